@@ -1,0 +1,55 @@
+"""What a method declares, and what the loop asks of it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from enum import Enum
+from typing import ClassVar, Generic, Self, TypeVar
+
+from dsg_mpi.methods.node import Node, Scalar, Vector
+from dsg_mpi.methods.settings import Settings
+
+
+class Condition(Enum):
+    """A way in which a network can differ from the paper's fixed, symmetric, lossless one."""
+
+    CHANGING_LINKS = "links that come and go"
+    PACKET_LOSS = "packet loss"
+    COMPRESSION = "compressed messages"
+    DIRECTED = "a directed graph"
+    ASYNCHRONY = "asynchrony"
+
+
+@dataclass
+class State:
+    """A node's memory. Subclass it; fields are arrays and numbers, so that checkpoints can hold them."""
+
+    x: Vector
+    sigma: Scalar  # the inverse of the step
+
+
+S = TypeVar("S", bound=State)
+
+
+class Method(ABC, Generic[S]):
+    """One node's update. Every node must make the same sequence of `mix` and `exchange` calls."""
+
+    name: ClassVar[str]
+    # Whether its only fixed point is the optimum. If not, standing still proves nothing,
+    # and the nodes' stopping test stays off.
+    exact: ClassVar[bool] = False
+    tolerates: ClassVar[frozenset[Condition]] = frozenset()  # conditions under which it stays exact
+    takes_step: ClassVar[bool] = False  # whether `configure` reads `settings.step`
+    centralized: ClassVar[bool] = False
+
+    @classmethod
+    def configure(cls, settings: Settings) -> Self:
+        """Build the method from the user's options and any global constants that it needs."""
+        return cls()
+
+    @abstractmethod
+    def init(self, node: Node, x: Vector) -> S:
+        """Return the state at the starting point x."""
+
+    @abstractmethod
+    def step(self, node: Node, state: S) -> None:
+        """Advance the state by one iteration."""

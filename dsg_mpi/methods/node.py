@@ -1,0 +1,76 @@
+"""All that a method may know and do: one node's view of its cost and its neighbours."""
+
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+from dsg_mpi.arrays import Floats
+
+# The same method code runs as one node (MPI) or as all n at once (the local engine):
+#
+#                    MPI               local engine
+#   Vector           (d,)              (n, d)
+#   Scalar           float             (n, 1), or a float shared by all nodes
+#   on each link     (degree, d or 1)  (links, d or 1)
+#
+# So a method never branches on a Scalar or sums over an axis itself: it calls the node's helpers.
+Vector: TypeAlias = Floats
+Scalar: TypeAlias = Any
+
+
+class OnLinks(NamedTuple):
+    """One exchanged value on each incoming link. Use NumPy's functions on these."""
+
+    mine: Floats  # this node's value, as the neighbour received it
+    theirs: Floats  # the neighbour's value
+
+
+class Node(Protocol):
+    """A method's only access to the world. Calls to `gradient`, `mix` and `exchange` are counted.
+
+    What `mix` and `exchange` return is the node's buffer, which the next round overwrites.
+    """
+
+    dimension: int
+    degree: Scalar  # outgoing links
+    weights: Floats  # w_ij on each incoming link in the last round: 0 where nothing arrived
+
+    def gradient(self, x: Vector) -> Vector:
+        """Return ∇f_i(x) in a new array."""
+
+    def mix(self, *values: Any) -> tuple[Any, ...]:
+        """One round: send Vectors and Scalars in one message, and return Σ_j w_ij v_j for each."""
+
+    def exchange(self, *values: Any) -> tuple[OnLinks, ...]:
+        """One round, like `mix`, for updates that treat each link apart."""
+
+    def sum_links(self, terms: Floats) -> Vector:
+        """Add up a vector given on each incoming link."""
+
+    def total_links(self, terms: Floats) -> Scalar:
+        """Add up a number given on each incoming link."""
+
+    def average(self, value: Vector) -> Vector:
+        """The mean over all nodes, through a server. Only for methods declared `centralized`."""
+
+    def dot(self, a: Vector, b: Vector) -> Scalar: ...
+
+    def norm(self, a: Vector) -> Scalar: ...
+
+    def ratio(self, top: Scalar, bottom: Scalar, otherwise: Scalar) -> Scalar:
+        """top / bottom, or `otherwise` where bottom is 0. Plain `/` raises there under MPI."""
+
+    def where(self, condition: Scalar, then: Any, otherwise: Any) -> Any:
+        """Choose, node by node, between two Scalars or two Vectors. Join conditions by & and |."""
+
+    def maximum(self, a: Scalar, b: Scalar) -> Scalar: ...
+
+    def minimum(self, a: Scalar, b: Scalar) -> Scalar: ...
+
+    def clip(self, value: Scalar, low: Scalar, high: Scalar) -> Scalar: ...
+
+    def sqrt(self, value: Scalar) -> Scalar: ...
+
+    def log(self, value: Scalar) -> Scalar:
+        """The natural logarithm; −inf at 0."""
+
+    def exp(self, value: Scalar) -> Scalar:
+        """The exponential; inf on overflow."""
