@@ -1,0 +1,1 @@
+"""One node's f_i: its value, gradient and curvature bounds."""

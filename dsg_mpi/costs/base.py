@@ -1,0 +1,56 @@
+"""What every cost offers."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol, Self
+
+import numpy as np
+
+from dsg_mpi.arrays import Floats
+
+
+class Cost(Protocol):
+    """A node's f_i. It may also have `lipschitz` and `convexity`, bounds L and μ on its curvature."""
+
+    @property
+    def dimension(self) -> int: ...
+
+    def value(self, x: Floats) -> float: ...
+
+    def gradient(self, x: Floats) -> Floats: ...
+
+
+class LocalCost:
+    """A cost as the runtime uses it: `gradient` returns a new float64 array and leaves x alone."""
+
+    dimension: int
+
+    @property
+    def lipschitz(self) -> float | None:
+        return None
+
+    @property
+    def convexity(self) -> float | None:
+        return None
+
+    def value(self, x: Floats) -> float:
+        raise NotImplementedError
+
+    def gradient(self, x: Floats) -> Floats:
+        raise NotImplementedError
+
+    def hessian(self, x: Floats) -> Floats | None:
+        return None
+
+    def minimize(self, linear: Floats, pull: float, centre: Floats) -> Floats | None:
+        """argmin f(x) + linearᵀx + (pull/2)‖x − centre‖², where that has a closed form."""
+        return None
+
+    @classmethod
+    def stacked_gradient(cls, costs: Sequence[Self]) -> Callable[[Floats], Floats]:
+        """Return a function from the (n, d) iterates of all nodes to their gradients."""
+        return lambda x: np.array([cost.gradient(row) for cost, row in zip(costs, x, strict=True)])
+
+
+def stacked_gradient(costs: Sequence[LocalCost]) -> Callable[[Floats], Floats]:
+    kinds = {type(cost) for cost in costs}
+    return (kinds.pop() if len(kinds) == 1 else LocalCost).stacked_gradient(costs)

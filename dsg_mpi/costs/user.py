@@ -1,0 +1,102 @@
+"""A cost that the user wrote, checked once and then guarded."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from dsg_mpi.arrays import Floats
+from dsg_mpi.costs.base import LocalCost
+from dsg_mpi.errors import InputError
+from dsg_mpi.limits import MAX_DIMENSION
+from dsg_mpi.seeds import Stream, generator
+
+
+class UserCost(LocalCost):
+    def __init__(self, cost: Any, node: int) -> None:
+        self._cost, self._node = cost, node
+        self._name = f"the cost of node {node}"
+        for needed in ("dimension", "value", "gradient"):
+            if not hasattr(cost, needed) or (needed != "dimension" and not callable(getattr(cost, needed))):
+                raise InputError(
+                    f"{self._name} has no `{needed}`. A cost needs `dimension`, `value(x)` and `gradient(x)`."
+                )
+        if not isinstance(cost.dimension, numbers.Integral) or not 1 <= int(cost.dimension) <= MAX_DIMENSION:
+            raise InputError(
+                f"{self._name} has dimension {cost.dimension!r}. Give a whole number from 1 to {MAX_DIMENSION:,}."
+            )
+        self.dimension = int(cost.dimension)
+
+    def _bound(self, name: str) -> float | None:
+        bound = getattr(self._cost, name, None)
+        if callable(bound):
+            bound = bound()
+        if bound is not None and not (isinstance(bound, numbers.Real) and 0 <= float(bound) < math.inf):
+            raise InputError(f"{self._name} has {name} = {bound!r}. Give a positive number, or None.")
+        return None if bound is None else float(bound)
+
+    @property
+    def lipschitz(self) -> float | None:
+        return self._bound("lipschitz")
+
+    @property
+    def convexity(self) -> float | None:
+        return self._bound("convexity")
+
+    def value(self, x: Floats) -> float:
+        return float(self._cost.value(x))
+
+    def gradient(self, x: Floats) -> Floats:
+        # The copy lets a cost return its own buffer, or x itself.
+        return np.array(self._cost.gradient(x), dtype=np.float64)
+
+    def check(self, start: Floats, *, compare: bool) -> None:
+        """Check shapes at the start and near it; with `compare`, also the gradient against the value."""
+        rng = generator(0, Stream.PROBE, self._node)
+        reach = max(1.0, float(np.linalg.norm(start)))
+        self._require_finite(start, "at the starting point")
+        if not compare:
+            return
+        for distance in (1.0, 0.01):
+            x = start + distance * reach * _unit(rng.standard_normal(self.dimension))
+            gradient = self._require_finite(x, "near the starting point (--no-check-gradient skips this)")
+            for direction in (rng.standard_normal(self.dimension), gradient):
+                if direction.any():
+                    self._compare(x, _unit(direction), gradient, reach)
+
+    def _require_finite(self, x: Floats, where: str) -> Floats:
+        given = x.copy()
+        value, gradient = np.asarray(self._cost.value(given)), np.array(self._cost.gradient(given))
+        if not np.array_equal(given, x):
+            raise InputError(f"{self._name} changes its argument x. Work on a copy.")
+        if value.shape != () or value.dtype.kind not in "fiu":
+            raise InputError(f"{self._name} must return one real number from value(x), not {value!r:.60}.")
+        if gradient.shape != x.shape or gradient.dtype.kind not in "fiu":
+            raise InputError(
+                f"{self._name} returns a gradient of shape {gradient.shape} and type {gradient.dtype}. "
+                f"Return real numbers in shape {x.shape}."
+            )
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            raise InputError(f"{self._name} has a value or gradient that is not finite {where}. Check its data.")
+        return gradient.astype(np.float64)
+
+    def _compare(self, x: Floats, direction: Floats, gradient: Floats, reach: float) -> None:
+        claimed, measured = float(gradient.dot(direction)), []
+        typical = float(np.linalg.norm(gradient)) / math.sqrt(self.dimension)
+        # No one width suits every cost: a wide one meets curvature, a narrow one rounding.
+        for width in reach * np.array([1e-4, 1e-6, 1e-2, 1e-8]):
+            above, below = self.value(x + width * direction), self.value(x - width * direction)
+            measured.append((above - below) / (2 * width))
+            rounding = 1e-15 * max(abs(above), abs(below)) / max(width, 1e-4 * reach)
+            if abs(measured[-1] - claimed) <= 1e-4 * max(abs(claimed), typical) + rounding:
+                return
+        raise InputError(
+            f"the gradient check failed for {self._name}: along one direction gradient(x) gives slope "
+            f"{claimed:.6g}, but differences of value(x) give {measured[0]:.6g}. "
+            "Correct one of them, or pass --no-check-gradient."
+        )
+
+
+def _unit(vector: Floats) -> Floats:
+    return vector / np.linalg.norm(vector)

@@ -1,0 +1,1 @@
+"""Graphs, weights, and each node's view of them."""

@@ -1,0 +1,111 @@
+"""A simple graph as sorted arrays, with the hop distances that a run needs."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from dsg_mpi.arrays import Floats, Ints
+from dsg_mpi.errors import InputError
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+EXACT_DIAMETER_UP_TO = 128
+
+
+@dataclass(frozen=True)
+class Graph:
+    """One-way links, sorted by receiver and then by sender. An undirected edge is two links."""
+
+    labels: list[str]
+    receivers: Ints
+    senders: Ints
+    directed: bool = False
+    positions: Floats | None = None
+
+    @classmethod
+    def from_edges(
+        cls, labels: list[str], edges: Ints, *, directed: bool = False, positions: Floats | None = None
+    ) -> Self:
+        """Build from (from, to) pairs of ranks, dropping self-loops and repeats."""
+        size = len(labels)
+        edges = np.asarray(edges, dtype=np.int64).reshape(-1, 2)
+        start, end = edges[edges[:, 0] != edges[:, 1]].T
+        keys, reverse = np.unique(end * size + start), np.unique(start * size + end)
+        directed = directed and not np.array_equal(keys, reverse)
+        if not directed:
+            keys = np.union1d(keys, reverse)
+        return cls(labels, keys // size, keys % size, directed, positions)
+
+    @classmethod
+    def from_networkx(cls, graph: "nx.Graph") -> Self:
+        """Integer nodes map to ranks in numeric order, any others in the graph's own order."""
+        nodes = list(graph)
+        if all(isinstance(node, int | np.integer) for node in nodes):
+            nodes.sort()
+        rank = {node: index for index, node in enumerate(nodes)}
+        edges = np.array([(rank[start], rank[end]) for start, end in graph.edges()], dtype=np.int64)
+        return cls.from_edges([str(node) for node in nodes], edges, directed=graph.is_directed())
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def starts(self) -> Ints:
+        """Node i's incoming links are starts[i]:starts[i + 1]."""
+        return np.searchsorted(self.receivers, np.arange(self.size + 1))
+
+    @cached_property
+    def keys(self) -> Ints:
+        """A sorted, unique number for each link."""
+        return self.receivers * self.size + self.senders
+
+    @cached_property
+    def reversed(self) -> "Graph":
+        if not self.directed:
+            return self
+        return Graph.from_edges(self.labels, np.column_stack([self.receivers, self.senders]), directed=True)
+
+    def hops_to(self, node: int) -> Ints:
+        """The fewest hops from each node to `node`; −1 where there is no path."""
+        hops = np.full(self.size, -1)
+        frontier, level = np.array([node]), 0
+        while frontier.size:
+            hops[frontier] = level
+            first, counts = self.starts[frontier], self.starts[frontier + 1] - self.starts[frontier]
+            links = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+            found = self.senders[links]
+            frontier, level = np.unique(found[hops[found] < 0]), level + 1
+        return hops
+
+    @cached_property
+    def diameter_bound(self) -> int:
+        """The diameter of a small graph; at most twice the diameter of a large one."""
+        if self.size <= EXACT_DIAMETER_UP_TO:
+            return max(int(self.hops_to(node).max()) for node in range(self.size))
+        # Any path can detour through one node. A node midway between two far ends gives a tight bound.
+        from_end = self.hops_to(int(self.hops_to(0).argmax()))
+        centre = int(np.maximum(from_end, self.hops_to(int(from_end.argmax()))).argmin())
+        return int(self.hops_to(centre).max() + self.reversed.hops_to(centre).max())
+
+    def require_connected(self) -> None:
+        """Check assumption A2; for a directed graph, that every node can reach every other."""
+        for graph, verb in ((self, "cannot reach"), (self.reversed, "cannot be reached from")):
+            apart = np.flatnonzero(graph.hops_to(0) < 0)
+            if apart.size:
+                raise InputError(
+                    f"the graph is not {'strongly ' if self.directed else ''}connected (assumption A2): "
+                    f"{self.name_nodes(apart)} {verb} node {self.labels[0]}. "
+                    "Add links, or raise the radius or the link probability."
+                )
+            if not self.directed:
+                return
+
+    def name_nodes(self, nodes: Iterable[int]) -> str:
+        names = [self.labels[node] for node in nodes]
+        more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+        return f"node{'s' if len(names) > 1 else ''} {', '.join(names[:5])}{more}"
