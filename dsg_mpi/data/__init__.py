@@ -1,0 +1,1 @@
+"""Users' data: read from files, encoded, scaled and split into one shard for each node."""

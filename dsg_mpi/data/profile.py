@@ -1,0 +1,117 @@
+"""What a column holds, and so whether it is read as numbers, as categories or not at all."""
+
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from dsg_mpi.arrays import Floats
+from dsg_mpi.data.decimal_mark import Example
+from dsg_mpi.data.levels import Tally, merge_tallies
+from dsg_mpi.errors import InputError
+from dsg_mpi.files.messages import counted, quoted
+from dsg_mpi.files.numbers import Mark, parse_number
+from dsg_mpi.files.table import MISSING, MISSING_NUMBER, Table
+from dsg_mpi.files.text import folded
+
+MAX_CATEGORIES = 100  # that a column gets without being named in --categorical
+_FEW = 5
+_QUANTITY = re.compile(r"[-+(<>~]? ?(?:(?:[A-Z]{0,2}[$€£¥₹] ?|[A-Z]{3} )-?)?\d[\d.,' ]*(?:\D{1,12}[23]?)?")
+
+
+class Kind(Enum):
+    NUMBERS = auto()
+    TEXT = auto()
+    EMPTY = auto()
+    CONSTANT = auto()
+    FREE_TEXT = auto()
+
+
+@dataclass
+class Profile:
+    """Counts of a column's cells, leaving out those that are missing."""
+
+    numbers: int
+    words: int
+    quantities: int  # words such as "12 kg" and "$5"
+    vocabulary: Tally  # the first of the different words, folded, with "-" and "none" among them
+    first_word: Example | None
+    first_infinity: Example | None
+
+    def merge(self, later: "Profile") -> "Profile":
+        return Profile(
+            self.numbers + later.numbers,
+            self.words + later.words,
+            self.quantities + later.quantities,
+            merge_tallies(self.vocabulary, later.vocabulary, MAX_CATEGORIES),
+            self.first_word or later.first_word,
+            self.first_infinity or later.first_infinity,
+        )
+
+    @property
+    def numeric(self) -> bool:
+        return self.numbers > 0 and self.words == 0
+
+
+def parse_column(table: Table, column: int, mark: Mark) -> Floats:
+    """A column's numbers, with NaN for every other cell."""
+    cells = table.cells(column)
+    if mark == "." and "_" not in table.columns[column]:
+        try:
+            return np.fromiter(map(float, cells), np.float64, len(cells))
+        except ValueError:
+            pass
+    values = {cell: parse_number(cell, mark) for cell in set(cells)}
+    return np.array([values[cell] for cell in cells], dtype=np.float64)  # None becomes NaN
+
+
+def profile_column(table: Table, column: int, values: Floats) -> Profile:
+    profile = Profile(int(np.count_nonzero(~np.isnan(values))), 0, 0, {}, None, None)
+    if np.isfinite(values).all():
+        return profile
+    cells = table.cells(column)
+    for row in np.flatnonzero(np.isinf(values))[:1]:
+        profile.first_infinity = Example(table.place(row), cells[row])
+    for cell, count in Counter(cells[row] for row in np.flatnonzero(np.isnan(values)).tolist()).items():
+        word = folded(cell)
+        if word not in MISSING and (word in profile.vocabulary or len(profile.vocabulary) <= MAX_CATEGORIES):
+            profile.vocabulary[word] = profile.vocabulary.get(word, 0) + count
+        if word not in MISSING_NUMBER:
+            profile.words += count
+            profile.quantities += count * bool(_QUANTITY.fullmatch(cell))
+            profile.first_word = profile.first_word or Example(table.place(cells.index(cell)), cell)
+    return profile
+
+
+def decide_kind(name: str, profile: Profile, *, categorical: bool = False) -> Kind:
+    """How to read a column. One that could be numbers or categories is an error, unless told."""
+    different = len(profile.vocabulary)
+    if profile.numbers + profile.words == 0 and different < 2:
+        return Kind.EMPTY
+    if profile.numeric:
+        if profile.first_infinity is not None:
+            place, cell = profile.first_infinity
+            raise InputError(
+                f"{place}: {quoted(cell)} in column {quoted(name)} is not finite. "
+                "Correct it, or leave the cell empty to mark it as missing."
+            )
+        return Kind.NUMBERS
+    if categorical:
+        return Kind.TEXT
+    if profile.first_word is not None:
+        place, cell = profile.first_word
+        subject = f"{place}: {quoted(cell)} in column {quoted(name)} is not a number"
+        cure = "or name the column with --categorical to read it as categories, or with --drop to ignore it."
+        if 4 * profile.numbers >= profile.words or (profile.numbers and different == 1):
+            raise InputError(
+                f"{subject}, though the column holds {counted(profile.numbers, 'number')}. "
+                f"Correct or empty the cell, {cure}"
+            )
+        if 2 * profile.quantities > profile.words and different > _FEW:
+            raise InputError(f"{subject}. Remove units and signs from the cells, check --decimal, {cure}")
+    if different > min(MAX_CATEGORIES, max(_FEW, math.ceil(profile.words / 2))):
+        return Kind.FREE_TEXT
+    return Kind.TEXT if different > 1 else Kind.CONSTANT
