@@ -31,7 +31,7 @@ S = TypeVar("S", bound=State)
 
 
 class Method(ABC, Generic[S]):
-    """One node's update. Every node must make the same sequence of `mix` and `exchange` calls."""
+    """One node's update. Every node must make the same sequence of rounds, at least one a step."""
 
     name: ClassVar[str]
     # Whether its only fixed point is the optimum. If not, standing still proves nothing,
@@ -53,3 +53,20 @@ class Method(ABC, Generic[S]):
     @abstractmethod
     def step(self, node: Node, state: S) -> None:
         """Advance the state by one iteration."""
+
+
+@dataclass(frozen=True)
+class ConstantStep(Method[S]):
+    """A method with one step α: the user's, or else `default_step` / L."""
+
+    alpha: float
+    default_step: ClassVar[float] = 1 / 3
+    takes_step = True
+
+    @classmethod
+    def configure(cls, settings: Settings) -> Self:
+        return cls(settings.step_or(cls.default_step))
+
+
+# Mixing stays doubly stochastic under these, so a method that conserves a sum over nodes stays exact.
+SYMMETRIC_FAULTS = frozenset({Condition.CHANGING_LINKS, Condition.COMPRESSION})

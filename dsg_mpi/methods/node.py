@@ -24,13 +24,10 @@ class OnLinks(NamedTuple):
 
 
 class Node(Protocol):
-    """A method's only access to the world. Calls to `gradient`, `mix` and `exchange` are counted.
-
-    What `mix` and `exchange` return is the node's buffer, which the next round overwrites.
-    """
+    """A method's only access to the world. Its gradients, rounds and bytes are counted here."""
 
     dimension: int
-    degree: Scalar  # outgoing links
+    degree: Scalar  # outgoing links that are up for the next round
     weights: Floats  # w_ij on each incoming link in the last round: 0 where nothing arrived
 
     def gradient(self, x: Vector) -> Vector:
@@ -40,7 +37,26 @@ class Node(Protocol):
         """One round: send Vectors and Scalars in one message, and return Σ_j w_ij v_j for each."""
 
     def exchange(self, *values: Any) -> tuple[OnLinks, ...]:
-        """One round, like `mix`, for updates that treat each link apart."""
+        """One round, like `mix`, for updates that treat each link apart.
+
+        The result is a view of buffers that the next round overwrites. Where nothing arrived,
+        `theirs` is the last value that did.
+        """
+
+    def send(self, *values: Any) -> None:
+        """Begin a round. Compute while the messages travel, then call `mixed` or `disagreement`."""
+
+    def mixed(self) -> tuple[Any, ...]:
+        """End the round, as `mix` does."""
+
+    def disagreement(self) -> Vector:
+        """End a round that sent one Vector, and return Σ_j w_ij (v_i − v_j).
+
+        That is v − Wv, but exactly 0 at consensus, so a sum of these does not drift.
+        """
+
+    def minimize(self, linear: Vector, pull: Scalar, centre: Vector) -> Vector:
+        """Return argmin f_i(x) + linearᵀx + (pull/2)‖x − centre‖²."""
 
     def sum_links(self, terms: Floats) -> Vector:
         """Add up a vector given on each incoming link."""

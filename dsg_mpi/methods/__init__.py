@@ -1,0 +1,42 @@
+"""One node's update for each method. To add one, write its file and add a line here."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dsg_mpi.errors import InputError
+
+if TYPE_CHECKING:
+    from dsg_mpi.methods.base import Method
+
+# By module and class, so that a rank imports only the methods that it runs.
+METHODS = {
+    "dsg": ("dsg", "Dsg"),
+    "dsg-printed": ("dsg", "DsgPrinted"),
+    "dsg-balanced": ("balanced", "DsgBalanced"),
+    "auto": ("auto", "Auto"),
+    "tracking": ("tracking", "Tracking"),
+    "atc-tracking": ("tracking", "AtcTracking"),
+    "dgd": ("dgd", "Dgd"),
+    "dgd-diminishing": ("dgd", "DiminishingDgd"),
+    "extra": ("extra", "Extra"),
+    "nids": ("nids", "Nids"),
+    "exact-diffusion": ("nids", "ExactDiffusion"),
+    "admm": ("admm", "Admm"),
+    "opapc": ("opapc", "Opapc"),
+    "centralized": ("centralized", "CentralizedSpectral"),
+    "push-pull": ("push_pull", "PushPull"),
+    "robust-tracking": ("robust_tracking", "RobustTracking"),
+}
+
+
+def require_known(name: str) -> None:
+    if name not in METHODS:
+        raise InputError(
+            f"there is no method '{name}'. Choose from: {', '.join(METHODS)}; or give your own as FILE.py:CLASS."
+        )
+
+
+def built_in(name: str) -> "type[Method[Any]]":
+    require_known(name)
+    module, attribute = METHODS[name]
+    return getattr(importlib.import_module(f"{__name__}.{module}"), attribute)

@@ -1,0 +1,44 @@
+"""The centralized spectral gradient method of the paper's section 2.3: a reference line."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from dsg_mpi.methods import safeguards
+from dsg_mpi.methods.base import Method, State
+from dsg_mpi.methods.node import Node, Vector
+from dsg_mpi.methods.settings import Settings
+
+
+@dataclass
+class CentralizedState(State):
+    last_x: Vector
+    last_g: Vector
+
+
+@dataclass(frozen=True)
+class CentralizedSpectral(Method[CentralizedState]):
+    """x⁺ = x − ∇φ/σ, with σ = sᵀy/sᵀs clipped as in `dsg`, and φ the mean of the nodes' costs."""
+
+    sigma_0: float
+    sigma_min: float
+    sigma_max: float
+
+    name = "centralized"
+    exact = True
+    takes_step = True
+    centralized = True
+
+    @classmethod
+    def configure(cls, settings: Settings) -> Self:
+        return cls(*safeguards.choose(settings))
+
+    def init(self, node: Node, x: Vector) -> CentralizedState:
+        return CentralizedState(x, self.sigma_0, x, x)
+
+    def step(self, node: Node, state: CentralizedState) -> None:
+        x = state.x
+        g = node.average(node.gradient(x))
+        s, y = x - state.last_x, g - state.last_g
+        fit = node.ratio(node.dot(s, y), node.dot(s, s), state.sigma)
+        state.sigma = node.clip(fit, self.sigma_min, self.sigma_max)
+        state.x, state.last_x, state.last_g = x - g / state.sigma, x, g

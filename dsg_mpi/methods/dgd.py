@@ -1,0 +1,40 @@
+"""Distributed gradient descent (Nedić and Ozdaglar)."""
+
+import math
+from dataclasses import dataclass
+
+from dsg_mpi.methods.base import ConstantStep, State
+from dsg_mpi.methods.node import Node, Vector
+
+
+@dataclass
+class DgdState(State):
+    k: int
+
+
+class Dgd(ConstantStep[DgdState]):
+    """x⁺ = Wx − α∇f. It settles near the optimum, at a distance that grows with α."""
+
+    name = "dgd"
+
+    def init(self, node: Node, x: Vector) -> DgdState:
+        return DgdState(x, 1 / self.alpha, 0)
+
+    def step(self, node: Node, state: DgdState) -> None:
+        node.send(state.x)
+        alpha = self.step_size(state.k)
+        move = alpha * node.gradient(state.x)
+        (Wx,) = node.mixed()
+        state.x, state.sigma, state.k = Wx - move, 1 / alpha, state.k + 1
+
+    def step_size(self, k: int) -> float:
+        return self.alpha
+
+
+class DiminishingDgd(Dgd):
+    """The same with step α/√(k + 1). It converges, but so slowly that standing still proves nothing."""
+
+    name = "dgd-diminishing"
+
+    def step_size(self, k: int) -> float:
+        return self.alpha / math.sqrt(k + 1)

@@ -1,0 +1,31 @@
+"""EXTRA (Shi, Ling, Wu and Yin)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsg_mpi.methods.base import SYMMETRIC_FAULTS, ConstantStep, State
+from dsg_mpi.methods.node import Node, Vector
+
+
+@dataclass
+class ExtraState(State):
+    q: Vector
+
+
+class Extra(ConstantStep[ExtraState]):
+    """x⁺ = Wx − α∇f − q,   q⁺ = q + (x − Wx)/2,   q⁰ = 0: the summed form, with W̃ = (I + W)/2."""
+
+    name = "extra"
+    exact = True
+    tolerates = SYMMETRIC_FAULTS
+
+    def init(self, node: Node, x: Vector) -> ExtraState:
+        return ExtraState(x, 1 / self.alpha, np.zeros_like(x))
+
+    def step(self, node: Node, state: ExtraState) -> None:
+        node.send(state.x)
+        move = self.alpha * node.gradient(state.x) + state.q
+        apart = node.disagreement()
+        state.x = state.x - (apart + move)
+        state.q = state.q + apart / 2

@@ -1,0 +1,50 @@
+"""NIDS (Li, Shi and Yan), also known as exact diffusion (Yuan, Ying, Zhao and Sayed)."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dsg_mpi.methods.base import SYMMETRIC_FAULTS, ConstantStep, State
+from dsg_mpi.methods.node import Node, Vector
+from dsg_mpi.methods.settings import Settings
+
+
+@dataclass
+class NidsState(State):
+    q: Vector  # α times the dual variable
+
+
+@dataclass(frozen=True)
+class ExactDiffusion(ConstantStep[NidsState]):
+    """ψ = x − α∇f − q,   x⁺ = W̃ψ,   q⁺ = q + ψ − W̃ψ,   q⁰ = 0,   with W̃ = (I + W)/2."""
+
+    mixing: float = 0.5  # W̃ = I − mixing · (I − W)
+
+    name = "exact-diffusion"
+    exact = True
+    tolerates = SYMMETRIC_FAULTS
+    default_step = 1.0
+
+    def init(self, node: Node, x: Vector) -> NidsState:
+        return NidsState(x, 1 / self.alpha, np.zeros_like(x))
+
+    def step(self, node: Node, state: NidsState) -> None:
+        psi = state.x - (self.alpha * node.gradient(state.x) + state.q)
+        node.send(psi)
+        apart = self.mixing * node.disagreement()
+        state.x, state.q = psi - apart, state.q + apart
+
+
+class Nids(ExactDiffusion):
+    """The same, with W̃ = W where every w_ii ≥ ½, as with the paper's weights.
+
+    Such a W has no negative eigenvalue, which is all that averaging it with I is for.
+    Averaging it again would only slow the method, and flatter those compared with it.
+    """
+
+    name = "nids"
+
+    @classmethod
+    def configure(cls, settings: Settings) -> Self:
+        return cls(settings.step_or(cls.default_step), 1.0 if settings.least_self_weight >= 0.5 else 0.5)

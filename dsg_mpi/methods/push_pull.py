@@ -1,0 +1,23 @@
+"""Push-pull (Pu, Shi, Xu and Nedić): gradient tracking over one-way links."""
+
+from dsg_mpi.methods.base import Condition
+from dsg_mpi.methods.node import Node
+from dsg_mpi.methods.tracking import Tracking, TrackingState
+
+
+class PushPull(Tracking):
+    """x⁺ = R(x − αu),   u⁺ = Cu + ∇f⁺ − ∇f.
+
+    A node pulls x with its row of R = W. It pushes u in equal shares to itself and to each node
+    that it sends to, so C's columns sum to 1.
+    """
+
+    name = "push-pull"
+    tolerates = frozenset({Condition.DIRECTED, Condition.CHANGING_LINKS})
+
+    def step(self, node: Node, state: TrackingState) -> None:
+        psi, share = state.x - self.alpha * state.u, state.u / (node.degree + 1)
+        pulled, pushed = node.exchange(psi, share)
+        state.x = psi + node.sum_links(node.weights * (pulled.theirs - pulled.mine))
+        g = node.gradient(state.x)
+        state.u, state.g = share + node.sum_links((node.weights > 0) * pushed.theirs) + (g - state.g), g
