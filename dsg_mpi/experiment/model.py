@@ -1,0 +1,236 @@
+"""Everything that defines an experiment."""
+
+import dataclasses
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, Self
+
+from dsg_mpi.errors import InputError
+from dsg_mpi.experiment import fields as f
+from dsg_mpi.experiment.fields import Options, option
+from dsg_mpi.experiment.impairments import Impairments
+from dsg_mpi.limits import MAX_DIMENSION, MAX_NODES
+from dsg_mpi.methods import METHODS, require_known
+
+PROBLEMS = ("quadratic", "ridge", "logistic", "softmax", "huber")
+DEFAULT_NODES = 30
+
+
+def is_code(name: str) -> bool:
+    """Whether a problem or a method is the user's own, written FILE.py:NAME or MODULE:NAME."""
+    return ":" in name
+
+
+def _problem(value: Any) -> str:
+    name = f.text(value)
+    if not is_code(name) and name.lower() not in PROBLEMS:
+        raise ValueError(f"one of {', '.join(PROBLEMS)}, or your own cost as FILE.py:NAME or MODULE:NAME")
+    return name if is_code(name) else name.lower()
+
+
+def _methods(value: Any) -> tuple[str, ...]:
+    names = tuple(name if is_code(name) else name.lower() for name in f.several(f.text)(value))
+    for name in names:
+        if not is_code(name):
+            require_known(name)
+    if not names or len(set(names)) < len(names):
+        raise ValueError("one or more methods, each named once")
+    return names
+
+
+def step_over_lipschitz(step: float | str | None) -> float | None:
+    """The c in a step written as c/L or a/(bL); None for a plain number."""
+    match = re.fullmatch(r"([^/]+)/(?:L|\((.+?)\*?L\))", str(step).replace(" ", "").upper())
+    return f.positive(f.positive(match[1]) / f.positive(match[2] or 1)) if match else None
+
+
+def parse_step(value: Any) -> float | str:
+    try:
+        return str(value).strip() if step_over_lipschitz(value) else f.number(1e-300, above=True)(value)
+    except ValueError:
+        raise ValueError("a positive number, or a multiple of 1/L such as 0.5/L or 10/(3L)") from None
+
+
+def _safeguards(value: Any) -> str | tuple[float, float]:
+    if str(value).strip().lower() in ("paper", "theory"):
+        return str(value).strip().lower()
+    try:
+        low, high = f.several(f.positive)(value)
+        if low <= high:
+            return low, high
+    except ValueError:
+        pass
+    raise ValueError("paper, theory, or bounds MIN,MAX on the inverse step with 0 < MIN <= MAX")
+
+
+@dataclass(frozen=True)
+class NetworkOptions(Options):
+    """The network"""
+
+    nodes: int | None = option(
+        None, f.integer(1, MAX_NODES), "N", "default: the graph file's size, the MPI world's, or else 30"
+    )
+    graph: str = option(
+        "geometric",
+        f.text,
+        "FAMILY|FILE",
+        "geometric, ring, path, star, grid, torus, complete, hypercube, erdos-renyi, random-regular, "
+        "small-world, directed-ring, exponential, or a file",
+    )
+    graph_format: str | None = option(
+        None,
+        f.choice("edges", "adjacency", "gml", "graphml", "coordinates"),
+        "FORMAT",
+        "edges, adjacency, gml, graphml or coordinates (default: detected)",
+    )
+    radius: float | None = option(None, f.positive, "R", "range of a geometric graph, or of a file of coordinates")
+    directed: bool = option(False, f.switch, "", "read an edge list as one-way links")
+    graph_sequence: tuple[str, ...] = option(
+        (), f.several(f.text), "GRAPH,GRAPH...", "graphs to cycle through, in place of --graph"
+    )
+    graph_period: int = option(1, f.integer(1), "ROUNDS", "how long each graph of the sequence lasts")
+    weights: str = option("paper", f.text, "RULE|FILE", "paper, metropolis, max-degree, or a matrix file")
+
+    @property
+    def graphs(self) -> tuple[str, ...]:
+        return self.graph_sequence or (self.graph,)
+
+
+@dataclass(frozen=True)
+class ProblemOptions(Options):
+    """The problem"""
+
+    problem: str = option(
+        "quadratic", _problem, "NAME", f"{', '.join(PROBLEMS)}, or your own code as FILE.py:NAME or MODULE:NAME"
+    )
+    dimension: int | None = option(None, f.integer(1, MAX_DIMENSION), "D", "of generated quadratics (default: 10)")
+    data: str | None = option(None, f.text, "FILE", "table, LIBSVM or .npz; with {rank}, one file for each node")
+    label: str | None = option(None, f.text, "COLUMN", "the column to predict (default: the last)")
+    l2: float = option(0.01, f.number(), "LAMBDA", "the objective is mean loss + (LAMBDA/2)|x|^2")
+    huber_delta: float = option(1.0, f.positive, "DELTA", "the residual past which Huber's loss is linear")
+    split: Literal["even", "sorted", "dirichlet"] = option(
+        "even", f.choice("even", "sorted", "dirichlet"), "HOW", "deal rows out even, sorted by label, or dirichlet"
+    )
+    dirichlet_alpha: float = option(0.5, f.positive, "A", "smaller values give nodes less alike labels")
+    standardize: bool | None = option(None, f.switch, "", "scale the features (default: for tables)")
+    intercept: bool | None = option(None, f.switch, "", "add a constant feature (default: for tables)")
+    drop: tuple[str, ...] = option((), f.several(f.text), "COLUMN,...", "columns to leave out")
+    categorical: tuple[str, ...] = option((), f.several(f.text), "COLUMN,...", "columns to encode as categories")
+    missing: Literal["drop", "mean"] = option(
+        "drop", f.choice("drop", "mean"), "HOW", "drop rows with missing cells, or fill in the mean"
+    )
+    decimal: Literal[".", ","] | None = option(None, f.choice(".", ","), "MARK", "decimal mark (default: detected)")
+    encoding: str | None = option(None, f.text, "NAME", "text encoding of the data (default: detected)")
+    header: bool | None = option(None, f.switch, "", "whether a table has a header row (default: detected)")
+    sheet: str | None = option(None, f.text, "NAME", "the sheet of an .xlsx table")
+    start: str | None = option(None, f.text, "FILE", "starting point: one row, or one for each node (default: 0)")
+
+    def check(self) -> None:
+        if self.problem in PROBLEMS[1:] and not self.data:
+            raise InputError(f"--problem {self.problem} needs data. Pass --data FILE.")
+        if is_code(self.problem) and self.data:
+            raise InputError("your own cost reads its own data. Leave out --data.")
+        if self.problem == "quadratic" and self.data and not self.data.lower().endswith(".npz"):
+            raise InputError(
+                f"--problem quadratic, the default, reads A and b from an .npz file, which '{self.data}' is not. "
+                "To fit a model to it, pass --problem ridge, logistic, softmax or huber."
+            )
+
+    @property
+    def file_per_node(self) -> bool:
+        return "{rank}" in (self.data or "")
+
+
+@dataclass(frozen=True)
+class RunOptions(Options):
+    """The run"""
+
+    method: tuple[str, ...] = option(
+        ("dsg",), _methods, "NAME[,NAME...]", f"{', '.join(METHODS)}, or FILE.py:CLASS; several run in turn"
+    )
+    step: float | str | None = option(
+        None, parse_step, "ALPHA", "a number, or a multiple of 1/L such as 0.5/L; for dsg, the first step"
+    )
+    safeguards: str | tuple[float, float] = option(
+        "paper", _safeguards, "paper|theory|MIN,MAX", "bounds on dsg's inverse step"
+    )
+    lipschitz: float | None = option(None, f.positive, "L", "largest curvature of any node's cost (default: its own)")
+    convexity: float | None = option(None, f.positive, "MU", "least curvature of any node's cost (default: its own)")
+    seed: int = option(0, f.integer(0), "S", "of the graph, the costs, the split and the impairments")
+    iterations: int = option(100_000, f.integer(0), "K", "the most to run")
+    tol: float = option(1e-6, f.number(0, 1), "T", "the nodes' own stopping test; with 0, exactly K iterations run")
+    target_error: float | None = option(None, f.positive, "E", "stop at this mean relative error, in place of --tol")
+    reference: bool = option(True, f.switch, "", "compute the optimum, to measure errors against")
+    observer: bool = option(True, f.switch, "", "record the history; off, iterations make no collective call")
+    check_gradient: bool = option(True, f.switch, "", "check your own cost's gradient against its value")
+    engine: str = option("mpi", f.choice("mpi", "local"), "mpi|local", "a rank for each node, or one process")
+    placement: str = option(
+        "auto", f.choice("auto", "graph", "rank"), "auto|graph|rank", "how nodes are assigned to several hosts"
+    )
+    timeout: float = option(300.0, f.number(), "SECONDS", "give up on a neighbour silent for so long; 0 never does")
+    checkpoint: bool = option(True, f.switch, "", "write a checkpoint when a method ends or is interrupted")
+    checkpoint_every: int | None = option(None, f.integer(1), "K", "also write one every K iterations")
+    checkpoint_seconds: float | None = option(None, f.positive, "S", "also write one about every S seconds")
+
+    def check(self) -> None:
+        if self.target_error and not (self.reference and self.observer):
+            raise InputError(
+                "--target-error needs the reference optimum and the observer. Switch them on, or use --tol."
+            )
+        if not self.checkpoint and (self.checkpoint_every or self.checkpoint_seconds):
+            raise InputError("--no-checkpoint contradicts a checkpoint interval. Leave one of them out.")
+
+    @property
+    def asks_accuracy(self) -> bool:
+        return bool(self.tol or self.target_error)
+
+
+SECTIONS: dict[str, type[Options]] = {
+    "network": NetworkOptions,
+    "problem": ProblemOptions,
+    "run": RunOptions,
+    "impairments": Impairments,
+}
+
+
+@dataclass(frozen=True)
+class Experiment:
+    network: NetworkOptions = field(default_factory=NetworkOptions)
+    problem: ProblemOptions = field(default_factory=ProblemOptions)
+    run: RunOptions = field(default_factory=RunOptions)
+    impairments: Impairments = field(default_factory=Impairments)
+
+    def __post_init__(self) -> None:
+        if self.run.engine == "local" and self.impairments.takes_time:
+            raise InputError(
+                "delays, bandwidth, stalls, slow nodes and asynchrony happen in real time between ranks. "
+                "Use --engine mpi, or leave them out."
+            )
+
+    @classmethod
+    def from_mapping(cls, values: Mapping[str, Any], where: str = "an experiment") -> Self:
+        """Build from the flat keys that flags and TOML files share."""
+        f.require_known_keys(values, (name for kind in SECTIONS.values() for name in kind.names()), where)
+        sections: dict[str, Any] = {name: kind.from_mapping(values) for name, kind in SECTIONS.items()}
+        return cls(**sections)
+
+    def to_mapping(self) -> dict[str, Any]:
+        """The flat keys that are set, as plain lists, tables and values."""
+        sections = dataclasses.asdict(self).values()
+        return _plain({key: value for section in sections for key, value in section.items()})
+
+    def changed(self, **values: Any) -> Self:
+        return self.from_mapping(overridden(self.to_mapping(), values))
+
+
+def overridden(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Apply overrides. Setting an option also removes one that would otherwise stand in its place."""
+    hidden = {"target_error": "tol", "graph_sequence": "graph"}
+    return {key: value for key, value in values.items() if hidden.get(key) not in overrides} | dict(overrides)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items() if item is not None and item != ()}
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
