@@ -1,0 +1,1 @@
+"""The seam between a method and its neighbours: over MPI, in one process, and with impairments."""

@@ -1,0 +1,163 @@
+"""Nodes on a bad network. The clean nodes share no code path with this, so it costs nothing when off."""
+
+import copy
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dsg_mpi.arrays import Bools, Floats
+from dsg_mpi.costs.base import LocalCost
+from dsg_mpi.experiment.impairments import Impairments
+from dsg_mpi.methods.node import OnLinks
+from dsg_mpi.network.base import LinkCounts, NetworkNode, Step
+from dsg_mpi.network.codecs import Codec, codec
+from dsg_mpi.network.faults import Faults
+from dsg_mpi.network.stream import MessageStream
+from dsg_mpi.network.wire import LocalWire, Wire
+
+
+class ImpairedNode(NetworkNode):
+    """Mixes as v + Σ_j w_ij (theirs − mine) over the links that delivered.
+
+    Where both ends agree on what crossed, this conserves the sum over nodes whatever was sent.
+    """
+
+    saved = (*NetworkNode.saved, "iterations", "delivered", "unheard")
+
+    def __init__(self, costs: Sequence[LocalCost], wire: Wire, faults: Faults, impairments: Impairments) -> None:
+        view = wire.view
+        super().__init__(view, costs, stacked=isinstance(wire, LocalWire))
+        self._wire, self._faults, self._impairments = wire, faults, impairments
+        self._codec = codec(impairments.compress, self.dimension)
+        self._damping = impairments.damping or self._codec.damping
+        self._in_owner, self._out_owner = (links.own - view.nodes.start for links in (view.incoming, view.outgoing))
+        self._streams: dict[str, MessageStream] = {}
+        self._memory: dict[str, Any] = {}  # the streams' arrays, by name
+        self._slot = self.iterations = 0
+        self.delivered = np.zeros(len(view.incoming), dtype=np.int64)
+        self.unheard = np.ones(len(view.incoming), dtype=bool)
+
+    def iteration(self, step: Step) -> Step:
+        def advance(node: Any, state: Any) -> None:
+            asleep = self._faults.begin_iteration(self.iterations)
+            self._wire.begin_iteration(self.iterations)
+            while True:
+                if pause := self._faults.pause_seconds(self.rounds):
+                    time.sleep(pause)
+                self._slot = 0
+                self._look_at_links()
+                if asleep is None:
+                    step(node, state)
+                else:
+                    self._step_those_awake(step, state, asleep)
+                if self._wire.iteration_over():
+                    break
+            self.iterations += 1
+
+        return advance
+
+    def _step_those_awake(self, step: Step, state: Any, asleep: Bools) -> None:
+        """A sleeping node goes through the rounds, to pass the control word on, and keeps nothing of them."""
+        before, gradients = copy.deepcopy(vars(state)), self.gradients
+        step(self, state)
+        self.gradients -= round((self.gradients - gradients) * asleep.mean())
+        for name, old in before.items():
+            new = getattr(state, name)
+            if type(new) is int:
+                continue  # A counter follows the network's clock.
+            if self.stacked:
+                on_links = np.ndim(new) > 0 and len(new) != len(asleep)
+                old = np.where((asleep[self._in_owner] if on_links else asleep)[:, None], old, new)
+            setattr(state, name, old)
+
+    @property
+    def _clock(self) -> int:
+        return self.iterations if self._impairments.asynchronous else self.rounds
+
+    def _look_at_links(self) -> None:
+        self._up_weights, self._up = self._faults.links(self._clock)
+        self.degree = self.count_outgoing(self._up)
+
+    def send(self, *values: Any) -> None:
+        self._scalar, self._columns = [self.is_scalar(value) for value in values], self.columns(values)
+        self._rows = np.empty((len(self.costs), self._columns[-1].stop))
+        for part, value in zip(self._columns, values, strict=True):
+            self._rows[:, part] = value
+        if not self.iterations and not self._slot:
+            # A method may exchange in `init`, before any iteration has begun.
+            self._look_at_links()
+        self._stream = self._find_stream()
+        payload = self._stream.encode(self._rows[self._out_owner], self._up)
+        seconds = self._faults.travel_seconds(self.rounds, self._wire.header_bytes + self._stream.size)
+        self._wire.post(payload, self._up, self.word, seconds)
+
+    def _find_stream(self) -> MessageStream:
+        """Each round within a step is a stream of its own, as it carries a different quantity."""
+        name = f"{self._slot}{''.join('s' if scalar else 'v' for scalar in self._scalar)}"
+        if name not in self._streams:
+            coded = bool(self._impairments.compress) and self._impairments.difference_coding
+            # In one dimension the local engine cannot tell a Scalar from a Vector, so neither is compressed.
+            parts = [
+                (part, self._codec, coded) if part.stop - part.start > 1 else (part, Codec(1), False)
+                for part in self._columns
+            ]
+            self._streams[name] = MessageStream(
+                parts,
+                (len(self._in_owner), len(self._out_owner)),
+                lambda key, zeros: self._memory.setdefault(f"stream.{name}.{key}", zeros),
+                acknowledged=self._impairments.needs_acknowledgements,
+            )
+        return self._streams[name]
+
+    def _finish(self) -> tuple[Floats, Floats]:
+        payload, arrived, self.word = self._wire.collect(self._up_weights > 0)
+        arrived = arrived & ~self._faults.lost(self.rounds)
+        self._stream.decode(payload, arrived)
+        self.weights = (self._damping * self._up_weights * arrived)[:, None]
+        self.delivered += arrived
+        self.unheard &= ~arrived
+        self.rounds, self._slot = self.rounds + 1, self._slot + 1
+        self.messages, self.bytes = int(self._wire.messages.sum()), int(self._wire.bytes.sum())
+        self._look_at_links()
+        return self._rows[self._in_owner] if self.view.directed else self._stream.sent, self._stream.heard
+
+    def received(self) -> tuple[OnLinks, ...]:
+        mine, theirs = self._finish()
+        return tuple(OnLinks(mine[:, part], theirs[:, part]) for part in self._columns)
+
+    def mixed(self) -> tuple[Any, ...]:
+        mine, theirs = self._finish()
+        rows = self._rows + self.sum_links(self.weights * (theirs - mine))
+        return tuple(
+            self.from_rows(rows[:, part], scalar=scalar)
+            for part, scalar in zip(self._columns, self._scalar, strict=True)
+        )
+
+    def open_epoch(self, word: float) -> None:
+        self._wire.close_epoch(self.word)
+        self.word = word
+
+    def was_whole(self, lookahead: int) -> bool:
+        whole, self.unheard = not self.unheard.any(), np.ones_like(self.unheard)
+        rounds = lookahead * -(-self._clock // max(self.iterations, 1))
+        return whole and not self._faults.cut_between(self._clock, self._clock + rounds)
+
+    def link_counts(self) -> LinkCounts:
+        return LinkCounts(self._wire.messages, self._wire.bytes, self.delivered)
+
+    def snapshot(self) -> dict[str, Any]:
+        sent = {"link_messages": self._wire.messages, "link_bytes": self._wire.bytes}
+        return super().snapshot() | sent | self._faults.snapshot() | self._memory
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        super().restore(saved)
+        self._faults.restore(saved)
+        self._wire.messages, self._wire.bytes = saved["link_messages"], saved["link_bytes"]
+        self._streams = {}
+        self._memory = {name: value for name, value in saved.items() if name.startswith("stream.")}
+
+    def close(self) -> None:
+        self._wire.close()
+        self.messages, self.bytes = int(self._wire.messages.sum()), int(self._wire.bytes.sum())

@@ -1,0 +1,58 @@
+"""All nodes in one process, mixing by a sparse W."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dsg_mpi.arrays import Floats
+from dsg_mpi.costs.base import LocalCost
+from dsg_mpi.methods.node import OnLinks
+from dsg_mpi.network.base import WORD_BYTES, NetworkNode
+from dsg_mpi.topology.view import View
+
+
+class LocalNode(NetworkNode):
+    """Counts the messages and bytes that the same run sends over MPI."""
+
+    def __init__(self, view: View, costs: Sequence[LocalCost]) -> None:
+        super().__init__(view, costs, stacked=True)
+        self._links = view.incoming
+        self._values: list[Floats] = []
+
+    @cached_property
+    def _matrix(self) -> Any:
+        links, n = self._links, self.view.size
+        apart = sparse.csr_array((links.weights[0], (links.own, links.far)), (n, n))
+        return (apart + sparse.diags_array(1 - apart.sum(axis=1))).tocsr()
+
+    @cached_property
+    def _incidence(self) -> tuple[Any, Any]:
+        """Two matrices whose product is I − W: one takes each edge's difference, one hands it to its ends."""
+        links, n = self._links, self.view.size
+        once = (links.own < links.far) | self.view.directed
+        own, far, weights = links.own[once], links.far[once], links.weights[0][once]
+        edges, ends = np.tile(np.arange(len(own)), 2), np.concatenate([own, far])
+        differences = sparse.csr_array((np.repeat([1.0, -1.0], len(own)), (edges, ends)), (len(own), n))
+        shares = np.concatenate([weights, weights * (0 if self.view.directed else -1)])
+        return differences, sparse.csr_array((shares, (ends, edges)), (n, len(own)))
+
+    def send(self, *values: Any) -> None:
+        n = self.view.size
+        self._values = [value.copy() if np.ndim(value) else np.full((n, 1), value) for value in values]
+        self.rounds += 1
+        self.messages += len(self._links)
+        self.bytes += len(self._links) * (8 * sum(value.shape[1] for value in self._values) + WORD_BYTES)
+
+    def mixed(self) -> tuple[Any, ...]:
+        return tuple(self._matrix @ value for value in self._values)
+
+    def received(self) -> tuple[OnLinks, ...]:
+        own, far = self._links.own, self._links.far
+        return tuple(OnLinks(value.take(own, axis=0), value.take(far, axis=0)) for value in self._values)
+
+    def disagreement(self) -> Floats:
+        differences, to_ends = self._incidence
+        return to_ends @ (differences @ self._values[0])

@@ -1,0 +1,54 @@
+"""The network of a centralized method: every node talks to node 0, whatever the graph."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+
+from dsg_mpi.arrays import Floats
+from dsg_mpi.costs.base import LocalCost
+from dsg_mpi.errors import RunError
+from dsg_mpi.network.base import WORD_BYTES, LinkCounts, NetworkNode
+from dsg_mpi.topology.view import View
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from dsg_mpi.network.watch import Watch
+
+
+class ServerNode(NetworkNode):
+    """An average is two rounds, to the server and back, of n − 1 messages each."""
+
+    def __init__(
+        self, view: View, costs: Sequence[LocalCost], comm: "MPI.Intracomm | None", watch: "Watch | None"
+    ) -> None:
+        super().__init__(view, costs, stacked=comm is None)
+        self._comm, self._watch = comm, watch
+
+    def average(self, value: Floats) -> Floats:
+        others = self.view.size - 1
+        if self._comm is None or self._watch is None:
+            sent, mean = 2 * others, np.tile(value.mean(axis=0), (len(value), 1))
+        else:
+            serves = self.view.nodes.start == 0
+            own = np.append(value, self.word)
+            rows = np.empty((self.view.size, len(own))) if serves else None
+            self._watch.wait([self._comm.Igather(own, rows)])
+            if rows is not None:
+                own = np.append(rows[:, :-1].mean(axis=0), rows[:, -1].max())
+            self._watch.wait([self._comm.Ibcast(own)])
+            sent, mean, self.word = others if serves else 1, own[:-1], float(own[-1])
+        self.rounds += 2
+        self.messages += sent
+        self.bytes += sent * (8 * self.dimension + WORD_BYTES)
+        return mean
+
+    def send(self, *values: Any) -> NoReturn:
+        raise RunError("a method declared `centralized` has no neighbours. Use `average`, or drop the declaration.")
+
+    mixed = received = send
+
+    def link_counts(self) -> LinkCounts:
+        idle = np.zeros(len(self.view.outgoing), dtype=np.int64)
+        return LinkCounts(idle, idle, np.zeros(len(self.view.incoming), dtype=np.int64))

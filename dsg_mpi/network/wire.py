@@ -1,0 +1,64 @@
+"""How an impaired node's payloads travel, and the in-process way of doing so."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from dsg_mpi.arrays import Bools, Floats
+from dsg_mpi.network.base import WORD_BYTES
+from dsg_mpi.network.codecs import Bytes
+from dsg_mpi.topology.view import View
+
+
+class Wire(ABC):
+    """Carries a payload of its own on each link.
+
+    A link that is down still carries the control word. Over links that may lose anything, no
+    protocol can make all nodes stop on one round, so impairments spare the word and nothing else.
+    """
+
+    header_bytes = WORD_BYTES
+
+    def __init__(self, view: View) -> None:
+        self.view = view
+        self.messages = np.zeros(len(view.outgoing), dtype=np.int64)
+        self.bytes = np.zeros_like(self.messages)
+
+    def count(self, size: int, up: Bools) -> None:
+        self.messages += 1
+        self.bytes += self.header_bytes + size * up
+
+    @abstractmethod
+    def post(self, payload: Bytes, up: Bools, word: float, travel_seconds: Floats) -> None:
+        """Start sending: the payload where the link is up, and the word everywhere."""
+
+    @abstractmethod
+    def collect(self, up: Bools) -> tuple[Bytes, Bools, float]:
+        """Return each incoming link's payload, which of them are new, and the largest word."""
+
+    def iteration_over(self) -> bool:
+        """False asks for one more update within the same iteration."""
+        return True
+
+    def begin_iteration(self, iteration: int) -> None:  # noqa: B027
+        """Only an asynchronous wire needs to know."""
+
+    def close_epoch(self, word: float) -> None:  # noqa: B027
+        """Only an asynchronous wire needs to know."""
+
+    def close(self) -> None:  # noqa: B027
+        """Only an asynchronous wire has anything in flight between rounds."""
+
+
+class LocalWire(Wire):
+    def __init__(self, view: View) -> None:
+        super().__init__(view)
+        incoming, outgoing = view.incoming, view.outgoing
+        self._origin = np.searchsorted(outgoing.own * view.size + outgoing.far, incoming.far * view.size + incoming.own)
+
+    def post(self, payload: Bytes, up: Bools, word: float, travel_seconds: Floats) -> None:
+        self._payload, self._word = payload[self._origin], word
+        self.count(payload.shape[1], up)
+
+    def collect(self, up: Bools) -> tuple[Bytes, Bools, float]:
+        return self._payload, up, self._word

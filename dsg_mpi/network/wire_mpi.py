@@ -1,0 +1,50 @@
+"""Payloads between ranks in lockstep, held back for their travel time."""
+
+import time
+
+import numpy as np
+from mpi4py import MPI
+
+from dsg_mpi.arrays import Bools, Floats
+from dsg_mpi.network.base import WORD_BYTES
+from dsg_mpi.network.codecs import Bytes
+from dsg_mpi.network.watch import Watch
+from dsg_mpi.network.wire import Wire
+from dsg_mpi.topology.view import View
+
+
+class MpiWire(Wire):
+    """The sender holds a message until it is due, so hosts need no common clock."""
+
+    def __init__(self, view: View, comm: MPI.Intracomm, watch: Watch) -> None:
+        super().__init__(view)
+        self._comm, self._watch = comm, watch
+        self._sources, self._targets = view.incoming.far.tolist(), view.outgoing.far.tolist()
+
+    def post(self, payload: Bytes, up: Bools, word: float, travel_seconds: Floats) -> None:
+        size = WORD_BYTES + payload.shape[1]
+        self._word = word
+        self._inbox = np.empty((len(self._sources), size), dtype=np.uint8)
+        self._requests = [self._comm.Irecv(row, j) for row, j in zip(self._inbox, self._sources, strict=True)]
+        frames = np.empty((len(self._targets), size), dtype=np.uint8)
+        frames[:, :WORD_BYTES], frames[:, WORD_BYTES:] = np.array([word]).view(np.uint8), payload
+        due = (time.perf_counter() + travel_seconds * up).tolist()
+        self._held = [
+            (due[link], frames[link] if up[link] else frames[link, :WORD_BYTES], self._targets[link])
+            for link in sorted(range(len(due)), key=due.__getitem__, reverse=True)
+        ]
+        self.count(payload.shape[1], up)
+        self._release()
+
+    def _release(self) -> None:
+        while self._held and self._held[-1][0] <= time.perf_counter():
+            _, frame, target = self._held.pop()
+            self._requests.append(self._comm.Isend(frame, target))
+
+    def collect(self, up: Bools) -> tuple[Bytes, Bools, float]:
+        while self._held:
+            time.sleep(max(0.0, self._held[-1][0] - time.perf_counter()))
+            self._release()
+        self._watch.wait(self._requests)
+        words = self._inbox[:, :WORD_BYTES].copy().view(np.float64)
+        return self._inbox[:, WORD_BYTES:], up, float(words.max(initial=self._word))
