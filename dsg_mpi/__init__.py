@@ -1,3 +1,67 @@
-"""Decentralized optimization under real communication."""
+"""Decentralized optimization under real communication: one MPI rank is one network node.
+
+The names in `__all__` are the public interface. Everything else may change between releases.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from dsg_mpi.api import simulate, solve
+    from dsg_mpi.costs.base import Cost
+    from dsg_mpi.costs.quadratic import paper_cost
+    from dsg_mpi.errors import DsgError, InputError, RunError
+    from dsg_mpi.experiment.impairments import Impairments, LinkFault, NodeFault, Partition
+    from dsg_mpi.launch.library import world
+    from dsg_mpi.methods.base import Condition, Method, State
+    from dsg_mpi.methods.node import Node
+    from dsg_mpi.methods.settings import Settings
+    from dsg_mpi.results.model import Result
+
+__all__ = [
+    "Condition",
+    "Cost",
+    "DsgError",
+    "Impairments",
+    "InputError",
+    "LinkFault",
+    "Method",
+    "Node",
+    "NodeFault",
+    "Partition",
+    "Result",
+    "RunError",
+    "Settings",
+    "State",
+    "paper_cost",
+    "simulate",
+    "solve",
+    "world",
+]
+
+# Loaded on first use, since the command must limit BLAS threads before NumPy is imported.
+_HOMES = {
+    "api": ("simulate", "solve"),
+    "costs.base": ("Cost",),
+    "costs.quadratic": ("paper_cost",),
+    "errors": ("DsgError", "InputError", "RunError"),
+    "experiment.impairments": ("Impairments", "LinkFault", "NodeFault", "Partition"),
+    "launch.library": ("world",),
+    "methods.base": ("Condition", "Method", "State"),
+    "methods.node": ("Node",),
+    "methods.settings": ("Settings",),
+    "results.model": ("Result",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

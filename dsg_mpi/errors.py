@@ -1,13 +1,35 @@
 """The exceptions that dsg-mpi raises on purpose."""
 
+import os
+import sysconfig
+import traceback
+
 
 class DsgError(Exception):
     """Root of dsg-mpi's own errors. The message is written for the user."""
+
+    exit_status = 1
+    shared = False  # whether every rank is raising it, so that the job can end in good order
 
 
 class InputError(DsgError):
     """Bad input, found before any iteration. The message names the cause and the cure."""
 
+    exit_status = 2
+
 
 class RunError(DsgError):
     """A fault during a run, such as a silent neighbour or a full disk."""
+
+
+def describe(error: BaseException) -> str:
+    """One line for any exception, pointing into the user's own code where it came through that."""
+    if os.environ.get("DSG_MPI_TRACEBACK"):
+        return "".join(traceback.format_exception(error)).rstrip()
+    if isinstance(error, DsgError):
+        return str(error)
+    frames = traceback.extract_tb(error.__traceback__)
+    libraries = (os.path.dirname(__file__), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<")
+    frames = [frame for frame in frames if not frame.filename.startswith(libraries)] or frames  # type: ignore[assignment]
+    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{place}. DSG_MPI_TRACEBACK=1 shows the calls that led there."

@@ -1,0 +1,1 @@
+"""Arguments to an experiment, and errors to messages."""

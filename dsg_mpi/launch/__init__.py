@@ -1,0 +1,1 @@
+"""Starting ranks, and fitting in with the launcher and the machine. Standard library only."""

@@ -1,0 +1,57 @@
+"""One process's part of a checkpoint, format 1: an .npz of named arrays, with a JSON header and a checksum."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dsg_mpi.errors import InputError, RunError
+from dsg_mpi.results.atomic import write_arrays
+
+FORMAT = 1
+
+Parts = dict[str, dict[str, Any]]
+
+
+def write_shard(path: Path, header: dict[str, Any], parts: Parts) -> None:
+    arrays = {f"{part}/{name}": np.asarray(value) for part, values in parts.items() for name, value in values.items()}
+    for name, array in arrays.items():
+        if array.dtype.hasobject:
+            raise RunError(
+                f"a checkpoint cannot hold the method's {name}, which is not a number or an array of numbers. "
+                "Change it, or pass --no-checkpoint."
+            )
+    arrays["header"] = np.frombuffer(json.dumps({"format": FORMAT, **header}).encode(), dtype=np.uint8)
+    write_arrays(path, arrays | {"sha256": _checksum(arrays)})
+
+
+def read_shard(path: Path) -> tuple[dict[str, Any], Parts] | None:
+    """Return None for a shard that is missing, torn or altered."""
+    try:
+        with open(path, "rb") as stream, np.load(stream) as file:
+            arrays = dict(file)
+        checksum, header = arrays.pop("sha256"), json.loads(arrays["header"].tobytes())
+    except Exception:  # Damage can surface as almost anything, from zipfile, NumPy or json.
+        return None
+    if header.get("format") != FORMAT:
+        raise InputError(
+            f"{path} has format {header.get('format')}, but this release reads format {FORMAT}. Upgrade dsg-mpi."
+        )
+    if not np.array_equal(checksum, _checksum(arrays)):
+        return None
+    del arrays["header"]
+    parts: Parts = {}
+    for key, array in arrays.items():
+        part, _, name = key.partition("/")
+        parts.setdefault(part, {})[name] = array.item() if array.ndim == 0 else array
+    return header, parts
+
+
+def _checksum(arrays: dict[str, Any]) -> Any:
+    digest = hashlib.sha256()
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name} {array.dtype.str} {array.shape}".encode())
+        digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+    return np.frombuffer(digest.digest(), dtype=np.uint8)

@@ -1,0 +1,1 @@
+"""Set-up, the one loop, stopping, the observer and checkpoints."""

@@ -1,0 +1,69 @@
+"""Write, prune and find one method's checkpoints. Each process touches only its own shards."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from dsg_mpi.results.shards import read_shard, write_shard
+from dsg_mpi.runtime.fingerprint import require_same
+from dsg_mpi.runtime.instance import Instance
+from dsg_mpi.runtime.loop import Loop
+
+COMPLETE_KEPT = 2
+
+
+class Checkpoints:
+    def __init__(self, folder: Path, instance: Instance, identity: dict[str, Any]) -> None:
+        self._folder, self._group, self._identity = folder, instance.group, identity
+        self._enabled = instance.options.checkpoint
+        self._name = "all-nodes.npz" if instance.options.engine == "local" else f"node-{self._group.rank:05}.npz"
+        self._goal = [instance.options.tol, instance.options.target_error]
+        self._found: Any = None
+
+    def _path(self, iteration: int) -> Path:
+        return self._folder / f"{iteration:09}" / self._name
+
+    def _iterations(self) -> list[int]:
+        folders = (path.parent.name for path in self._folder.glob(f"*/{self._name}"))
+        return sorted(int(name) for name in folders if name.isdecimal())
+
+    def save(self, loop: Loop) -> None:
+        if not self._enabled:
+            return
+        write_shard(self._path(loop.iteration), {"identity": self._identity, "goal": self._goal}, loop.snapshot())
+        # No node is more than an epoch behind, so older checkpoints are complete without asking.
+        settled = [k for k in self._iterations() if k <= loop.iteration - loop.agreement.epoch]
+        self._remove(settled[:-COMPLETE_KEPT])
+
+    def remove_all(self) -> None:
+        self._remove(self._iterations())
+
+    def _remove(self, iterations: list[int]) -> None:
+        for path in map(self._path, iterations):
+            path.unlink(missing_ok=True)
+            with suppress(OSError):
+                path.parent.rmdir()  # The last node to leave takes the folder with it.
+
+    def find(self, note: Callable[[str], None]) -> None:
+        """Load the newest checkpoint of which every process has a sound shard."""
+        method = self._folder.name
+        for iteration in sorted(self._group.agree(lambda: set(self._iterations()), set.union), reverse=True):
+            goals = self._group.agree(lambda: self._load(iteration), set.union)  # noqa: B023
+            if len(goals) == 1 and None not in goals:
+                return note(f"{method} resumes from iteration {iteration:,}.")
+            note(f"{method}: the checkpoint of iteration {iteration:,} has a torn or missing shard, and is skipped.")
+        self._found = None
+        return note(f"{method} has no complete checkpoint, and starts from the beginning.")
+
+    def _load(self, iteration: int) -> set[Any]:
+        self._found = read_shard(self._path(iteration))
+        if self._found is None:
+            return {None}
+        require_same(self._found[0]["identity"], self._identity)
+        return {tuple(self._found[0]["goal"])}
+
+    def restore(self, loop: Loop) -> None:
+        if self._found:
+            (header, parts), self._found = self._found, None
+            loop.restore(parts, same_goal=header["goal"] == self._goal)

@@ -1,0 +1,100 @@
+"""The final gather: from the nodes' states to one method's result."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dsg_mpi.results.model import Result, Status, Traffic
+from dsg_mpi.runtime.instance import Instance
+from dsg_mpi.runtime.loop import Loop
+from dsg_mpi.runtime.plan import Plan
+from dsg_mpi.runtime.reference import add
+
+
+def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int]) -> Result:
+    """Every process gets the figures. Rank 0 alone gets the iterates, the history and the links."""
+    group, reference, node, observer = instance.group, instance.reference, loop.node, loop.observer
+    n, x = instance.view.size, np.atleast_2d(loop.state.x)
+    steps = np.broadcast_to(1 / np.asarray(loop.state.sigma), (len(x), 1))
+
+    def own_totals() -> tuple[Any, ...]:
+        error = np.linalg.norm(x - reference.x, axis=1).sum() if reference else math.nan
+        blown = loop.agreement.has_blown_up(loop.state.x)
+        return x.sum(axis=0), np.array([error, blown, node.gradients, node.messages, node.bytes, *observed])
+
+    total_x, totals = group.agree(own_totals, add)
+    error, blown, gradients, messages, sent, observer_calls, observer_bytes = totals.tolist()
+    mean, scale = total_x / n, reference.scale if reference else 1.0
+    status: Status = "diverged" if blown else loop.status or "max_iterations"
+    if status == "max_iterations" and observer and observer.on_target:
+        status = "converged"
+
+    def own_fit() -> tuple[float, float]:
+        value = math.nan if status == "diverged" else sum(cost.value(mean) for cost in instance.costs)
+        return value, float(np.linalg.norm(x - mean, axis=1).sum())
+
+    objective, distance = group.agree(own_fit, add)
+    extremes = np.array([loop.seconds, node.rounds, steps.max(), -steps.min()])
+    seconds, rounds, step_max, negated_step_min = group.agree(lambda: extremes, np.maximum).tolist()
+    counts = node.link_counts()
+    outgoing, delivered = group.gather(np.column_stack(counts[:2])), group.gather(counts.delivered)
+    iterates = group.gather(x)
+    traces = group.gather(observer.trace.steps.T) if observer and len(observer.trace.steps) else None
+
+    links = None
+    if instance.topology:
+        graph = instance.topology.graph
+        # Senders listed their links by sender, and receivers by receiver.
+        by_sender = np.lexsort((graph.receivers, graph.senders))
+        links = np.column_stack([graph.senders[by_sender], graph.receivers[by_sender], outgoing, delivered[by_sender]])
+    crossing = observer.crossing.tolist() if observer and observer.crossing[0] >= 0 else [None, None]
+    return Result(
+        method=plan.method.name,
+        status=status,
+        iterations=loop.iteration,
+        rounds=int(rounds),
+        gradients=gradients / n,
+        relative_error=_finite(error / n / scale),
+        consensus_error=_finite(distance / n / scale),
+        objective=_finite(objective),
+        solution=mean,
+        iterations_to_target=crossing[0],
+        rounds_to_target=crossing[1],
+        loop_seconds=seconds,
+        step_range=(_finite(-negated_step_min), _finite(step_max)),
+        exact=plan.exact,
+        parameters={key: value for key, value in vars(plan.method).items() if isinstance(value, int | float)},
+        constants=plan.constants,
+        advice=_advice(status, plan, instance),
+        signal=loop.agreement.signal if status == "interrupted" else None,
+        traffic=Traffic(int(messages), int(sent), int(observer_calls), int(observer_bytes), links),
+        iterates=iterates,
+        history=observer.history.columns() if observer and group.rank == 0 else {},
+        node_steps=traces,
+        node_steps_stride=observer.trace.stride if observer else 1,
+    )
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _advice(status: Status, plan: Plan, instance: Instance) -> str | None:
+    method, options = plan.method, instance.options
+    if status == "diverged":
+        if hasattr(method, "sigma_min"):
+            cure = f"Raise the least inverse step above {method.sigma_min:.3g} (--safeguards MIN,MAX, or theory)"
+        elif hasattr(method, "alpha"):
+            cure = f"Try a --step below {method.alpha:.3g}"
+        else:
+            cure = "Check that the costs are smooth and convex, and that any L given is not too small"
+        if instance.impairments.compress:
+            cure += ", or a smaller --damping"
+        other = "nids" if method.name == "auto" else "auto"
+        return f"The iterates grew without bound. {cure}; or try --method {other}."
+    if status == "max_iterations" and options.asks_accuracy:
+        if not plan.exact:
+            return "The method is not exact here. Use an exact one, or --tol 0 to ask only for the iterations."
+        return "The accuracy asked for was not reached. Raise --iterations, or pass --tol 0 to ask only for them."
+    return None

@@ -1,0 +1,58 @@
+"""The observer's plane, for set-up and reporting. This is the group of one process."""
+
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
+
+from dsg_mpi.arrays import Floats
+
+T = TypeVar("T")
+
+
+class Group:
+    """Every process must make the same calls. If `work` fails on any, the error is raised on all."""
+
+    rank = 0
+    size = 1
+    host = "localhost"
+    operations = 0  # this process's calls on the plane, and the bytes that it put into them
+    bytes = 0
+
+    def agree(self, work: Callable[[], T], merge: Callable[[T, T], T]) -> T:
+        """Run `work` everywhere, and return the results merged in rank order."""
+        return work()
+
+    def each(self, work: Callable[[], T]) -> T:
+        """Run `work` everywhere, and return this process's result."""
+        return work()
+
+    def on_root(self, work: Callable[[], T]) -> T | None:
+        return self.each(work if self.rank == 0 else lambda: None)
+
+    def from_root(self, work: Callable[[], T]) -> T:
+        """Run `work` on rank 0, and return its result everywhere."""
+        return work()
+
+    def deal(self, work: Callable[[], Iterable[T]]) -> list[T]:
+        """Rank 0 makes one item for each node. Return those of this process's nodes."""
+        return list(work())
+
+    def gather(self, rows: Any) -> Any:
+        """Join the processes' arrays along the first axis, on rank 0."""
+        return rows
+
+    def start_reduce(self, sums: Floats, maxima: Floats) -> Callable[[], None]:
+        """Begin to reduce both arrays in place. The function returned waits for the result."""
+        return lambda: None
+
+    def synchronize(self) -> None:
+        """Leave together, so that all clocks start at once."""
+
+    def become(self, node: int) -> None:
+        """Renumber the processes, so that rank and node stay one and the same."""
+
+    def guard(self, neighbours: dict[int, str], timeout: float) -> None:
+        """From now on, give up on any of these ranks that stays silent for `timeout` seconds."""
+
+    def without_timeout(self) -> AbstractContextManager[None]:
+        return nullcontext()

@@ -1,0 +1,178 @@
+"""The observer's plane over MPI."""
+
+import pickle
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from dsg_mpi.arrays import Floats
+from dsg_mpi.errors import DsgError, RunError, describe
+from dsg_mpi.network.watch import SilenceError, Watch
+from dsg_mpi.runtime.group import Group
+
+T = TypeVar("T")
+PIECE = 2**30  # MPI counts are 32-bit
+BRIEF = 0.002  # seconds to spin in set-up, where ranks mostly wait for one that is working
+
+
+class MpiGroup(Group):
+    """Set-up values go up and down one fixed binomial tree, so their sums never depend on the hosts.
+
+    `algorithm` is the other plane: a communicator for messages between neighbours, and nothing else.
+    """
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self.launched_rank, self.size, self.host = comm.rank, comm.size, MPI.Get_processor_name()
+        self._adopt(comm.Dup())
+
+    def _adopt(self, comm: Any) -> None:
+        self._comm: MPI.Intracomm = comm
+        self.algorithm: MPI.Intracomm = comm.Dup()
+        self._comm.Set_name("dsg-observer")
+        self.algorithm.Set_name("dsg-algorithm")
+        self.rank, self.watch = comm.rank, Watch(comm)
+        span = self.rank & -self.rank or self.size
+        steps = (1 << level for level in range(self.size.bit_length()))
+        self._children = [self.rank + step for step in steps if step < span and self.rank + step < self.size]
+        self._parent = self.rank - span
+
+    def become(self, node: int) -> None:
+        renumbered = self._comm.Split(0, node)
+        self.close()
+        self._adopt(renumbered)
+
+    def guard(self, neighbours: dict[int, str], timeout: float) -> None:
+        self.watch.guard(neighbours, timeout)
+
+    @contextmanager
+    def without_timeout(self) -> Iterator[None]:
+        timeout, self.watch.timeout = self.watch.timeout, 0.0
+        yield
+        self.watch.timeout = timeout
+
+    def close(self) -> None:
+        self.watch.guard({}, 0)
+        self._comm.Free()
+        self.algorithm.Free()
+
+    def _send(self, value: Any, rank: int) -> None:
+        data = memoryview(pickle.dumps(value, protocol=5))
+        pieces = [len(data).to_bytes(8), *(data[start : start + PIECE] for start in range(0, len(data), PIECE))]
+        self.watch.wait([self._comm.Isend(piece, rank) for piece in pieces])
+        self.operations, self.bytes = self.operations + 1, self.bytes + 8 + len(data)
+
+    def _receive(self, rank: int) -> Any:
+        length = bytearray(8)
+        self.watch.wait([self._comm.Irecv(length, rank, 0)], spin=BRIEF)
+        data = memoryview(bytearray(int.from_bytes(length)))
+        self.watch.wait([self._comm.Irecv(data[at : at + PIECE], rank, 0) for at in range(0, len(data), PIECE)])
+        return pickle.loads(data)
+
+    def _attempt(self, work: Callable[[], T]) -> T | DsgError:
+        try:
+            return work()
+        except (Exception, SystemExit) as error:
+            if isinstance(error, DsgError) and (error.shared or error.exit_status == 2):
+                return error
+            if isinstance(error, SilenceError):
+                raise  # Some rank will never take part in agreeing on this one.
+            return RunError(self._blame(error))
+
+    def _blame(self, error: BaseException) -> str:
+        node = f" (node {self.rank})" if self.rank != self.launched_rank else ""
+        return f"rank {self.launched_rank}{node} on {self.host}: {describe(error)}"
+
+    def _down(self, value: Any) -> Any:
+        if self.rank:
+            value = self._receive(self._parent)
+        for child in reversed(self._children):
+            self._send(value, child)
+        if isinstance(value, DsgError):
+            value.shared = True
+            raise value
+        return value
+
+    def agree(self, work: Callable[[], T], merge: Callable[[T, T], T]) -> T:
+        value: Any = self._attempt(work)
+        for child in self._children:
+            theirs = self._receive(child)
+            if not isinstance(value, DsgError):
+                value = theirs if isinstance(theirs, DsgError) else self._attempt(lambda: merge(value, theirs))  # noqa: B023
+        if self.rank:
+            self._send(value, self._parent)
+        return self._down(value)
+
+    def each(self, work: Callable[[], T]) -> T:
+        own: list[T] = []
+        self.agree(lambda: own.append(work()), lambda a, b: None)
+        return own[0]
+
+    def from_root(self, work: Callable[[], T]) -> T:
+        return self._down(self._attempt(work) if self.rank == 0 else None)
+
+    def deal(self, work: Callable[[], Iterable[T]]) -> list[T]:
+        own: Any = None
+        if self.rank:
+            own = self._receive(0)
+        else:
+            items: Any = self._attempt(lambda: iter(work()))
+            for rank in range(self.size):
+                item = items if isinstance(items, DsgError) else self._attempt(lambda: next(items))  # noqa: B023
+                if isinstance(item, DsgError):
+                    own = items = item
+                if rank:
+                    self._send(item, rank)
+                else:
+                    own = item
+        self.from_root(lambda: own if isinstance(own, DsgError) else None)
+        return [own]
+
+    def gather(self, rows: Any) -> Any:
+        rows = np.ascontiguousarray(rows)
+        counts = np.empty(self.size if self.rank == 0 else 0, dtype=np.int64)
+        own = np.array([len(rows)], dtype=np.int64)
+        self.watch.wait([self._comm.Igather(own, counts)])
+        whole = np.empty((counts.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        # Counting in rows keeps n × d from overflowing MPI's integers.
+        row = MPI.BYTE.Create_contiguous(rows.itemsize * int(np.prod(rows.shape[1:]))).Commit()
+        target = [whole, counts.tolist(), row] if self.rank == 0 else None
+        self.watch.wait([self._comm.Igatherv([rows, len(rows), row], target)])
+        row.Free()
+        self.operations, self.bytes = self.operations + 2, self.bytes + 8 + rows.nbytes
+        return whole if self.rank == 0 else None
+
+    def start_reduce(self, sums: Floats, maxima: Floats) -> Callable[[], None]:
+        requests = [self._comm.Iallreduce(MPI.IN_PLACE, sums), self._comm.Iallreduce(MPI.IN_PLACE, maxima, MPI.MAX)]
+        self.operations, self.bytes = self.operations + 2, self.bytes + sums.nbytes + maxima.nbytes
+        return lambda: self.watch.wait(requests)
+
+    def synchronize(self) -> None:
+        self.watch.wait([self._comm.Ibarrier()], spin=1.0)
+        self.operations += 1
+
+    def abort(self, error: BaseException) -> NoReturn:
+        """End the whole job for an error that the other ranks know nothing of."""
+        # If many ranks fail at once, the lowest speaks and its abort silences the rest.
+        time.sleep(min(0.3 * self.rank, 2.0))
+        print(f"\ndsg-mpi: error: {self._blame(error)}", file=sys.stderr, flush=True)
+        time.sleep(0.05)  # A launcher drops output that is still on its way.
+        MPI.COMM_WORLD.Abort(1)
+
+
+@contextmanager
+def joined(comm: MPI.Intracomm) -> Iterator[MpiGroup]:
+    """A group on `comm`, in which no failure of one rank leaves the others waiting."""
+    group = MpiGroup(comm)
+    try:
+        yield group
+    except BaseException as error:
+        if group.size > 1 and not (isinstance(error, DsgError) and error.shared):
+            group.abort(error)
+        raise
+    finally:
+        group.close()

@@ -1,0 +1,54 @@
+"""One process's share of a problem on a network, ready for any method."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from dsg_mpi.arrays import Floats
+from dsg_mpi.costs.base import LocalCost
+from dsg_mpi.experiment.impairments import Impairments
+from dsg_mpi.experiment.model import RunOptions
+from dsg_mpi.runtime.group import Group
+from dsg_mpi.runtime.reference import Reference
+from dsg_mpi.topology.build import Topology
+from dsg_mpi.topology.view import View
+
+
+@dataclass
+class Instance:
+    group: Group
+    options: RunOptions
+    view: View
+    impairments: Impairments  # naming nodes by rank
+    graph_period: int
+    costs: list[LocalCost]
+    start: Floats  # (nodes here, d)
+    topology: Topology | None  # on rank 0 alone, for set-up and the report
+    reference: Reference | None = None
+    _constants: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def changing_graph(self) -> bool:
+        return len(self.view.incoming.weights) > 1
+
+    def constant(self, name: str) -> float:
+        """A global constant that a method declares; 0 for a curvature bound that some cost lacks."""
+        if name not in self._constants:
+            self._constants[name] = self._work_out(name)
+        return self._constants[name]
+
+    def _work_out(self, name: str) -> float:
+        if name in ("lipschitz", "convexity"):
+            pick = max if name == "lipschitz" else min
+
+            def merge(*bounds: float | None) -> float | None:
+                return None if None in bounds else pick(bound or 0.0 for bound in bounds)
+
+            given = getattr(self.options, name)
+            return given or self.group.agree(lambda: merge(*(getattr(c, name) for c in self.costs)), merge) or 0.0
+
+        def of_weights(topology: Any) -> float:
+            if name == "least_self_weight":
+                return topology.least_self_weight
+            return topology.spectrum.second if name == "second_eigenvalue" else topology.spectrum.smallest
+
+        return self.group.from_root(lambda: of_weights(self.topology))

@@ -1,0 +1,114 @@
+"""The one loop that every method runs in, on every engine."""
+
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+from dsg_mpi.arrays import Floats
+from dsg_mpi.experiment.model import RunOptions
+from dsg_mpi.methods.base import Method
+from dsg_mpi.network.base import NetworkNode
+from dsg_mpi.results.model import Status
+from dsg_mpi.runtime.agreement import SHORTEST_EPOCH, Agreement, Wish
+from dsg_mpi.runtime.observer import Observer
+from dsg_mpi.runtime.signals import StopRequest
+
+Snapshot = dict[str, dict[str, Any]]
+ENDINGS: dict[Wish, Status] = {Wish.CONVERGED: "converged", Wish.INTERRUPTED: "interrupted", Wish.DIVERGED: "diverged"}
+
+
+class Loop:
+    """Runs bare stretches of iterations, and does its bookkeeping only between them."""
+
+    def __init__(
+        self,
+        method: Method[Any],
+        node: NetworkNode,
+        start: Floats,
+        observer: Observer | None,
+        options: RunOptions,
+        *,
+        tol: float,
+        request: StopRequest,
+    ) -> None:
+        self.node, self.observer, self._options, self._request = node, observer, options, request
+        self.state = method.init(node, start)
+        self._advance = node.iteration(method.step)
+        self.agreement = Agreement(node, start, tol=tol, checkpoint_seconds=options.checkpoint_seconds, request=request)
+        self.iteration, self.seconds = 0, 0.0
+        self.status: Status | None = None
+        self._restored = False
+
+    def run(self, save: Callable[["Loop"], None], progress: Callable[["Loop"], None] | None) -> None:
+        node, state, advance, observer, agreement = self.node, self.state, self._advance, self.observer, self.agreement
+        limit, every, epoch, test = (
+            self._options.iterations,
+            self._options.checkpoint_every,
+            agreement.epoch,
+            agreement.test,
+        )
+        record = observer.recorder() if observer else lambda state: None
+        clock_zero = perf_counter() - self.seconds
+        if observer:
+            observer.clock_zero = clock_zero
+        if not self._restored:
+            record(state)
+
+        k, status = self.iteration, self.status
+        while status is None and k < limit:
+            first_step = k == test.anchored_at
+            until = min(
+                k + 1 if first_step else limit, k - k % epoch + epoch, observer.batch_end if observer else limit
+            )
+            if every:
+                until = min(until, k - k % every + every)
+            if node.stacked:
+                until = min(until, k + SHORTEST_EPOCH)
+            for _ in range(until - k):
+                advance(node, state)
+                record(state)
+            k = self.iteration = until
+
+            if first_step:
+                test.note_first_step(state.x)
+            wish = agreement.turn_epoch(state.x, k) if k % epoch == 0 else Wish.CONTINUE
+            status = ENDINGS.get(wish)
+            if observer and k == observer.batch_end and observer.end_batch(k):
+                status = "converged"
+            if status is None and node.stacked and self._request.signal:
+                # One process has nobody to agree with, and its epochs can be long.
+                status, agreement.signal = "interrupted", self._request.signal
+            if status is None and k < limit and (wish is Wish.CHECKPOINT or (every and k % every == 0)):
+                self.seconds = perf_counter() - clock_zero
+                save(self)
+            if progress:
+                progress(self)
+
+        node.close()
+        if observer:
+            observer.flush()
+        if self.status is None:
+            self.seconds = perf_counter() - clock_zero
+        self.status = status
+
+    def snapshot(self) -> Snapshot:
+        parts = {
+            "loop": {"iteration": self.iteration, "seconds": self.seconds, "status": self.status or ""},
+            "state": vars(self.state),
+            "node": self.node.snapshot(),
+            "agreement": self.agreement.snapshot(),
+        }
+        if self.observer:
+            self.observer.flush()
+            parts["observer"] = self.observer.snapshot()
+        return parts
+
+    def restore(self, saved: Snapshot, *, same_goal: bool) -> None:
+        self.iteration, self.seconds, status = (saved["loop"][name] for name in ("iteration", "seconds", "status"))
+        self.status = status if status == "diverged" or (status == "converged" and same_goal) else None
+        vars(self.state).update(saved["state"])
+        self.node.restore(saved["node"])
+        self.agreement.restore(saved["agreement"], same_goal=same_goal)
+        if self.observer:
+            self.observer.restore(saved["observer"], self.iteration, same_goal=same_goal)
+        self._restored = True
