@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 if TYPE_CHECKING:
-    Floats: TypeAlias = np.ndarray[Any, np.dtype[np.float64]]
+    Floats: TypeAlias = np.ndarray[Any, np.dtype[np.floating[Any]]]
     Ints: TypeAlias = np.ndarray[Any, np.dtype[np.int64]]
     Bools: TypeAlias = np.ndarray[Any, np.dtype[np.bool_]]
 else:

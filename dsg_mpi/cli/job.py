@@ -100,7 +100,7 @@ def _work(
         with _stdout_kept_clean(arguments.json):
             session = Session(experiment, group, listener)
             if not resume:
-                group.on_root(lambda: folder and folder.clear())
+                group.each(folder.clear if folder else lambda: None)
             if resume or experiment.run.checkpoint:
                 session.use_checkpoints(path, resume=resume)
             group.on_root(lambda: _store_experiment(path, session))

@@ -129,7 +129,7 @@ class Faults:
         )
         self._stall_dice = Dice(seed, Stream.STALL, np.array(view.nodes[:1]))
         self._sleepy = impairments.anywhere("sleep", "asleep")
-        self._awake_links = np.ones(len(senders), dtype=bool)
+        self._awake_links: Any = np.ones(len(senders), dtype=bool)
 
     def _on_links(self, name: str) -> Floats:
         values = np.full(len(self._arcs), getattr(self._impairments, name) or 0.0)

@@ -5,7 +5,7 @@ from typing import Any, Literal, TypeAlias
 
 from dsg_mpi.arrays import Floats, Ints
 
-Status: TypeAlias = Literal["converged", "max_iterations", "diverged", "interrupted"]
+Status: TypeAlias = Literal["converged", "max_iterations", "diverged", "interrupted", "stalled"]
 
 HISTORY_COLUMNS = (
     "iteration",

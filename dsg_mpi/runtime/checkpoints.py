@@ -1,5 +1,6 @@
 """Write, prune and find one method's checkpoints. Each process touches only its own shards."""
 
+import operator
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -31,7 +32,8 @@ class Checkpoints:
     def save(self, loop: Loop) -> None:
         if not self._enabled:
             return
-        write_shard(self._path(loop.iteration), {"identity": self._identity, "goal": self._goal}, loop.snapshot())
+        header = {"place": [loop.iteration, self._name], "identity": self._identity, "goal": self._goal}
+        write_shard(self._path(loop.iteration), header, loop.snapshot())
         # No node is more than an epoch behind, so older checkpoints are complete without asking.
         settled = [k for k in self._iterations() if k <= loop.iteration - loop.agreement.epoch]
         self._remove(settled[:-COMPLETE_KEPT])
@@ -48,8 +50,8 @@ class Checkpoints:
     def find(self, note: Callable[[str], None]) -> None:
         """Load the newest checkpoint of which every process has a sound shard."""
         method = self._folder.name
-        for iteration in sorted(self._group.agree(lambda: set(self._iterations()), set.union), reverse=True):
-            goals = self._group.agree(lambda: self._load(iteration), set.union)  # noqa: B023
+        for iteration in sorted(self._group.agree(lambda: set(self._iterations()), operator.or_), reverse=True):
+            goals = self._group.agree(lambda: self._load(iteration), operator.or_)  # noqa: B023
             if len(goals) == 1 and None not in goals:
                 return note(f"{method} resumes from iteration {iteration:,}.")
             note(f"{method}: the checkpoint of iteration {iteration:,} has a torn or missing shard, and is skipped.")
@@ -58,7 +60,7 @@ class Checkpoints:
 
     def _load(self, iteration: int) -> set[Any]:
         self._found = read_shard(self._path(iteration))
-        if self._found is None:
+        if self._found is None or self._found[0]["place"] != [iteration, self._name]:
             return {None}
         require_same(self._found[0]["identity"], self._identity)
         return {tuple(self._found[0]["goal"])}

@@ -11,6 +11,8 @@ from dsg_mpi.runtime.loop import Loop
 from dsg_mpi.runtime.plan import Plan
 from dsg_mpi.runtime.reference import add
 
+FAR_OFF = 100  # times the tolerance
+
 
 def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int]) -> Result:
     """Every process gets the figures. Rank 0 alone gets the iterates, the history and the links."""
@@ -29,6 +31,9 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
     status: Status = "diverged" if blown else loop.status or "max_iterations"
     if status == "max_iterations" and observer and observer.on_target:
         status = "converged"
+    if status == "converged" and plan.tol and reference:
+        # No test on iterates sees a direction in which they hardly move. The report must not repeat its mistake.
+        status = "stalled" if error / n > FAR_OFF * max(plan.tol * scale, reference.uncertainty) else status
 
     def own_fit() -> tuple[float, float]:
         value = math.nan if status == "diverged" else sum(cost.value(mean) for cost in instance.costs)
@@ -36,7 +41,7 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
 
     objective, distance = group.agree(own_fit, add)
     extremes = np.array([loop.seconds, node.rounds, steps.max(), -steps.min()])
-    seconds, rounds, step_max, negated_step_min = group.agree(lambda: extremes, np.maximum).tolist()
+    seconds, rounds, step_max, negated_step_min = group.agree(lambda: extremes, lambda a, b: np.maximum(a, b)).tolist()
     counts = node.link_counts()
     outgoing, delivered = group.gather(np.column_stack(counts[:2])), group.gather(counts.delivered)
     iterates = group.gather(x)
@@ -93,6 +98,11 @@ def _advice(status: Status, plan: Plan, instance: Instance) -> str | None:
             cure += ", or a smaller --damping"
         other = "nids" if method.name == "auto" else "auto"
         return f"The iterates grew without bound. {cure}; or try --method {other}."
+    if status == "stalled":
+        return (
+            "The nodes stood still and stopped, but far from the reference optimum: the problem is very "
+            "ill-conditioned, or has many minimizers. Standardize the data, raise --l2, or lower --tol."
+        )
     if status == "max_iterations" and options.asks_accuracy:
         if not plan.exact:
             return "The method is not exact here. Use an exact one, or --tol 0 to ask only for the iterations."

@@ -42,7 +42,7 @@ class Observer:
         self._digested: list[Floats] = []
         self._pending: Batch | None = None
         self._next, self._batch_first, self._kept = 0, 0, 0
-        self._unsent_distances = np.empty(0)
+        self._unsent_distances: Floats = np.empty(0)
         self.history, self.trace = History(), StepTrace(node.view.nodes)
         self.clock_zero = 0.0
         self.batch_end, self._previous_end = SHORTEST_BATCH, -1

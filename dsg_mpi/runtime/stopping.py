@@ -7,7 +7,7 @@ import numpy as np
 from dsg_mpi.arrays import Floats
 
 WINDOW_SHARE = 16  # a window is about 1/16 of the run so far, so a small step cannot pass for standing still
-MOST_EXTRAPOLATION = 1000
+MOST_EXTRAPOLATION = 10_000
 ROUNDING = 1e-12  # a relative move this small has no trend to extrapolate
 ZERO = 1e-11  # of the node's largest iterate: the optimum is then 0, and relative error has no meaning
 
@@ -15,17 +15,18 @@ ZERO = 1e-11  # of the node's largest iterate: the optimum is then 0, and relati
 class StoppingTest:
     """A node is quiet when, for two windows running, the distance still to go is under tol · ‖x‖.
 
-    That distance is the last window's move m, continued as a geometric series: m · q/(1 − q),
-    where q is the ratio of the node's speed in this window to its speed in the one before.
+    That distance is the last window's move m, continued as a geometric series: m · |q/(1 − q)|,
+    where q is the ratio of this window's velocity to that of the one before. Each coordinate has
+    its own q, so that a badly scaled feature cannot creep on unseen behind the others.
     """
 
-    saved = ("anchor", "anchored_at", "first_step", "speed", "peak", "passed")
+    saved = ("anchor", "anchored_at", "first_step", "velocity", "peak", "passed")
 
     def __init__(self, tol: float, x: Floats) -> None:
         self._tol = tol
         self.anchor, self.anchored_at = np.array(x, ndmin=2), 0
         self.peak = _norms(self.anchor)
-        self.first_step, self.speed = np.zeros_like(self.peak), np.zeros_like(self.peak)
+        self.first_step, self.velocity = np.zeros_like(self.peak), np.zeros_like(self.anchor)
         self.passed = False
 
     def is_due(self, iteration: int) -> bool:
@@ -37,17 +38,18 @@ class StoppingTest:
         self.peak = np.maximum(self.peak, _norms(x))
 
     def is_quiet(self, x: Floats, iteration: int, *, network_whole: bool) -> bool:
-        moved, size = np.maximum(_norms(x - self.anchor), self.first_step), _norms(x)
-        speed = moved / (iteration - self.anchored_at)
-        series = np.where(speed < self.speed, speed / (self.speed - speed), np.inf)
+        move = x - self.anchor
+        velocity = move / (iteration - self.anchored_at)
+        series = np.fmin(np.fmax(abs(velocity / (self.velocity - velocity)), 1), MOST_EXTRAPOLATION)
+        moved, size = np.maximum(_norms(move), self.first_step), _norms(x)
         self.peak = np.maximum(self.peak, size)
         near = (
-            (moved * np.clip(series, 1, MOST_EXTRAPOLATION) <= self._tol * size)
+            (np.maximum(_norms(move * series), moved) <= self._tol * size)
             | (moved <= min(self._tol, ROUNDING) * size)
             | (np.maximum(size, moved) <= ZERO * self.peak)
         )
         passed, self.passed = self.passed, network_whole and bool(near.all())
-        self.anchor[:], self.anchored_at, self.speed = x, iteration, speed
+        self.anchor[:], self.anchored_at, self.velocity = x, iteration, velocity
         return passed and self.passed
 
     def snapshot(self) -> dict[str, Any]:
