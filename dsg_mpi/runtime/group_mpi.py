@@ -1,6 +1,7 @@
 """The observer's plane over MPI."""
 
 import pickle
+import signal
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -161,6 +162,9 @@ class MpiGroup(Group):
         time.sleep(min(0.3 * self.rank, 2.0))
         print(f"\ndsg-mpi: error: {self._blame(error)}", file=sys.stderr, flush=True)
         time.sleep(0.05)  # A launcher drops output that is still on its way.
+        # On a cut-off host, Abort waits for ever for the launcher's answer.
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.alarm(5)
         MPI.COMM_WORLD.Abort(1)
 
 
