@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 EXPECTED_RANKS = "DSG_MPI_EXPECTED_RANKS"  # set when dsg-mpi launches its own ranks
+TERMINAL_WIDTH = "DSG_MPI_TERMINAL_WIDTH"  # for a rank 0 that cannot see the terminal from its host
 LAUNCHER_PROGRAMS = ("mpiexec", "mpirun", "orterun", "prterun", "hydra_pmi_proxy", "orted", "prted")
 
 # Protocol, and the variables that hold the size and the rank. The innermost launcher comes first:
@@ -41,6 +42,11 @@ def detect_launch() -> Launch | None:
     return Launch("none", 0, expected) if expected else None
 
 
+def in_allocation() -> bool:
+    """Whether a scheduler has granted hosts, which a launcher will then find by itself."""
+    return any(name in os.environ for name in ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "PE_HOSTFILE"))
+
+
 def limit_threads() -> None:
     """One BLAS thread a process, unless the user has chosen. It must happen before NumPy loads."""
     if not any(name in os.environ for name in THREAD_VARIABLES):
@@ -60,6 +66,8 @@ def launcher_processes() -> Iterator[tuple[int, Path]]:
 
 def terminal_width() -> int | None:
     """The width of the terminal that standard error ends up on, through a launcher's pipes or not."""
+    if os.environ.get(TERMINAL_WIDTH, "").isdecimal():
+        return int(os.environ[TERMINAL_WIDTH])
     with suppress(OSError, ValueError):
         if sys.stderr.isatty() and detect_launch() is None:
             return os.get_terminal_size(sys.stderr.fileno()).columns or 80

@@ -3,6 +3,7 @@
 import os
 import sys
 import sysconfig
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 CHOICE = "MPI4PY_LIBMPI"
 OPEN_MPI = ("libmpi.so.40", "libmpi.40.dylib")
 MPICH = ("libmpi.so.12", "libmpich.so.12", "libmpi_cray.so.12", "libmpi.12.dylib")
+MPICH_FAMILY = ("MPICH", "Intel MPI", "MVAPICH", "MVAPICH2")
 
 
 def library_for(launch: Launch) -> str | None:
@@ -39,34 +41,67 @@ def world() -> "MPI.Intracomm":
     """Return MPI.COMM_WORLD, on the launcher's own library. Call it before importing mpi4py.MPI."""
     launch = detect_launch()
     if "mpi4py.MPI" not in sys.modules:
-        if launch and CHOICE not in os.environ and (library := library_for(launch)):
+        if launch and not os.environ.get(CHOICE) and (library := library_for(launch)):
             os.environ[CHOICE] = library
-        _start_mpi(launch)
+        _load_library()
     from mpi4py import MPI
 
+    if not MPI.Is_initialized():
+        # The wrong library dies inside MPI_Init, so look at it first.
+        if launch and (cause := _mismatch(launch, *MPI.get_vendor())):
+            raise InputError(f"the launcher and the MPI library do not match: {cause}")
+        MPI.Init_thread(MPI.THREAD_FUNNELED)
     require_one_world(MPI.COMM_WORLD.size)
     return MPI.COMM_WORLD
 
 
-def _start_mpi(launch: Launch | None) -> None:
+def _load_library() -> None:
     import mpi4py
 
-    # The wrong library dies inside MPI_Init, so look at it first.
     mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
     try:
-        from mpi4py import MPI
+        import mpi4py.MPI
     except (ImportError, RuntimeError) as error:
         raise InputError(
             f"no MPI library could be loaded ({os.environ.get(CHOICE) or str(error).splitlines()[0]}). Load your "
             f"site's MPI module, set {CHOICE} to its libmpi, or `pip install mpich`; --engine local needs none."
         ) from None
-    is_open_mpi = "Open MPI" in MPI.Get_library_version()
-    if launch and launch.protocol == ("pmi" if is_open_mpi else "open-mpi") and "SLURM_STEP_ID" not in os.environ:
-        raise InputError(
-            f"the launcher and the MPI library do not match: only the {'library' if is_open_mpi else 'launcher'} "
-            f"is Open MPI's. Use the library's own mpiexec, or set {CHOICE} to the launcher's libmpi."
-        )
-    MPI.Init_thread(MPI.THREAD_FUNNELED)
+
+
+def loaded_library(stem: str = "libmpi") -> Path | None:
+    """The file of the library with such a name that this process has loaded. Linux only."""
+    with suppress(OSError):
+        for line in Path("/proc/self/maps").read_text().splitlines():
+            if (path := Path(line.split(maxsplit=5)[-1])).name.startswith(stem):
+                return path
+    return None
+
+
+def _mismatch(launch: Launch, vendor: str, version: tuple[int, int, int]) -> str | None:
+    """The cause and the cure, for pairs that are known to fail. `require_one_world` catches the rest."""
+    is_open_mpi, cure = (
+        vendor == "Open MPI",
+        f"Use the library's own mpiexec, or set {CHOICE} to the launcher's libmpi.",
+    )
+    if launch.protocol == "open-mpi":
+        return None if is_open_mpi or vendor not in MPICH_FAMILY else f"only the launcher is Open MPI's. {cure}"
+    if any(launcher_processes()):
+        return f"only the library is Open MPI's. {cure}" if is_open_mpi and launch.protocol == "pmi" else None
+    if "SLURM_STEP_ID" not in os.environ:
+        return None
+    if is_open_mpi and launch.protocol != "pmix" and not _speaks_slurm_pmi(version):
+        return f"this Open MPI needs `srun --mpi=pmix`. Use that, or its own mpiexec, or unset {CHOICE}."
+    if vendor == "MPICH" and launch.protocol == "pmix" and not loaded_library("libpmix"):
+        return f"this MPICH does not speak PMIx. Use `srun --mpi=pmi2`, or set {CHOICE} to your site's libmpi."
+    return None
+
+
+def _speaks_slurm_pmi(version: tuple[int, int, int]) -> bool:
+    """Open MPI dropped Slurm's older protocols in version 5. Before, each was a plug-in."""
+    library = loaded_library()
+    patterns = ("openmpi/mca_pmix_*", "openmpi/lib/*/mca_pmix_*")
+    plug_ins = {path.stem for pattern in patterns for path in library.parent.glob(pattern)} if library else set()
+    return version < (5,) and (not plug_ins or bool(plug_ins & {"mca_pmix_s1", "mca_pmix_s2", "mca_pmix_cray"}))
 
 
 def require_one_world(size: int) -> None:

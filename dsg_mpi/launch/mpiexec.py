@@ -1,10 +1,8 @@
-"""Start the ranks of a command through mpiexec, and see them all out."""
+"""Find the launcher, and start the ranks of a command through it."""
 
-import ctypes
 import os
 import shlex
 import shutil
-import signal
 import subprocess
 import sys
 import sysconfig
@@ -14,14 +12,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dsg_mpi.errors import InputError, RunError
-from dsg_mpi.launch.environment import EXPECTED_RANKS, THREAD_VARIABLES
+from dsg_mpi.errors import InputError
+from dsg_mpi.launch.environment import EXPECTED_RANKS, TERMINAL_WIDTH, THREAD_VARIABLES, in_allocation, terminal_width
 from dsg_mpi.launch.library import CHOICE
 from dsg_mpi.launch.memory import RANK_BYTES, available_memory, require_room
-from dsg_mpi.runtime.signals import STOP_SIGNALS
+from dsg_mpi.launch.supervisor import supervise
 
-PR_SET_PDEATHSIG = 1
-OWN_STATUSES = (0, 1, 2, 3, *(128 + number for number in STOP_SIGNALS))
+# Without their dashes: the options with which launchers are told of other hosts.
+HOST_OPTIONS = {"f", "H", "host", "hosts", "hostlist", "hostfile", "machinefile"}
 
 
 @dataclass(frozen=True)
@@ -43,11 +41,14 @@ def find_launcher(program: str | None = None) -> Launcher:
             "or name it with --launcher; --engine local needs none."
         )
     real = Path(found).resolve()
-    if real.name.startswith(("mpiexec", "mpirun")) and real.with_name("hydra_pmi_proxy").exists():
-        if not real.with_name("ompi_info").exists():
-            return Launcher(found, False)
-    version = subprocess.run([found, "--version"], capture_output=True, text=True, timeout=60, check=False).stdout
-    return Launcher(found, any(name in version for name in ("Open MPI", "OpenRTE", "open-mpi")))
+    only_hydra = real.with_name("hydra_pmi_proxy").exists() and not real.with_name("ompi_info").exists()
+    if real.name == "srun" or (only_hydra and real.name.startswith(("mpiexec", "mpirun"))):
+        return Launcher(found, False)
+    try:
+        answer = subprocess.run([found, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=60)
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise InputError(f"the launcher {found} does not run ({error}). Name another with --launcher.") from None
+    return Launcher(found, any(name in answer.stdout for name in (b"Open MPI", b"OpenRTE", b"open-mpi")))
 
 
 def rank_command(arguments: Sequence[str]) -> list[str]:
@@ -72,6 +73,7 @@ def launch(
     launcher_args: str = "",
     hostfile: Path | None = None,
     stdout: Any = None,
+    stderr: Any = None,
 ) -> int:
     """Run `command` on so many ranks, and return its exit status."""
     chosen = find_launcher(launcher)
@@ -80,63 +82,45 @@ def launch(
         options = shlex.split(launcher_args)
     except ValueError as error:
         raise InputError(f"cannot read --launcher-args: {error}. Quote them as for a shell.") from None
+    given = {word.lstrip("-").partition("=")[0] for word in options if word.startswith("-")}
+    other_hosts = bool(hostfile or given & HOST_OPTIONS) or Path(chosen.program).name == "srun" or in_allocation()
+    if not other_hosts:
+        require_room(ranks * RANK_BYTES, available_memory(), f"{ranks:,} ranks on this machine")
+    elif stderr is None and (width := terminal_width()):
+        environment[TERMINAL_WIDTH] = str(width)
     if chosen.is_open_mpi:
-        options = [*_open_mpi_options(environment), *options]
+        options = [*_open_mpi_options(environment, given, other_hosts=other_hosts), *options]
+        if not other_hosts and stderr is None:
+            # No banner after our own message. Across hosts, the banner may be all that tells what failed.
+            environment.setdefault("OMPI_MCA_orte_execute_quiet", "1")
     with tempfile.NamedTemporaryFile("w", suffix=".hosts") as hosts:
         if hostfile:
-            from dsg_mpi.files.hostfile import read_hostfile
-
-            line = "{} slots={}\n" if chosen.is_open_mpi else "{}:{}\n"
-            hosts.writelines(line.format(*host) for host in read_hostfile(hostfile))
+            hosts.write(_translated(hostfile, chosen))
             hosts.flush()
             options += ["--hostfile" if chosen.is_open_mpi else "-f", hosts.name]
-        elif not options or chosen.is_open_mpi:
-            if not any(name in os.environ for name in ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID")):
-                require_room(ranks * RANK_BYTES, available_memory(), f"{ranks:,} ranks on this machine")
-        return _supervise([chosen.program, *options, "-n", str(ranks), *command], environment, stdout)
+        words = [chosen.program, *options, "-n", str(ranks), *command]
+        return supervise(words, environment, stdout=stdout, stderr=stderr, other_hosts=other_hosts)
 
 
-def _open_mpi_options(environment: dict[str, str]) -> list[str]:
-    if not shutil.which("ssh"):
+def _translated(hostfile: Path, launcher: Launcher) -> str:
+    from dsg_mpi.files.hostfile import read_hostfile
+
+    if Path(launcher.program).name == "srun":
+        raise InputError("srun takes its hosts from Slurm. Leave out --hostfile, and use --nodelist if need be.")
+    line = "{} slots={}\n" if launcher.is_open_mpi else "{}:{}\n"
+    return "".join(line.format(*host) for host in read_hostfile(hostfile))
+
+
+def _open_mpi_options(environment: dict[str, str], given: set[str], *, other_hosts: bool) -> list[str]:
+    """Make it behave as Hydra does, except where the user's own options say otherwise."""
+    if not other_hosts and not shutil.which("ssh"):
         # It insists on finding a remote shell, even for one host.
         for name in ("OMPI_MCA_plm_rsh_agent", "PRTE_MCA_plm_ssh_agent"):
             environment.setdefault(name, "false")
-    environment.setdefault("OMPI_MCA_orte_execute_quiet", "1")  # no banner after our own message
-    passed = [name for name in (EXPECTED_RANKS, CHOICE, "PYTHONPATH", *THREAD_VARIABLES) if name in environment]
-    as_root = ["--allow-run-as-root"] if os.geteuid() == 0 else []
-    return ["--oversubscribe", "--bind-to", "none", *as_root, *(word for name in passed for word in ("-x", name))]
-
-
-def _supervise(command: list[str], environment: dict[str, str], stdout: Any) -> int:
-    libc = ctypes.CDLL(None) if sys.platform == "linux" else None
-    received: list[int] = []
-    # In a session of its own, so that Ctrl-C reaches it only through us; and it dies with us.
-    process = subprocess.Popen(
-        command,
-        env=environment,
-        stdin=subprocess.DEVNULL,
-        stdout=stdout,
-        start_new_session=True,
-        preexec_fn=(lambda: libc.prctl(PR_SET_PDEATHSIG, signal.SIGKILL)) if libc else None,
-    )
-
-    def forward(number: int, frame: object) -> None:
-        # SIGUSR1 is the one signal after which every launcher lets its ranks finish.
-        impatient = number == signal.SIGINT and number in received
-        process.send_signal(signal.SIGKILL if impatient else signal.SIGUSR1)
-        received.append(number)
-
-    earlier = {number: signal.signal(number, forward) for number in STOP_SIGNALS}
-    try:
-        status = process.wait()
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)
-    if received and status not in (0, 1, 2, 3):
-        return 128 + received[0]
-    if status not in OWN_STATUSES:
-        raise RunError(
-            f"the job ended abruptly (launcher status {status}): a rank was killed, ran out of memory or could not "
-            "start. `dsg-mpi resume` continues from the last checkpoint, and `dsg-mpi doctor` checks the set-up."
-        )
-    return status
+    options = [] if given & {"oversubscribe", "nooversubscribe", "map-by"} else ["--oversubscribe"]
+    options += [] if "bind-to" in given else ["--bind-to", "none"]
+    options += ["--allow-run-as-root"] if os.geteuid() == 0 and "allow-run-as-root" not in given else []
+    for name in environment:
+        if name.startswith("DSG_MPI_") or name in (CHOICE, "PYTHONPATH", "LD_LIBRARY_PATH", *THREAD_VARIABLES):
+            options += ["-x", name]
+    return options
