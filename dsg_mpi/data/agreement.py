@@ -24,9 +24,7 @@ def alone(work: Callable[[], T], merge: Callable[[T, T], T]) -> T:
     return work()
 
 
-def across(
-    agree: Agree, items: Iterable[Item], summarize: Callable[[Item], T], merge: Callable[[T, T], T]
-) -> T:
+def across(agree: Agree, items: Iterable[Item], summarize: Callable[[Item], T], merge: Callable[[T, T], T]) -> T:
     """Summarize each of this process's items, and merge the summaries of all processes."""
     return agree(lambda: reduce(merge, map(summarize, items)), merge)
 

@@ -86,6 +86,4 @@ def _labels(path: Path, labels: Any, options: DataOptions) -> Floats | list[str]
 
 
 def _texts(values: Any) -> list[str]:
-    return [
-        item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in values.tolist()
-    ]
+    return [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in values.tolist()]

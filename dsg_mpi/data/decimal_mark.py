@@ -15,21 +15,23 @@ class Example(NamedTuple):
     cell: str
 
 
-# The first cell that needs a point ('.'), that needs a comma (','), and that reads two ways ('.,').
+# The first cell of each sort. "." and "," are cells that need that decimal mark. In "?." and "?,"
+# the sign could also set off thousands. So could that in "~.", but only in an unlikely file.
 Evidence: TypeAlias = dict[str, Example]
 
 
 def gather_evidence(table: Table, columns: list[int]) -> Evidence:
     evidence: Evidence = {}
-    for sign in ",.":
+    # Those who write a thousand as 1.000 do not separate cells with commas, and seldom with spaces.
+    doubts = {",": "?,", ".": "~." if table.grid.separator in (",", SPACES, WORKBOOK) else "?."}
+    for sign, doubt in doubts.items():
         cells = re.compile(rf"^[^\n{sign}]*[{sign}].*", re.MULTILINE)
         for column in (table.columns[j] for j in columns if sign in table.columns[j]):
             for cell in cells.finditer(column):
                 marks = marks_that_fit(cell[0])
-                if marks == ".," and sign == "." and table.grid.separator in (",", SPACES, WORKBOOK):
-                    continue  # those who write a thousand as 1.000 do not separate cells like this
-                if marks and marks not in evidence:
-                    evidence[marks] = Example(table.place(column.count("\n", 0, cell.start())), cell[0])
+                sort = doubt if marks == ".," else marks
+                if sort and sort not in evidence:
+                    evidence[sort] = Example(table.place(column.count("\n", 0, cell.start())), cell[0])
                 if marks == sign:
                     break  # a cell that disagrees with its own column is caught as a stray word
     return evidence
@@ -39,7 +41,7 @@ def merge_evidence(earlier: Evidence, later: Evidence) -> Evidence:
     return later | earlier
 
 
-def decide_mark(evidence: Evidence) -> Mark:
+def decide_mark(evidence: Evidence, notes: list[str]) -> Mark:
     if "." in evidence and "," in evidence:
         point, comma = evidence["."], evidence[","]
         raise InputError(
@@ -47,10 +49,15 @@ def decide_mark(evidence: Evidence) -> Mark:
             f"({point.place}) has a decimal point. Write all numbers in one way, or if one of these "
             "columns is text, name it with --categorical or --drop."
         )
-    if list(evidence) == [".,"]:
-        place, cell = evidence[".,"]
+    doubtful = evidence.get("?,") or evidence.get("?.")
+    if doubtful and "." not in evidence and "," not in evidence:
         raise InputError(
-            f"{place}: the mark in {quoted(cell)} could set off decimals or thousands, and no other cell "
-            "settles it. Say which is the decimal mark, with --decimal . or --decimal ,"
+            f"{doubtful.place}: the mark in {quoted(doubtful.cell)} could set off decimals or thousands, and "
+            "no other cell settles it. Say which is the decimal mark, with --decimal . or --decimal ,"
         )
-    return "," if "," in evidence else "."
+    mark: Mark = "," if "," in evidence else "."
+    if mark == ",":
+        notes.append("numbers have decimal commas")
+    if grouped := evidence.get("?,") if mark == "." else evidence.get("?.") or evidence.get("~."):
+        notes.append(f"{grouped.place}: the mark in {quoted(grouped.cell)} is taken to set off thousands")
+    return mark

@@ -19,7 +19,7 @@ from dsg_mpi.files.messages import quoted
 from dsg_mpi.files.text import plain_spaces, text_blocks
 
 _IGNORED = re.compile(r"#.*|qid:\d+(?!\S)")
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _PAIR = re.compile(r"(qid|[+-]?[0-9]+):[^:]*")
 _ALPHABET = b"0123456789+-.eE: \t\n"
 _MAX_DIGITS = 18

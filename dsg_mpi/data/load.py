@@ -54,13 +54,7 @@ def load(paths: list[Path], options: DataOptions, agree: Agree = alone) -> tuple
             part.features = with_intercept(part.features)
 
     across(guarded, data.parts, finish, first)
-    scaled = (
-        "not scaled"
-        if not standardize
-        else "scaled, not centred"
-        if schema.centre is None
-        else "standardized"
-    )
+    scaled = "not scaled" if not standardize else "scaled, not centred" if schema.centre is None else "standardized"
     summary = f"{counted(rows, 'row')} and {counted(count, 'feature')} from {source}"
     schema.notes.insert(0, f"read {summary}; {scaled}; {'with an' if intercept else 'no'} intercept")
     return [Shard(part.features, own) for part, own in zip(data.parts, targets, strict=True)], schema
@@ -69,11 +63,7 @@ def load(paths: list[Path], options: DataOptions, agree: Agree = alone) -> tuple
 def _format(path: Path, options: DataOptions) -> str:
     if holds_arrays(path):
         return _ARRAYS
-    return (
-        _TABLE
-        if first_bytes(path).startswith(ZIP_MAGIC) or not is_libsvm(path, options.encoding)
-        else _LIBSVM
-    )
+    return _TABLE if first_bytes(path).startswith(ZIP_MAGIC) or not is_libsvm(path, options.encoding) else _LIBSVM
 
 
 def _common_format(paths: list[Path], options: DataOptions, agree: Agree) -> tuple[str, str]:

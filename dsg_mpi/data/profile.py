@@ -3,6 +3,7 @@
 import math
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -19,7 +20,11 @@ from dsg_mpi.files.text import folded
 
 MAX_CATEGORIES = 100  # that a column gets without being named in --categorical
 _FEW = 5
-_QUANTITY = re.compile(r"[-+(<>~]? ?(?:(?:[A-Z]{0,2}[$€£¥₹] ?|[A-Z]{3} )-?)?\d[\d.,' ]*(?:\D{1,12}[23]?)?")
+# A number with a currency, a bound or a unit. Dates and times have too many signs between digits.
+_QUANTITY = re.compile(
+    r"[-+(<>~]? ?(?:(?:[A-Z]{0,2}[$€£¥₹] ?|[A-Z]{3} )-?)?\d+"
+    r"(?:[.,' ]\d{3})*(?:[.,]\d+)?(?:\D{1,12}(?:(?<=m)[23])?)?"
+)
 
 
 class Kind(Enum):
@@ -58,12 +63,13 @@ class Profile:
 
 def parse_column(table: Table, column: int, mark: Mark) -> Floats:
     """A column's numbers, with NaN for every other cell."""
+    text = table.columns[column]
+    # Most columns hold only plain numbers and empty cells, which float() reads as parse_number does.
+    if "_" not in text and (mark == "." or not ("." in text or ",\n" in text + "\n")):
+        plain = (text if mark == "." else text.replace(",", ".")).split("\n")
+        with suppress(ValueError):
+            return np.array([float(cell or "nan") for cell in plain])
     cells = table.cells(column)
-    if mark == "." and "_" not in table.columns[column]:
-        try:
-            return np.fromiter(map(float, cells), np.float64, len(cells))
-        except ValueError:
-            pass
     values = {cell: parse_number(cell, mark) for cell in set(cells)}
     return np.array([values[cell] for cell in cells], dtype=np.float64)  # None becomes NaN
 
@@ -110,7 +116,7 @@ def decide_kind(name: str, profile: Profile, *, categorical: bool = False) -> Ki
                 f"{subject}, though the column holds {counted(profile.numbers, 'number')}. "
                 f"Correct or empty the cell, {cure}"
             )
-        if 2 * profile.quantities > profile.words and different > _FEW:
+        if 2 * profile.quantities > profile.words and different > min(_FEW, profile.words - 1):
             raise InputError(f"{subject}. Remove units and signs from the cells, check --decimal, {cure}")
     if different > min(MAX_CATEGORIES, max(_FEW, math.ceil(profile.words / 2))):
         return Kind.FREE_TEXT

@@ -1,6 +1,8 @@
 """A user's quadratic costs, f_i = ½(x − b_i)ᵀA_i(x − b_i), from an .npz file."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -28,32 +30,34 @@ def read_quadratics(path: Path, *, single: bool = False) -> tuple[Floats, Floats
         if b.ndim != 2 or a.shape != (*b.shape, b.shape[1]) or not b.size or (single and len(b) > 1):
             wanted = "(d, d) and (d,) in one node's file" if single else "(n, d, d) and (n, d) for n nodes"
             raise InputError(
-                f"{path}: A has shape {stored_a.shape} and b has shape {stored_b.shape}. "
-                f"Save them as {wanted}."
+                f"{path}: A has shape {stored_a.shape} and b has shape {stored_b.shape}. Save them as {wanted}."
             )
         # An A that was computed in single precision is symmetric only to that precision.
         tolerance = 1e-5 if stored_a.dtype.kind == "f" and stored_a.dtype.itemsize < 8 else 1e-10
-        for node in range(len(b)):
-            if fault := _fault(a[node], b[node], tolerance):
-                raise InputError(f"{path}{'' if single else f', node {node}'}: {fault}")
-            a[node] = a[node] / 2 + a[node].T / 2
-        return a, b
+        _check(path, a, b, tolerance, single=single)
+        return a / 2 + a.mT / 2, b
 
 
 @np.errstate(over="ignore")
-def _fault(a: Floats, b: Floats, tolerance: float) -> str | None:
-    for name, values in (("A", a), ("b", b)):
-        if not np.isfinite(values).all():
-            return f"{name} holds a value that is not finite. Replace every NaN and infinity."
-    gap = np.abs(a - a.T)
-    if gap.max() > tolerance * np.abs(a).max():
-        i, j = np.unravel_index(gap.argmax(), gap.shape)
-        return f"A is not symmetric: A[{i}, {j}] and A[{j}, {i}] differ by {gap[i, j]:g}. Use (A + A.T) / 2."
-    try:
-        np.linalg.cholesky(a)
-    except np.linalg.LinAlgError:
-        return (
-            f"A is not positive definite: its smallest eigenvalue is {np.linalg.eigvalsh(a)[0]:.3g}. "
-            "Each cost must be strongly convex, so add a multiple of the identity."
-        )
-    return None
+def _check(path: Path, a: Floats, b: Floats, tolerance: float, *, single: bool) -> None:
+    def refuse(faulty: Any, cause: Callable[[int], str]) -> None:
+        if faulty.any():
+            node = int(faulty.argmax())
+            raise InputError(f"{path}{'' if single else f', node {node}'}: {cause(node)}")
+
+    finite = "holds a value that is not finite. Replace every NaN and infinity."
+    refuse(~np.isfinite(a).all(axis=(1, 2)), lambda node: f"A {finite}")
+    refuse(~np.isfinite(b).all(axis=1), lambda node: f"b {finite}")
+    gaps = np.abs(a - a.mT).max(axis=(1, 2))
+    refuse(
+        gaps > tolerance * np.abs(a).max(axis=(1, 2)),
+        lambda node: f"A is not symmetric: it differs from A.T by up to {gaps[node]:.3g}. Use (A + A.T) / 2.",
+    )
+    lowest, highest = np.linalg.eigvalsh(a)[:, [0, -1]].T
+    refuse(
+        ~(lowest > np.finfo(float).eps * b.shape[1] * highest),  # a smaller eigenvalue is a rounded 0
+        lambda node: (
+            f"A is not positive definite: its eigenvalues run from {lowest[node]:.3g} to "
+            f"{highest[node]:.3g}. Each cost must be strongly convex, so add a multiple of the identity."
+        ),
+    )

@@ -39,7 +39,7 @@ def split(
 
 def _dirichlet_owners(targets: Floats, nodes: int, alpha: float, random: np.random.Generator) -> Ints:
     """The node of each (shuffled) row. Each class is shared out in Dirichlet(alpha) proportions."""
-    if not 0 < alpha < np.inf:
+    if not 0 < alpha < 1e300:
         raise InputError(f"the Dirichlet split's alpha is {alpha:g}. Give a positive number, such as 0.5.")
     groups = _groups(targets)
     owners = np.empty(len(targets), np.int64)

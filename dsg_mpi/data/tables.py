@@ -26,7 +26,7 @@ _MISSING_LEVEL = "(missing)"
 _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?id|index)|.*[a-z]I[dD]")
 _WHY_UNUSED = {
     Kind.EMPTY: "it is empty",
-    Kind.CONSTANT: "it always holds the same text",
+    Kind.CONSTANT: "it holds only one text",
     Kind.FREE_TEXT: "so many different values look like names, dates or free text; --categorical keeps it",
 }
 
@@ -66,6 +66,7 @@ class _Census:
     sums: dict[int, Floats]  # the sum and the count of a column's numbers
     tallies: dict[int, Tally]
 
+    @np.errstate(over="ignore", invalid="ignore")  # sums that overflow are refused later
     def merge(self, later: "_Census") -> "_Census":
         return _Census(
             self.kept + later.kept,
@@ -96,9 +97,7 @@ def read_tables(paths: list[Path], options: DataOptions, source: str, agree: Agr
         return {} if options.decimal else gather_evidence(table, [j for j in columns if j not in categorical])
 
     evidence = across(agree, files, line_up, merge_evidence)
-    mark = options.decimal or decide_mark(evidence)
-    if mark == ",":
-        plan.notes.append("numbers have decimal commas")
+    mark = options.decimal or decide_mark(evidence, plan.notes)
     profiles = across(
         agree,
         files,
@@ -120,9 +119,7 @@ def _columns_in_use(plan: _Plan, heading: Heading, options: DataOptions) -> list
     if options.label is not None:
         plan.label = heading.find(options.label, "--label")
         if plan.label in dropped:
-            raise InputError(
-                f"{quoted(plan.names[plan.label])} is named by both --label and --drop. Keep one."
-            )
+            raise InputError(f"{quoted(plan.names[plan.label])} is named by both --label and --drop. Keep one.")
     if not heading.has_header:
         plan.notes.append("no header: the first row is data (--header reads it as names)")
     if dropped:
@@ -165,9 +162,7 @@ def _choose_columns(plan: _Plan, profiles: dict[int, Profile], options: DataOpti
             continue
         plan.features.append(j)
         if not plan.is_encoded(j) and _IDENTIFIER.fullmatch(plan.names[j]):
-            plan.notes.append(
-                f"{quoted(plan.names[j])} is used as a number; if it is an identifier, --drop it"
-            )
+            plan.notes.append(f"{quoted(plan.names[j])} is used as a number; if it is an identifier, --drop it")
     if not plan.features:
         raise InputError(
             f"{plan.source} has no column to use as a feature, of {listed(map(quoted, plan.names))}. "
@@ -208,7 +203,7 @@ def _take_census(file: _File, plan: _Plan, options: DataOptions) -> _Census:
             census.tallies[j] = tally(_values(file, plan, j))
         else:
             present = file.numbers[j][file.kept & ~gaps[j]]
-            with np.errstate(over="ignore"):
+            with np.errstate(over="ignore", invalid="ignore"):
                 census.sums[j] = np.array([present.sum(), len(present)])
     return census
 
@@ -223,7 +218,7 @@ def _choose_encoding(plan: _Plan, census: _Census, options: DataOptions) -> list
     if options.missing == "drop" and census.dropped:
         plan.notes.append(
             f"dropped {census.dropped:,} of {census.dropped + census.kept:,} rows for missing cells in "
-            f"{_describe_gaps(plan, census.gaps)}; --missing mean fills in features instead"
+            f"{_describe_gaps(plan, census.gaps)}; --missing mean or --drop would keep more"
         )
     elif options.missing == "mean":
         if census.dropped:
@@ -236,6 +231,11 @@ def _choose_encoding(plan: _Plan, census: _Census, options: DataOptions) -> list
     for j in plan.features:
         name = plan.names[j]
         if j not in census.tallies:
+            if not np.isfinite(plan.means[j]):
+                raise InputError(
+                    f"{plan.source}: the values of {quoted(name)} are too large to add up. "
+                    "Correct them, or write them in larger units."
+                )
             names.append(name)
             continue
         levels = plan.levels[j] = Levels(census.tallies[j], exact=j in plan.categorical)
@@ -245,9 +245,7 @@ def _choose_encoding(plan: _Plan, census: _Census, options: DataOptions) -> list
                 f"{plan.source}: column {quoted(name)} has too many different values to encode. Leave it "
                 f"out with --drop; --categorical allows up to {MAX_LEVELS:,}."
             )
-        plan.notes.append(
-            f"encoded {quoted(name)} as {counted(len(levels.names), 'feature')}: {levels.describe()}"
-        )
+        plan.notes.append(f"encoded {quoted(name)} as {counted(len(levels.names), 'feature')}: {levels.describe()}")
         plan.notes += levels.notes(f"column {quoted(name)}")
         names += [f"{name}={level}" for level in levels.names]
     return names

@@ -21,6 +21,7 @@ WORKBOOK = ""
 _SEPARATORS = "\t;|,"  # in order of preference: a comma may also be a decimal mark
 _SAMPLE_LINES = 200
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+_MARKUP = re.compile(r'\s*(\{\s*("|$)|\[\s*([\[{]|$)|<(!doctype|html|\?xml))', re.IGNORECASE)
 # A comment has a space after its mark. "#N/A,3" and "#id,age" are rows.
 _COMMENT = re.compile(r"\s*[#%]+(?: |$)")
 
@@ -73,6 +74,8 @@ def split_lines(path: Path, lines: Iterable[str], notes: list[str]) -> Grid:
         head.append(line)
         if len(sample) == _SAMPLE_LINES:
             break
+    if sample and _MARKUP.match(sample[0]):
+        raise InputError(f"{path} holds JSON, XML or a web page, not rows of cells. Save it as CSV.")
     separator = separator or _find_separator(sample)
     width = usual_width(_split(line, separator) for line in sample)
     rows = _rows(path, chain(head, lines), separator, width, notes)

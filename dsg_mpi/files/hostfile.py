@@ -28,9 +28,7 @@ def read_hostfile(path: Path) -> list[tuple[str, int]]:
             continue
         place = f"{path}, line {number}"
         if not _HOST.fullmatch(words[0]) or words[0].isdigit() or "::" in line:
-            raise InputError(
-                f"{place}: {quoted(line)} does not start with a host name or an IPv4 address. {_CURE}"
-            )
+            raise InputError(f"{place}: {quoted(line)} does not start with a host name or an IPv4 address. {_CURE}")
         host = spellings.setdefault(words[0].lower(), words[0])
         slots[host] = slots.get(host, 0) + _slots(place, words[1:])
     if not slots:

@@ -53,11 +53,7 @@ def read_matrix_market(path: Path) -> Any:
     entries = array("d")
     for line, numbers in records:
         entry = [*next(order, (0, 0)), *numbers] if dense else [*numbers, 1.0] if pattern else numbers
-        if (
-            len(entry) != 3
-            or not (0 < entry[0] <= height and 0 < entry[1] <= width)
-            or entry[0] % 1 + entry[1] % 1
-        ):
+        if len(entry) != 3 or not (0 < entry[0] <= height and 0 < entry[1] <= width) or entry[0] % 1 + entry[1] % 1:
             raise InputError(
                 f"{path}, line {line}: this is not an entry of a {height} x {width} matrix. "
                 "Correct it; rows and columns count from 1."

@@ -38,9 +38,7 @@ def is_matrix_format(path: Path) -> bool:
 def read_labelled_matrix(path: Path) -> LabelledMatrix:
     with within_memory(path):
         if is_matrix_format(path):
-            matrix = LabelledMatrix(
-                _from_arrays(path) if npz.holds_arrays(path) else read_matrix_market(path)
-            )
+            matrix = LabelledMatrix(_from_arrays(path) if npz.holds_arrays(path) else read_matrix_market(path))
         else:
             grid = read_grid(path)
             matrix = matrix_from_rows(grid, list(grid.rows))

@@ -37,9 +37,7 @@ def read_arrays(path: Path) -> Arrays:
             if single:
                 return {"array": _read_array(path, "array", stream)}
             # A zip archive is read from its end, which a decompressing stream does badly.
-            source = (
-                stream if isinstance(stream, io.BufferedReader) else io.BytesIO(b"".join(read_blocks(path)))
-            )
+            source = stream if isinstance(stream, io.BufferedReader) else io.BytesIO(b"".join(read_blocks(path)))
             with zipfile.ZipFile(source) as archive:
                 check_size(path, sum(member.file_size for member in archive.infolist()))
                 arrays = {}
@@ -74,9 +72,7 @@ def _read_array(path: Path, name: str, stream: IO[bytes]) -> np.ndarray[Any, Any
 def find_array(arrays: Arrays, *names: str) -> np.ndarray[Any, Any] | None:
     """The first of the named arrays that is there, in any letter case."""
     any_case = {name.lower(): array for name, array in arrays.items()}
-    return next(
-        (arrays.get(name, any_case[name.lower()]) for name in names if name.lower() in any_case), None
-    )
+    return next((arrays.get(name, any_case[name.lower()]) for name in names if name.lower() in any_case), None)
 
 
 def contents(arrays: Arrays) -> str:
@@ -117,11 +113,16 @@ def find_sparse(path: Path, arrays: Arrays) -> Any:
 
     data = finite_floats(path, "data", part("data"))
     try:
+        for name in ("shape", "indptr", "indices", "row", "col", "coords", "offsets"):
+            if part(name) is not None and part(name).dtype.kind not in "iu":
+                raise ValueError(f"its {name} are not integers")
         shape = tuple(int(size) for size in part("shape"))
         if len(shape) != 2 or max(shape) > limits.MAX_DIMENSION:
             raise ValueError(f"its shape {shape} is not two sizes up to the limit, {limits.MAX_DIMENSION:,}")
         if part("indptr") is not None:
             layout = "csr" if part("format") is None else part("format").astype(str).item()
+            if (np.diff(part("indptr").astype(np.int64)) < 0).any():
+                raise ValueError("its indptr does not increase")
             build = {"csr": sparse.csr_array, "csc": sparse.csc_array, "bsr": sparse.bsr_array}[layout]
             matrix = build((data, part("indices"), part("indptr")), shape=shape)
             matrix.check_format(full_check=True)  # a bad index would otherwise reach compiled code

@@ -38,6 +38,8 @@ def parse_number(cell: str, mark: Mark = ".") -> float | None:
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-")
     if cell.startswith("(") and cell.endswith(")"):  # accountants' negatives
         cell = "-" + cell[1:-1]
+    elif cell.endswith("-"):
+        cell = "-" + cell[:-1]
     number = _NUMBER[mark].fullmatch(cell)
     if number is None:
         return None
@@ -55,7 +57,7 @@ def parse_integer(cell: str) -> int | None:
     """The value of a cell that holds a whole number, also as 3.0 or 3e+00."""
     if cell.isdecimal() and len(cell) < 100:
         return int(cell)
-    if re.fullmatch(r"[+-]?\d{1,15}(\.0*|(\.\d+)?e[+-]\d\d)?", cell) and float(cell).is_integer():
+    if re.fullmatch(r"[+-]?\d{1,15}(\.0*|(\.\d+)?[eE][+-]\d\d)?", cell) and float(cell).is_integer():
         return int(float(cell))
     return None
 

@@ -46,9 +46,7 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     except PermissionError:
         raise InputError(f"{path} may not be read by this user. Check its permissions.") from None
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise InputError(
-            f"{path} cannot be read ({error}). If it is damaged or cut short, copy it again."
-        ) from None
+        raise InputError(f"{path} cannot be read ({error}). If it is damaged or cut short, copy it again.") from None
 
 
 def check_size(path: Path, size: int, limit: int | None = None) -> None:

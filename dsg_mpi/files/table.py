@@ -98,6 +98,8 @@ class _Layout:
         """The index of the table's first row, and the names in that row if it is a header."""
         full = next((i for i, row in enumerate(self.sample) if not self._may_be_title(row.cells)), 0)
         if header is not False:
+            while self._stands_above_header(full):
+                full += 1
             if self._names_columns(full, sure=False):
                 return full, self.sample[full].cells
             if full and (names := self._short_header(full)):
@@ -110,6 +112,19 @@ class _Layout:
 
     def _may_be_title(self, cells: list[str]) -> bool:
         return not self.fits(cells) or 2 * sum(map(bool, cells)) <= len(self.used) - (not cells[0])
+
+    def _stands_above_header(self, index: int) -> bool:
+        """Whether a row as wide as the table is a title, or names groups of the columns below it."""
+        if index + 2 >= len(self.sample):
+            return False
+        row, below = self.sample[index : index + 2]
+        if not (self.is_header(below.cells) and self._names_columns(index + 1, sure=False)):
+            return False
+        if not all(row.cells[1 : self.needed]):
+            return not any(map(is_number, row.cells)) and all(below.cells[: self.needed])
+        # Two full rows of words may also be names and units, which is left to be an error.
+        apart = below.line > row.line + 1 or self.grid.separator == SPACES or not self.is_header(row.cells)
+        return apart and len(self.numeric) > 1 and _is_word(row.cells[0]) and 0 in self.numeric
 
     def _must_be_title(self, cells: list[str]) -> bool:
         if not self.fits(cells):
@@ -135,18 +150,22 @@ class _Layout:
         line, cells = self.sample[index]
         if not self.fits(cells):
             return False
-        if not self.numeric:  # names, unlike categories, do not come again further down
-            below = [row.cells for row in self.sample[index + 1 :] if self.fits(row.cells)]
-            again = sum(any(row[j] == cells[j] for row in below if row != cells) for j in self.used)
-            return 2 * again < len(self.used)
+        # Names, unlike categories, do not come again further down.
+        below = [row.cells for row in self.sample[index + 1 :] if self.fits(row.cells) and row.cells != cells]
+        text = [j for j in self.used if j not in self.numeric and cells[j]]
+        again = sum(any(row[j] == cells[j] for row in below) for j in text)
+        if not self.numeric:
+            return 2 * again < len(text)
         words = [cells[j] for j in self.numeric if _is_word(cells[j])]
         numbers = [cells[j] for j in self.numeric if is_number(cells[j])]
-        # Columns are also named 0, 1, 2 or 2019, 2020, 2021.
+        # Columns are also named 0, 1, 2 or 2010, 2015, 2020.
         values = [value for value in map(parse_integer, numbers) if value is not None]
-        counting = len(values) == len(numbers) > 1 and all(b == a + 1 for a, b in pairwise(values))
-        if len(words) > len(numbers) or (words and counting):
+        steps = {b - a for a, b in pairwise(values)}
+        even = len(values) == len(numbers) and len(steps) == 1 and min(steps) > 0
+        counting = even and (steps == {1} or len(values) > 2)
+        if len(words) > len(numbers) + again or (words and counting):
             return True
-        if sure and (words or (counting and len(values) > 2 and not 0 < values[0] < 1900)):
+        if sure and (words or (counting and len(values) > 2 and (values[0] == 0 or 1900 <= values[0] <= 2100))):
             raise InputError(
                 f"{self.grid.place(line)}: cannot tell whether {quoted(' '.join(cells))} holds column "
                 "names or data. Correct it, or pass --header or --no-header for a data file."
@@ -161,9 +180,7 @@ def _ragged(grid: Grid, line: int, count: int, width: int) -> InputError:
     )
 
 
-def _data_rows(
-    grid: Grid, rows: Iterator[Row], names: list[str] | None, needed: int, width: int
-) -> Iterator[Row]:
+def _data_rows(grid: Grid, rows: Iterator[Row], names: list[str] | None, needed: int, width: int) -> Iterator[Row]:
     repeats = 0
     for row in rows:
         cells = row.cells

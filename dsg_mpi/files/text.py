@@ -36,7 +36,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]+")
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\0\x1a\u200b\u200e\u200f\u2060\ufeff]")
 _WIDE_SPACE = re.compile("[\xa0\u2000-\u200a\u202f\u3000]")
 _FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
-_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
 
 
 def read_text(path: Path, encoding: str | None = None, *, limit: int | None = None) -> str:

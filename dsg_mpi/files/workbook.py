@@ -40,9 +40,7 @@ def sheet_rows(path: Path, sheet: str | None, mark: Mark, notes: list[str]) -> l
     return [(number, (cells + [""] * (right - len(cells)))[left:]) for number, cells in rows]
 
 
-def _read(
-    path: Path, content: bytes, wanted: str | None, mark: Mark, notes: list[str]
-) -> list[tuple[int, list[str]]]:
+def _read(path: Path, content: bytes, wanted: str | None, mark: Mark, notes: list[str]) -> list[tuple[int, list[str]]]:
     from openpyxl import load_workbook
 
     # Formulas come first: most workbooks have none, and then one pass is enough.

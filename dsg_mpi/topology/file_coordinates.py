@@ -19,32 +19,29 @@ X_NAMES = r"(pos|coord)?x(pos|coord|coordinate|m|km)?|easting|lon|lng|long|longi
 Y_NAMES = r"(pos|coord)?y(pos|coord|coordinate|m|km)?|northing|lat|latitude"
 _Z_NAMES = r"(pos|coord)?z(pos|coord|coordinate|m|km)?"
 _LABEL_NAMES = r"(node|sensor|site)?(id|name|label)|node|rank"
+_FARTHEST = 1e150  # larger coordinates overflow when squared
 _CURE = "Write one node a line, as x,y or name,x,y, or name the columns x, y and z in a header."
 
 
 def read_coordinates(path: Path, radius: float | None) -> GraphFile:
     if radius is None or not 0 < radius < np.inf:
-        raise InputError(
-            f"{path}: coordinates need a positive --radius, the distance up to which nodes are linked."
-        )
+        raise InputError(f"{path}: coordinates need a positive --radius, the distance up to which nodes are linked.")
     labels: list[str] | None = None
     notes: list[str] = []
     if is_matrix_format(path):
         matrix = read_matrix(path)
         if matrix.shape[1] not in (2, 3):
-            raise InputError(
-                f"{path} holds an array of shape {matrix.shape}. Save (n, 2) or (n, 3) coordinates."
-            )
+            raise InputError(f"{path} holds an array of shape {matrix.shape}. Save (n, 2) or (n, 3) coordinates.")
         points = matrix.toarray()
+        if np.abs(points).max(initial=0) >= _FARTHEST:
+            raise InputError(f"{path} holds coordinates past {_FARTHEST:g}. Write them in larger units.")
     else:
         table = read_table(read_grid(path))
         label, axes = _columns(table)
         points, notes = np.column_stack([_numbers(table, j) for j in axes]), table.grid.notes
         labels = None if label is None else _labels(table, label)
         used = listed(quoted(table.names[j]) if table.names[j] else str(j + 1) for j in axes)
-        notes.append(
-            f"{path}: coordinates are columns {used}, and --radius is a straight line in their units"
-        )
+        notes.append(f"{path}: coordinates are columns {used}, and --radius is a straight line in their units")
     check_counts(path, len(points), 0)
     labels = labels or [str(i) for i in range(len(points))]
     return GraphFile(labels, pairs_within(points, radius), False, points[:, :2], notes)
@@ -86,6 +83,6 @@ def _labels(table: Table, column: int) -> list[str]:
 def _numbers(table: Table, column: int) -> Floats:
     cells = table.cells(column)
     values = np.array([parse_entry(cell) for cell in cells], dtype=np.float64)
-    for row in np.flatnonzero(~(np.abs(values) < 1e150))[:1]:  # larger ones overflow when squared
+    for row in np.flatnonzero(~(np.abs(values) < _FARTHEST))[:1]:
         raise InputError(f"{table.place(row)}: {quoted(cells[row])} is not a finite coordinate. {_CURE}")
     return values

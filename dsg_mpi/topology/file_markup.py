@@ -29,9 +29,8 @@ def read_markup(path: Path, format: str) -> GraphFile:
     edges = np.array([(index[u], index[v]) for u, v in graph.edges()], dtype=np.int64).reshape(-1, 2)
     attributes = [{str(key).lower(): value for key, value in graph.nodes[node].items()} for node in nodes]
 
-    labels = [
-        str(own.get("label", "")).strip() or str(node) for node, own in zip(nodes, attributes, strict=True)
-    ]
+    names = [str(own.get("label", own.get("name", ""))).strip() for own in attributes]
+    labels = [name or str(node) for name, node in zip(names, nodes, strict=True)]
     repeated = {label: count for label, count in Counter(labels).items() if count > 1}
     if repeated:
         notes.append(f"{path}: several nodes are labelled {listed(map(quoted, repeated))}; added their ids")

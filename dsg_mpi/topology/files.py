@@ -14,7 +14,7 @@ from dsg_mpi.files.numbers import is_number, parse_integer
 from dsg_mpi.files.stream import ZIP_MAGIC, first_bytes, within_memory
 from dsg_mpi.files.text import text_blocks, text_lines
 from dsg_mpi.topology.file_coordinates import read_coordinates
-from dsg_mpi.topology.file_edges import edge_list_graph
+from dsg_mpi.topology.file_edges import edge_list_graph, find_header
 from dsg_mpi.topology.file_graph import GraphFile, assemble, check_counts, label_key
 from dsg_mpi.topology.file_markup import read_markup
 from dsg_mpi.topology.file_matrix import adjacency_graph, read_weights
@@ -23,11 +23,11 @@ __all__ = ["FORMATS", "GraphFile", "read_graph", "read_weights"]
 
 FORMATS = ("edges", "adjacency", "gml", "graphml", "coordinates")
 
-# Comments, and the dictionary of attributes that networkx writes after a link.
-_REMARK = re.compile(r"^\s*(?:[#%](?!N/A)|//).*|\s+(?:#(?!\d).*|\{.*\}\s*)$")
-_OTHER_FORMATS = re.compile(
-    r"\s*(?:\{\s*\"|\[\s*[\[{]|\*vertices|(?:strict\s+)?(?:di)?graph\b[^\n\[]*\{|<)", re.I
-)
+_MOST_TITLES = 20
+# Comments, but not a spreadsheet's #N/A, and the dictionary of attributes that networkx writes.
+_REMARK = re.compile(r"^\s*(?:[#%](?!N/A|NV\b|[A-Z/0]+[!?])|//).*|\s(?:#(?!\d|N/A).*|\{.*\}\s*)$")
+_BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]],?\s*")  # "(0, 1)", as Python prints a link
+_OTHER_FORMATS = re.compile(r"\s*(?:\{\s*\"|\[\s*[\[{]|\*vertices|(?:strict\s+)?(?:di)?graph\b[^\n\[]*\{|<)", re.I)
 
 
 def read_graph(
@@ -57,7 +57,7 @@ def _marked_format(path: Path) -> str | None:
     """The format of a file whose contents announce it."""
     if first_bytes(path).startswith(ZIP_MAGIC) or is_matrix_format(path):
         return None
-    start = next(text_blocks(path), "")[:10_000]
+    start = next(text_blocks(path), "")
     if "<graphml" in start:
         return "graphml"
     if re.search(r"^[^#\n]*\bgraph\s*\[", start, re.MULTILINE) and not _OTHER_FORMATS.match(start):
@@ -100,13 +100,16 @@ def _from_cells(path: Path, format: str | None, directed: bool) -> GraphFile:
 
 def _without_remarks(lines: Iterable[str]) -> Iterator[str]:
     for line in lines:
-        yield _REMARK.sub("", line) if "#" in line or "{" in line or "%" in line or "//" in line else line
+        if "#" in line or "{" in line or "%" in line or "//" in line:
+            line = _REMARK.sub("", line)
+        bracketed = _BRACKETED.fullmatch(line)
+        yield bracketed[1] if bracketed else line
 
 
 def _is_adjacency(grid: Grid, rows: list[Row]) -> bool:
     """Whether the rows are a matrix rather than a list of links. A small table can be both."""
     width = max(len(row.cells) for row in rows)
-    if len(rows) > width + 20:
+    if len(rows) > width + _MOST_TITLES or find_header(rows):
         return False
     try:
         matrix = matrix_from_rows(Grid(grid.path, grid.separator, iter(()), []), rows)
@@ -123,6 +126,8 @@ def _is_adjacency(grid: Grid, rows: list[Row]) -> bool:
     values = matrix.values.toarray()
     ends = [frozenset(map(label_key, row.cells[:2])) for row in rows[-size:]]
     numbered = all(parse_integer(cell) is not None for row in rows[-size:] for cell in row.cells[:2])
+    if size == 2 and numbered:  # read as links, "0 1 / 1 0" is the same graph
+        return False
     as_links = numbered and all(len(pair) == 2 for pair in ends) and len(set(ends)) == size
     as_matrix = np.isin(values, (0, 1)).all() or not values.diagonal().any() or (values == values.T).all()
     if as_links == as_matrix and (as_links or (numbered and size <= 3)):
