@@ -8,7 +8,7 @@ import numpy as np
 
 from dsg_mpi.arrays import Floats
 from dsg_mpi.costs.base import LocalCost
-from dsg_mpi.seeds import Stream, generator
+from dsg_mpi.seeds import Stream, uniforms
 
 
 class Quadratic(LocalCost):
@@ -51,9 +51,9 @@ class Quadratic(LocalCost):
 
 def paper_cost(node: int, *, dimension: int = 10, seed: int = 0) -> Quadratic:
     """Draw one node's cost as in section 5 of the paper, from a random stream of its own."""
-    rng = generator(seed, Stream.COST, node)
-    b = rng.uniform(1, 31, dimension)
-    gaussian = rng.standard_normal((dimension, dimension))
+    drawn = uniforms(seed, Stream.COST, node, 2 * dimension * (dimension + 1)).reshape(2, dimension + 1, dimension)
+    b, eigenvalues = 1 + 30 * drawn[0, 0], 1 + 100 * drawn[1, 0]
+    gaussian = np.sqrt(-2 * np.log1p(-drawn[0, 1:])) * np.cos(2 * np.pi * drawn[1, 1:])  # Box and Muller
     _, Q = np.linalg.eigh((gaussian + gaussian.T) / 2)
-    A = (Q * rng.uniform(1, 101, dimension)) @ Q.T
+    A = (Q * eigenvalues) @ Q.T
     return Quadratic((A + A.T) / 2, b)

@@ -1,7 +1,6 @@
 """Declare an option once, and have it checked alike as a flag, a TOML key and a keyword argument."""
 
 import dataclasses
-import difflib
 import math
 import numbers
 import os
@@ -30,6 +29,8 @@ def require_known_keys(keys: Iterable[str], known: Iterable[str], where: str) ->
     known = list(known)
     for key in keys:
         if key not in known:
+            import difflib
+
             close = difflib.get_close_matches(key, known, n=1)
             cure = f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(known)}."
             raise InputError(f"{where} has no option '{key}'. {cure}")

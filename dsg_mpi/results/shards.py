@@ -1,7 +1,7 @@
 """One process's part of a checkpoint, format 1: an .npz of named arrays, with a JSON header and a checksum."""
 
-import hashlib
 import json
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ def write_shard(path: Path, header: dict[str, Any], parts: Parts) -> None:
                 "Change it, or pass --no-checkpoint."
             )
     arrays["header"] = np.frombuffer(json.dumps({"format": FORMAT, **header}).encode(), dtype=np.uint8)
-    write_arrays(path, arrays | {"sha256": _checksum(arrays)})
+    write_arrays(path, arrays | {"checksum": _checksum(arrays)})
 
 
 def read_shard(path: Path) -> tuple[dict[str, Any], Parts] | None:
@@ -32,14 +32,14 @@ def read_shard(path: Path) -> tuple[dict[str, Any], Parts] | None:
     try:
         with open(path, "rb") as stream, np.load(stream) as file:
             arrays = dict(file)
-        checksum, header = arrays.pop("sha256"), json.loads(arrays["header"].tobytes())
+        checksum, header = arrays.pop("checksum"), json.loads(arrays["header"].tobytes())
     except Exception:  # Damage can surface as almost anything, from zipfile, NumPy or json.
         return None
     if header.get("format") != FORMAT:
         raise InputError(
             f"{path} has format {header.get('format')}, but this release reads format {FORMAT}. Upgrade dsg-mpi."
         )
-    if not np.array_equal(checksum, _checksum(arrays)):
+    if checksum != _checksum(arrays):
         return None
     del arrays["header"]
     parts: Parts = {}
@@ -49,9 +49,10 @@ def read_shard(path: Path) -> tuple[dict[str, Any], Parts] | None:
     return header, parts
 
 
-def _checksum(arrays: dict[str, Any]) -> Any:
-    digest = hashlib.sha256()
+def _checksum(arrays: dict[str, Any]) -> int:
+    """The zip format checks each member. This CRC-32 also notices a member that is lost or renamed."""
+    crc = 0
     for name, array in sorted(arrays.items()):
-        digest.update(f"{name} {array.dtype.str} {array.shape}".encode())
-        digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-    return np.frombuffer(digest.digest(), dtype=np.uint8)
+        crc = zlib.crc32(f"{name} {array.dtype.str} {array.shape}".encode(), crc)
+        crc = zlib.crc32(array.tobytes(), crc)
+    return crc

@@ -1,6 +1,6 @@
 """Tell whether a checkpoint belongs to the problem that is about to be resumed."""
 
-import hashlib
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ BINDING += ("reference", "observer", *Impairments.names())  # type: ignore[assig
 
 def fingerprint(experiment: Experiment, instance: Instance, files: Sequence[Path]) -> dict[str, Any]:
     options, links = experiment.to_mapping(), instance.view.incoming
-    network = hashlib.sha256(b"".join(array.tobytes() for array in (links.own, links.far, links.weights)))
+    network = zlib.crc32(b"".join(array.tobytes() for array in (links.own, links.far, links.weights)))
     # The gradient at one point stands for a cost that has no file, and for what a user's code reads.
     wave = np.cos(np.arange(instance.start.shape[1]))
     probe = np.zeros(3)
@@ -29,13 +29,15 @@ def fingerprint(experiment: Experiment, instance: Instance, files: Sequence[Path
         probe += np.linalg.norm(gradient), gradient.mean(), gradient.dot(wave) / np.linalg.norm(wave)
     return {
         "options": {name: options.get(name) for name in BINDING},
-        "network": network.hexdigest(),
+        "network": network,
         "files": [[path.name, _digest(path)] for path in files],
         "probe": np.nan_to_num(probe).tolist(),
     }
 
 
 def _digest(path: Path) -> str:
+    import hashlib  # It loads OpenSSL, which a rank with no file can do without.
+
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
