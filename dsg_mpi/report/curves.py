@@ -1,0 +1,125 @@
+"""Draw error curves on one logarithmic axis, so that no run squashes the others."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
+
+from dsg_mpi.arrays import Floats
+from dsg_mpi.report.style import GREY, line_style, say_empty
+
+BLOW_UP_SHOWN = 100  # how far above the healthy curves a diverging one is followed
+HEALTHY_RISE = 1e4  # a curve that climbs further than this above its start no longer sets the scale
+BELOW_TARGET = 100  # runs overshoot their target, and some by many decades
+LOG_X_BEYOND = 25  # ratio of the longest run to the shortest
+DRAWABLE = 1e100  # matplotlib's logarithmic ticks overflow near the largest float
+
+
+@dataclass(frozen=True)
+class Curve:
+    label: str
+    x: Floats
+    y: Floats
+    style: int  # a method keeps its own from figure to figure
+    diverged: bool = False
+
+
+def draw_curves(
+    axes: Axes,
+    curves: Sequence[Curve],
+    *,
+    x_scale: str = "auto",
+    x_unit: str = "",
+    target: float | None = None,
+    whole_range: bool = False,
+) -> list[Any]:
+    """Return a legend handle for each curve."""
+    curves = [_drawable(curve) for curve in curves]
+    ceiling = DRAWABLE if whole_range else _ceiling(curves)
+    curves = [_until_blow_up(curve, ceiling) for curve in curves]
+    log_x = x_scale == "log" or (x_scale == "auto" and _lengths_differ_widely(curves))
+    log_x = log_x and any((curve.x > 0).any() for curve in curves)
+
+    handles = []
+    for curve in curves:
+        kept = (curve.x > 0) | (not log_x)
+        x, y = curve.x[kept], curve.y[kept]
+        # Markers are spaced along a line's length, and a short line would get none.
+        few: dict[str, Any] = {"markevery": None} if len(x) < 4 or not np.ptp(x) else {}
+        handles += axes.plot(x, y, **line_style(curve.style) | few)
+        if curve.diverged and len(x):
+            colour = handles[-1].get_color()
+            axes.plot(x[-1], y[-1], "x", color=colour, markersize=8, markeredgewidth=2, clip_on=False)
+
+    values = np.concatenate([np.empty(0), *(line.get_ydata() for line in handles)])
+    if not len(values):
+        say_empty(axes, "no value above zero was recorded")
+        return handles
+    low, high = values.min(), min(values.max(), ceiling)
+    if target and target < high:
+        axes.axhline(target, color=GREY, linewidth=0.7, zorder=1.8)
+        low = min(max(low, target / BELOW_TARGET), target)
+    margin = max((high / low) ** 0.04, 1.1 if high > 10 * low else 3.2)
+    axes.set_ylim(low / margin, high * margin)
+    axes.set_yscale("log")
+    label_log_axis(axes.yaxis)
+    scale_x(axes, log=log_x, unit=x_unit)
+    axes.grid(True)
+    return handles
+
+
+def label_log_axis(axis: Axis) -> None:
+    """Label a narrow range at 1, 2 and 5, since it may hold only one power of ten."""
+    low, high = axis.get_view_interval()
+    axis.set_minor_formatter(NullFormatter())
+    if high < 100 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 5 * low else MaxNLocator(4))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
+    else:
+        axis.set_minor_locator(NullLocator())  # They would take longer to draw than all else.
+
+
+def scale_x(axes: Axes, *, log: bool, unit: str = "") -> None:
+    """Without a unit, the axis counts."""
+    if log:
+        axes.set_xscale("log")
+        axes.set_xlim(right=max(axes.get_xlim()[1], 11 * axes.get_xlim()[0]))  # so that it has a labelled tick
+        axes.xaxis.set_minor_locator(NullLocator())
+    else:
+        axes.set_xlim(0, axes.dataLim.x1 * 1.03 if axes.dataLim.x1 > 0 else 1)
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10], integer=unit != "s"))
+    axes.xaxis.set_major_formatter(EngFormatter(unit) if unit else FuncFormatter(lambda x, _: f"{x:,.10g}"))
+
+
+def _drawable(curve: Curve) -> Curve:
+    kept = np.isfinite(curve.x) & (curve.y > 1 / DRAWABLE) & np.isfinite(curve.y)
+    return replace(curve, x=curve.x[kept], y=np.minimum(curve.y[kept], DRAWABLE))
+
+
+def _ceiling(curves: Sequence[Curve]) -> float:
+    drawn = [curve for curve in curves if len(curve.y)]
+    if all(curve.diverged for curve in drawn):
+        return DRAWABLE
+    # A consensus error can start from rounding noise, so the start is taken over a few points.
+    start = max(curve.y[: 1 if curve.diverged else 3].max() for curve in drawn)
+    healthy = max(curve.y.max() for curve in drawn if not curve.diverged)
+    return float(np.clip(healthy, start, start * HEALTHY_RISE) * BLOW_UP_SHOWN)
+
+
+def _until_blow_up(curve: Curve, ceiling: float) -> Curve:
+    """End a diverged curve where it passes the ceiling for the last time."""
+    under = np.flatnonzero(curve.y <= ceiling)
+    if not curve.diverged or not len(under) or under[-1] == len(curve.y) - 1:
+        return curve
+    x, y = curve.x[: under[-1] + 2].astype(float), curve.y[: under[-1] + 2].copy()
+    x[-1], y[-1] = np.interp(np.log(ceiling), np.log(y[-2:]), x[-2:]), ceiling
+    return replace(curve, x=x, y=y)
+
+
+def _lengths_differ_widely(curves: Sequence[Curve]) -> bool:
+    ends = [curve.x[-1] for curve in curves if len(curve.x) and curve.x[-1] > 0 and not curve.diverged]
+    return bool(ends) and max(ends) > LOG_X_BEYOND * min(ends)

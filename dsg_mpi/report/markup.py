@@ -1,0 +1,50 @@
+"""A table as Markdown, LaTeX or HTML. Cells are plain text, and stay so in each."""
+
+import html
+import re
+
+from dsg_mpi.report.tables import Table
+
+LATEX_ESCAPES = {letter: "\\" + letter for letter in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # After the \\ that ends a row, these two would be read as its options.
+    "[": "{[}",
+    "*": "{*}",
+}
+
+
+def markdown_table(table: Table, *, text_columns: int = 2) -> str:
+    rows = [[re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", _one_line(cell)) for cell in row] for row in table]
+    rule = ["---" if index < text_columns else "---:" for index in range(len(table[0]))]
+    return "".join(f"| {' | '.join(row)} |\n" for row in (rows[0], rule, *rows[1:]))
+
+
+def latex_table(table: Table, *, text_columns: int = 2) -> str:
+    """A tabular that needs no package."""
+    escapes = str.maketrans(LATEX_ESCAPES)
+    head, *body = (" & ".join(_one_line(cell).translate(escapes) for cell in row) + r" \\" for row in table)
+    columns = ("l" * text_columns).ljust(len(table[0]), "r")
+    lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"]
+    return "\n".join(lines) + "\n"
+
+
+def html_table(table: Table, *, text_columns: int = 2) -> str:
+    """In a box that scrolls sideways, so that a wide table does not widen a phone's page."""
+
+    def row(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
+
+    body = "".join(row(cells, "td") for cells in table[1:])
+    return (
+        f'<div class="scroll" tabindex="0"><table class="text-{text_columns}">'
+        f"<thead>{row(table[0], 'th')}</thead><tbody>{body}</tbody></table></div>"
+    )
+
+
+def _one_line(cell: str) -> str:
+    return " ".join("".join(letter if letter.isprintable() else " " for letter in cell).split())
