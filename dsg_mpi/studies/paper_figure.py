@@ -1,0 +1,43 @@
+"""The paper's figure 1: error against iterations, a panel for each size."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from dsg_mpi.report.curves import Curve, draw_curves
+from dsg_mpi.report.style import add_legend, house_style, legend_height, new_figure, save_figure
+from dsg_mpi.studies import paper
+from dsg_mpi.studies.claims import REPORTED
+from dsg_mpi.studies.paper import BASELINE, Case
+
+LABELS = {BASELINE: "baseline, 1/(3L)"} | {method: f"{method} (ours)" for method in paper.OUR_METHODS}
+
+
+def typical_cases(cases: Sequence[Case]) -> list[Case]:
+    """For each size, the instance with the baseline's median count. No other method has a say in the choice."""
+    typical = []
+    for n in dict.fromkeys(case.nodes for case in cases):
+        ranked = sorted((case for case in cases if case.nodes == n), key=lambda c: c.count(BASELINE) or float("inf"))
+        typical.append(ranked[(len(ranked) - 1) // 2])
+    return typical
+
+
+def write_paper_figure(stem: Path, shown: Sequence[Case]) -> None:
+    labels = [LABELS.get(method, method) for method in paper.METHODS]
+    with house_style():
+        figure = new_figure(2.7 * len(shown) + legend_height([*labels, "", ""]))
+        marks = {}
+        for axes, case in zip(figure.subplots(len(shown), squeeze=False)[:, 0], shown, strict=True):
+            curves = [
+                Curve(method, *case.curves[method], index, case.trials[method, ""].status == "diverged")
+                for index, method in enumerate(paper.METHODS)
+            ]
+            handles = draw_curves(axes, curves, x_scale="linear", target=paper.TARGET)
+            axes.set_ylim(bottom=paper.TARGET / 2)
+            axes.set(xlabel="iterations", ylabel="relative error", title=f"n = {case.nodes}, seed {case.seed}")
+            for name, count, fill in zip(("baseline", "DSG"), REPORTED.get(case.nodes, ()), "wk", strict=False):
+                look = {"markersize": 10, "markerfacecolor": fill, "markeredgecolor": "k", "markeredgewidth": 0.7}
+                (marks[f"the paper's {name}"],) = axes.plot(count, paper.TARGET, "*", **look)
+                axes.set_xlim(right=max(axes.get_xlim()[1], 1.05 * count))
+        add_legend(figure, [*handles, *marks.values()], [*labels, *marks])
+        for suffix in (".png", ".pdf"):
+            save_figure(figure, stem.with_suffix(suffix))
