@@ -175,7 +175,7 @@ def test_the_local_engine_needs_no_mpi(tmp_path):
 def test_only_rank_0_imports_heavy_libraries(tmp_path):
     code = (
         "import sys; from dsg_mpi.cli.main import main; main(sys.argv[1:]); from mpi4py import MPI;"
-        "heavy = {'scipy', 'networkx', 'matplotlib'} & set(sys.modules);"
+        "heavy = {'scipy', 'networkx', 'matplotlib', 'numpy.random'} & set(sys.modules);"
         "print('heavy:', MPI.COMM_WORLD.rank, bool(heavy))"
     )
     done = execute([*mpiexec(2), PYTHON, "-c", code, "run", "--graph", "erdos-renyi", "--out", tmp_path])

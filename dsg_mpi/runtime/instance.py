@@ -1,7 +1,7 @@
 """One process's share of a problem on a network, ready for any method."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dsg_mpi.arrays import Floats
 from dsg_mpi.costs.base import LocalCost
@@ -9,8 +9,10 @@ from dsg_mpi.experiment.impairments import Impairments
 from dsg_mpi.experiment.model import RunOptions
 from dsg_mpi.runtime.group import Group
 from dsg_mpi.runtime.reference import Reference
-from dsg_mpi.topology.build import Topology
 from dsg_mpi.topology.view import View
+
+if TYPE_CHECKING:
+    from dsg_mpi.topology.build import Topology
 
 
 @dataclass
@@ -22,7 +24,7 @@ class Instance:
     graph_period: int
     costs: list[LocalCost]
     start: Floats  # (nodes here, d)
-    topology: Topology | None  # on rank 0 alone, for set-up and the report
+    topology: "Topology | None"  # on rank 0 alone, for set-up and the report
     reference: Reference | None = None
     _constants: dict[str, float] = field(default_factory=dict)
 

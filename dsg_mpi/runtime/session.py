@@ -10,14 +10,13 @@ from dsg_mpi import __version__
 from dsg_mpi.experiment.model import Experiment
 from dsg_mpi.results.model import Result, Results
 from dsg_mpi.runtime.group import Group
+from dsg_mpi.runtime.hosts import place_nodes
 from dsg_mpi.runtime.instance import Instance
 from dsg_mpi.runtime.listener import Listener
-from dsg_mpi.runtime.network_setup import make_topology, place_nodes
 from dsg_mpi.runtime.problem import load_problem
 from dsg_mpi.runtime.runner import prepare, run_method
 from dsg_mpi.runtime.setup import assemble, deal_network
 from dsg_mpi.runtime.signals import StopRequest
-from dsg_mpi.topology.spectrum import DENSE_UP_TO
 
 
 class Session:
@@ -26,7 +25,7 @@ class Session:
     def __init__(self, experiment: Experiment, group: Group | None = None, listener: Listener | None = None) -> None:
         group, self._listener = group or Group(), listener or Listener()
         local = experiment.run.engine == "local"
-        topology: Any = group.on_root(lambda: make_topology(experiment, None if local else group.size))
+        topology: Any = group.on_root(lambda: _make_topology(experiment, None if local else group.size))
         self._placement = place_nodes(group, experiment, topology)
         share = deal_network(group, topology, experiment.impairments, local=local)
         self.experiment = experiment.changed(nodes=share.view.size)
@@ -53,7 +52,7 @@ class Session:
     def _describe_network(self, topology: Any) -> None:
         graph, placement = topology.graph, self._placement
         links = f"{len(graph.keys):,} one-way links" if graph.directed else f"{len(graph.keys) // 2:,} links"
-        gap = _known_gap(topology)
+        gap = topology.known_gap
         for note in topology.notes:
             self._listener.note(note)
         self._listener.note(f"Network: {graph.size:,} nodes, {links}" + (f", spectral gap {gap:.3g}." if gap else "."))
@@ -104,7 +103,7 @@ class Session:
                 "links": len(edges),
                 "directed": graph.directed,
                 "diameter_bound": graph.diameter_bound,
-                "spectral_gap": _known_gap(instance.topology),
+                "spectral_gap": instance.topology.known_gap,
                 **self._placement,
             },
             "dimension": instance.start.shape[1],
@@ -125,10 +124,10 @@ class Session:
         return coefficients_csv(self._problem.schema, fitted)
 
 
-def _known_gap(topology: Any) -> float | None:
-    """The spectral gap, where it is defined and costs next to nothing."""
-    cheap = topology.graph.size <= DENSE_UP_TO or "spectrum" in vars(topology)
-    return topology.spectrum.gap if cheap and not topology.graph.directed and len(topology.weights) == 1 else None
+def _make_topology(experiment: Experiment, world: int | None) -> Any:
+    from dsg_mpi.runtime.network_setup import make_topology
+
+    return make_topology(experiment, world)
 
 
 def _mpi_library(instance: Instance) -> str | None:

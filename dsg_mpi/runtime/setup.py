@@ -13,7 +13,6 @@ from dsg_mpi.experiment.model import RunOptions
 from dsg_mpi.launch.memory import available_memory, require_room
 from dsg_mpi.runtime.group import Group
 from dsg_mpi.runtime.instance import Instance
-from dsg_mpi.topology.build import Topology
 from dsg_mpi.topology.view import View
 
 STATE_VECTORS, MESSAGE_VECTORS = 16, 3  # generous for the built-in methods
@@ -64,7 +63,7 @@ def assemble(
     options: RunOptions,
     share: Share,
     costs: list[LocalCost],
-    topology: Topology | None,
+    topology: Any,
     *,
     start: Callable[[], Any] | None,
     graph_period: int = 1,

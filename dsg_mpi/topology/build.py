@@ -13,7 +13,7 @@ from dsg_mpi.errors import InputError
 from dsg_mpi.topology import weights as weighting
 from dsg_mpi.topology.families import FAMILIES, generate
 from dsg_mpi.topology.graph import Graph
-from dsg_mpi.topology.spectrum import Spectrum, spectrum
+from dsg_mpi.topology.spectrum import DENSE_UP_TO, Spectrum, spectrum
 from dsg_mpi.topology.view import Links, View
 
 
@@ -26,6 +26,12 @@ class Topology:
     @cached_property
     def spectrum(self) -> Spectrum:
         return spectrum(self.graph, self.weights.mean(axis=0))
+
+    @property
+    def known_gap(self) -> float | None:
+        """The spectral gap, where it is defined and costs next to nothing."""
+        cheap = self.graph.size <= DENSE_UP_TO or "spectrum" in vars(self)
+        return self.spectrum.gap if cheap and not self.graph.directed and len(self.weights) == 1 else None
 
     @cached_property
     def least_self_weight(self) -> float:
