@@ -1,0 +1,88 @@
+"""A primal-dual iteration that tunes its own step and momentum. The rule is this project's, and unproved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsg_mpi.methods.base import SYMMETRIC_FAULTS, Method
+from dsg_mpi.methods.node import Node, Scalar, Vector
+from dsg_mpi.methods.tuning import TunedState, first_load, move, probe_curvature, pull
+
+COUPLING = 1.2  # bounds the largest eigenvalue of the link factors; NIDS is stable up to 4/3
+DAMPING = 0.4  # the ratio SᵀR/SᵀY that the rule steers toward; critical damping is ½
+GAIN = 0.05
+SMOOTHING = 0.4
+FADE = 0.02
+LEAST_UPTIME = 0.05
+
+
+@dataclass(kw_only=True)
+class AutoState(TunedState):
+    v: Vector  # runs ahead of x; the two are equal while there is no momentum
+    past_x: Vector
+    past_g: Vector
+    past_rho: Vector
+    uptime: Scalar = 1.0  # the share of the load that has lately been up
+    iteration: int = 0
+
+
+class Auto(Method[AutoState]):
+    """ψ = v − u/σ,   p = Σ_j c_ij (ψ_i − ψ_j),   ρ = u + p,   v⁺ = v − ρ/σ,   u⁺ = ρ + ∇f⁺ − ∇f,
+
+    x⁺ = x + τ (v⁺ − x − (1 − τ) ρ/σ),   τ = min(1, σ/L),   σ⁺ = Wσ · exp(0.05 · pace · trust · vote).
+
+    With τ = 1 and one σ this is NIDS. Where a step beyond 1/L is called for, τ turns it into
+    Nesterov's momentum. The link factor c_ij = 1.2 w_ij / (a_i/σ_i + a_j/σ_j), with a_i = Σ_j≠i w_ij,
+    is symmetric, which keeps the fixed point exact, and is stable for any W and any mix of steps.
+    pace = min(1, 1.5σ/L, 2.5L/σ) slows the rule as the iteration slows. `tuning.move` gives L and the trust.
+    """
+
+    name = "auto"
+    exact = True
+    tolerates = SYMMETRIC_FAULTS
+
+    def init(self, node: Node, x: Vector) -> AutoState:
+        g = node.gradient(x)
+        L = probe_curvature(node, x, g)
+        return AutoState(x, L, g=g, u=g, curvature=L, load=first_load(node), v=x, past_x=x, past_g=g, past_rho=g)
+
+    def step(self, node: Node, state: AutoState) -> None:
+        alpha, L, uptime = 1 / state.sigma, state.curvature, state.uptime
+        psi, slack, sigma = node.exchange(state.v - alpha * state.u, alpha * state.load / uptime, state.sigma)
+        w = node.weights
+        mixed_sigma = state.sigma + node.total_links(w * (sigma.theirs - sigma.mine))
+        # A link that has carried nothing yet has zeros in every place.
+        p = pull(node, -COUPLING * w / np.maximum(slack.mine + slack.theirs, 1e-300), psi)
+        # When links fail, u keeps only the uptime's share of the correction. All of it would resonate.
+        rho = state.u + p / uptime
+        state.u = state.u + p
+        up = node.total_links(w)
+        state.load = node.maximum(state.load, up)
+        state.uptime = node.maximum(uptime + 0.05 * (up / state.load - uptime), LEAST_UPTIME)
+
+        tau = node.minimum(state.sigma / L, 1.0)
+        pace = node.minimum(node.minimum(1.5 * state.sigma / L, 2.5 * alpha * L), 1.0)
+        vote = self.vote(node, state, rho, SMOOTHING * pace)
+        advance = alpha * rho
+        state.v = state.v - advance
+        trust = move(node, state, tau * (state.v - state.x - (1 - tau) * advance), pace=pace, fade=FADE)
+
+        # Momentum may build up no faster than on a schedule like Nesterov's.
+        state.iteration += 1
+        least = state.curvature * (9 / (9 + state.iteration))
+        state.sigma = node.maximum(mixed_sigma * node.exp(GAIN * pace * trust * vote), least)
+
+    def vote(self, node: Node, state: AutoState, rho: Vector, share: Scalar) -> Scalar:
+        """Positive for a shorter step, negative for a longer one.
+
+        S, Y and R are the changes in x, ∇f and ρ from their running means. If SᵀR is far below SᵀY,
+        the neighbours are cancelling this node's gradient and the step is too long. If it is as large,
+        the cost alone sets the speed and a longer step helps. Moving uphill means too much momentum.
+        """
+        S, Y, R = state.x - state.past_x, state.g - state.past_g, rho - state.past_rho
+        state.past_x = state.past_x + share * S
+        state.past_g = state.past_g + share * Y
+        state.past_rho = state.past_rho + share * R
+        SY, SR = node.dot(S, Y), node.dot(S, R)
+        balance = node.ratio(DAMPING * SY - SR, abs(SY) + abs(SR), -1.0)
+        return node.where(node.dot(S, rho) > 0, 1.0, node.minimum(4 * balance, 1.0))

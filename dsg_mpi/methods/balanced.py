@@ -1,0 +1,64 @@
+"""The paper's iteration, with a step rule of this project's own. The rule is a heuristic, with no proof."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsg_mpi.methods.base import SYMMETRIC_FAULTS, Method
+from dsg_mpi.methods.node import Node, Vector
+from dsg_mpi.methods.tuning import TunedState, first_load, move, probe_curvature, pull
+
+BALANCE = 1.8  # the ratio ‖r̄‖/‖s̄‖ that the rule steers toward
+GAIN = 0.2
+SMOOTHING = 0.3
+FADE = 0.1
+MARGIN = 4.0  # σ ≥ MARGIN · L; tracking is unstable under 2L, and L is only an estimate
+
+
+@dataclass(kw_only=True)
+class BalancedState(TunedState):
+    mean_r: Vector
+    mean_s: Vector
+
+
+class DsgBalanced(Method[BalancedState]):
+    """r = Wx − x,   s = r − u/σ,   x⁺ = x + s,   u⁺ = Wu + ∇f⁺ − ∇f,   u⁰ = ∇f(x⁰),
+
+    σ⁺ = max( Wσ · exp(0.2 · pace · trust · clip(log(‖r̄‖ / 1.8‖s̄‖), −2, 1)),  4L ).
+
+    If the consensus part r of a move is much longer than the move s, the gradient part is cancelling
+    it, and the step is too long; if much shorter, the step is too short. The bars are running means,
+    which take out the noise of failing links. pace = min(1, 16L/σ) slows the rule as the iteration
+    slows. `tuning.move` gives L and the trust.
+    """
+
+    name = "dsg-balanced"
+    exact = True
+    tolerates = SYMMETRIC_FAULTS
+
+    def init(self, node: Node, x: Vector) -> BalancedState:
+        g, zero = node.gradient(x), np.zeros_like(x)
+        L = probe_curvature(node, x, g)
+        return BalancedState(x, MARGIN * L, g=g, u=g, curvature=L, load=first_load(node), mean_r=zero, mean_s=zero)
+
+    def step(self, node: Node, state: BalancedState) -> None:
+        x, u, sigma, load = node.exchange(state.x, state.u, state.sigma, state.load)
+        # A negative eigenvalue of W would need a far shorter step. Thinning the heavy links rules
+        # that out, and changes nothing where every w_ii ≥ ½, as with the paper's weights.
+        w = node.weights / np.maximum(load.mine + load.theirs, 1.0)
+        state.load = node.maximum(state.load, node.total_links(node.weights))
+        mixed_sigma = state.sigma + node.total_links(w * (sigma.theirs - sigma.mine))
+
+        r = pull(node, w, x)
+        s = r - state.u / state.sigma
+        state.u = state.u + pull(node, w, u)
+
+        pace = node.minimum(16 * state.curvature / state.sigma, 1.0)
+        share = SMOOTHING * pace
+        state.mean_r = state.mean_r + share * (r - state.mean_r)
+        state.mean_s = state.mean_s + share * (s - state.mean_s)
+        imbalance = node.ratio(node.norm(state.mean_r), BALANCE * node.norm(state.mean_s), 1.0)
+        vote = node.clip(node.log(imbalance), -2.0, 1.0)
+
+        trust = move(node, state, s, pace=pace, fade=FADE)
+        state.sigma = node.maximum(mixed_sigma * node.exp(GAIN * pace * trust * vote), MARGIN * state.curvature)

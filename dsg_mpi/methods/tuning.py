@@ -1,0 +1,85 @@
+"""What the self-tuning methods share: a local curvature estimate, and a guard against growth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsg_mpi.methods.base import State
+from dsg_mpi.methods.node import Node, OnLinks, Scalar, Vector
+
+PROBES = 6  # gradients spent on the first curvature estimate
+FLAT = 1e-150  # stands for no curvature at all: any neighbour's σ outweighs it
+ROUNDING = 1e-13  # a relative change below this says nothing about the cost
+
+GROWTH = 10.0  # a rise in activity by this factor doubles the caution
+IMPATIENCE = 0.004  # caution added each iteration, which only progress takes off again
+MOST_CAUTION = 1000.0
+
+
+@dataclass(kw_only=True)
+class TunedState(State):
+    g: Vector  # ∇f(x)
+    u: Vector  # the search direction; the nodes' u add up to the sum of their gradients
+    curvature: Scalar  # L, a fading maximum of ‖y‖/‖s‖
+    load: Scalar  # Σ_j w_ij over the neighbours, with every link up
+    caution: Scalar = 1.0  # how many times slower than usual σ and L adapt
+    activity: Scalar = 0.0  # a fading maximum of σ‖s‖
+    lowest: Scalar = 0.0  # the least activity since it last grew
+
+
+def probe_curvature(node: Node, x: Vector, g: Vector) -> Scalar:
+    """Estimate the largest local curvature, by power iteration on differences of gradients.
+
+    The probes lengthen toward the first step, ‖g‖/L, to see the bends of a cost that is flat at x.
+    """
+    slope, size = node.norm(g), node.norm(x)
+    reach = shortest = 1e-9 + 1e-6 * size
+    curvature = slope / (1 + size)
+    direction = node.where(slope > 0, -g, np.ones_like(x))
+    for _ in range(PROBES):
+        y = node.gradient(x + node.ratio(reach, node.norm(direction), 0.0) * direction) - g
+        change = node.norm(y)
+        seen = (change > ROUNDING * slope) & (change < np.inf)
+        curvature = node.where(seen, change / reach, curvature)
+        direction = node.where(seen, y, direction)
+        halfway = reach * node.sqrt(node.ratio(slope, change, 0.0))
+        reach = node.maximum(node.where(change <= ROUNDING * slope, 1000 * reach, halfway), shortest)
+    return node.maximum(curvature, FLAT)
+
+
+def first_load(node: Node) -> Scalar:
+    """A node that has no link yet assumes the most that a row of W can hold."""
+    load = node.total_links(node.weights)
+    return node.where(load > 0, load, 1.0)
+
+
+def pull(node: Node, weights: Vector, value: OnLinks) -> Vector:
+    """Σ_j c_ij (v_j − v_i). Both ends form the same term, so sums over nodes do not drift."""
+    return node.sum_links(weights * (value.theirs - value.mine))
+
+
+def move(node: Node, state: TunedState, s: Vector, *, pace: Scalar, fade: float) -> Scalar:
+    """Move x by s, take the gradient there, and return how far the step rule may be trusted, from 0 to 1.
+
+    L⁺ = max(L · exp(−fade · trust), ‖y‖/‖s‖), where trust is 1/caution, or 0 once s and y are rounding.
+    Growth or a stall raises the caution, so the method falls back on a constant step that respects L.
+    """
+    state.x = state.x + s
+    g = node.gradient(state.x)
+    y = g - state.g
+    state.g, state.u = g, state.u + y
+
+    L, length, change = state.curvature, node.norm(s), node.norm(y)
+    resolved = L * length + change > ROUNDING * (L * node.norm(state.x) + node.norm(g))
+
+    state.activity = node.maximum(state.sigma * length, (1 - 0.03 * pace) * state.activity)
+    rise = node.ratio(state.activity, state.lowest, 1.0)
+    grown = rise > GROWTH
+    state.lowest = node.where(grown | (rise <= 1), state.activity, state.lowest)
+    caution = (state.caution + IMPATIENCE) * node.where(grown, 2.0, node.minimum(rise, 1.0) ** 0.3)
+    state.caution = node.where(resolved, node.clip(caution, 1.0, MOST_CAUTION), state.caution)
+
+    trust = resolved / state.caution
+    secant = node.where(resolved, node.ratio(change, length, 0.0), 0.0)
+    state.curvature = node.maximum(L * node.exp(-fade * trust), secant + FLAT)
+    return trust
