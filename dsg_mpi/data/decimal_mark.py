@@ -41,7 +41,11 @@ def merge_evidence(earlier: Evidence, later: Evidence) -> Evidence:
     return later | earlier
 
 
-def decide_mark(evidence: Evidence, notes: list[str]) -> Mark:
+def decide_mark(evidence: Evidence, everywhere: Evidence, notes: list[str]) -> Mark:
+    """A file's mark. One that does not show it takes that of the other files, if they agree."""
+    shown = {mark: everywhere[mark] for mark in ".," if mark in everywhere}
+    if len(shown) == 1:
+        evidence = shown | evidence
     if "." in evidence and "," in evidence:
         point, comma = evidence["."], evidence[","]
         raise InputError(

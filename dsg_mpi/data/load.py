@@ -1,6 +1,7 @@
 """From files to shards that agree on columns, classes and scaling."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -29,23 +30,41 @@ def load(paths: list[Path], options: DataOptions, agree: Agree = alone) -> tuple
 
     Several processes may call this together, each with its own paths and an `agree` that joins
     them. They pass each other only summaries, and get the shards that one process would get from
-    all the paths. Whatever is raised outside `agree` follows from those summaries, so all raise it.
+    all the paths. Every InputError is raised through `agree`, and so by all of them.
     """
+    agreeing = False
 
     def guarded(work: Callable[[], T], merge: Callable[[T, T], T]) -> T:
-        return agree(within_memory(paths[0])(work), merge)
+        nonlocal agreeing
+        agreeing = True
+        result = agree(within_memory(paths[0])(work), merge)
+        agreeing = False
+        return result
 
-    kind, source = _common_format(paths, options, guarded)
-    data = _READERS[kind](paths, options, source, guarded)
-    targets, classes = encode_targets(data, options.task, source, guarded)
-    rows = across(guarded, targets, len, int.__add__)
+    try:
+        return _load(paths, options, guarded)
+    except InputError as error:
+        if not agreeing:  # it follows from the summaries, so every process is here with the same error
+            agree(partial(_raise, error), first)
+        raise
+
+
+def _raise(error: InputError) -> None:
+    raise error
+
+
+def _load(paths: list[Path], options: DataOptions, agree: Agree) -> tuple[list[Shard], Schema]:
+    kind, source = _common_format(paths, options, agree)
+    data = _READERS[kind](paths, options, source, agree)
+    targets, classes = encode_targets(data, options.task, source, agree)
+    rows = across(agree, targets, len, int.__add__)
 
     intercept = kind == _TABLE if options.intercept is None else options.intercept
     standardize = kind == _TABLE if options.standardize is None else options.standardize
     count = len(data.feature_names)
     schema = Schema(rows, data.feature_names, count + intercept, classes, data.notes, intercept)
     if standardize:
-        _choose_scaling(schema, data, source, guarded)
+        _choose_scaling(schema, data, source, agree)
 
     def finish(part: Part) -> None:
         if schema.scale is not None:
@@ -53,7 +72,7 @@ def load(paths: list[Path], options: DataOptions, agree: Agree = alone) -> tuple
         if intercept:
             part.features = with_intercept(part.features)
 
-    across(guarded, data.parts, finish, first)
+    across(agree, data.parts, finish, first)
     scaled = "not scaled" if not standardize else "scaled, not centred" if schema.centre is None else "standardized"
     summary = f"{counted(rows, 'row')} and {counted(count, 'feature')} from {source}"
     schema.notes.insert(0, f"read {summary}; {scaled}; {'with an' if intercept else 'no'} intercept")

@@ -1,5 +1,6 @@
 """What a column holds, and so whether it is read as numbers, as categories or not at all."""
 
+import hashlib
 import math
 import re
 from collections import Counter
@@ -11,7 +12,6 @@ import numpy as np
 
 from dsg_mpi.arrays import Floats
 from dsg_mpi.data.decimal_mark import Example
-from dsg_mpi.data.levels import Tally, merge_tallies
 from dsg_mpi.errors import InputError
 from dsg_mpi.files.messages import counted, quoted
 from dsg_mpi.files.numbers import Mark, parse_number
@@ -42,7 +42,9 @@ class Profile:
     numbers: int
     words: int
     quantities: int  # words such as "12 kg" and "$5"
-    vocabulary: Tally  # the first of the different words, folded, with "-" and "none" among them
+    # Digests of the first different texts, "-" and "none" among them. The texts themselves may be
+    # people's names, and need not leave the node.
+    vocabulary: set[bytes]
     first_word: Example | None
     first_infinity: Example | None
 
@@ -51,7 +53,7 @@ class Profile:
             self.numbers + later.numbers,
             self.words + later.words,
             self.quantities + later.quantities,
-            merge_tallies(self.vocabulary, later.vocabulary, MAX_CATEGORIES),
+            set(sorted(self.vocabulary | later.vocabulary)[: MAX_CATEGORIES + 1]),
             self.first_word or later.first_word,
             self.first_infinity or later.first_infinity,
         )
@@ -75,7 +77,7 @@ def parse_column(table: Table, column: int, mark: Mark) -> Floats:
 
 
 def profile_column(table: Table, column: int, values: Floats) -> Profile:
-    profile = Profile(int(np.count_nonzero(~np.isnan(values))), 0, 0, {}, None, None)
+    profile = Profile(int(np.count_nonzero(~np.isnan(values))), 0, 0, set(), None, None)
     if np.isfinite(values).all():
         return profile
     cells = table.cells(column)
@@ -83,8 +85,8 @@ def profile_column(table: Table, column: int, values: Floats) -> Profile:
         profile.first_infinity = Example(table.place(row), cells[row])
     for cell, count in Counter(cells[row] for row in np.flatnonzero(np.isnan(values)).tolist()).items():
         word = folded(cell)
-        if word not in MISSING and (word in profile.vocabulary or len(profile.vocabulary) <= MAX_CATEGORIES):
-            profile.vocabulary[word] = profile.vocabulary.get(word, 0) + count
+        if word not in MISSING and len(profile.vocabulary) <= MAX_CATEGORIES:
+            profile.vocabulary.add(hashlib.blake2b(word.encode(errors="replace"), digest_size=6).digest())
         if word not in MISSING_NUMBER:
             profile.words += count
             profile.quantities += count * bool(_QUANTITY.fullmatch(cell))

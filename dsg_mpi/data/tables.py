@@ -18,7 +18,6 @@ from dsg_mpi.data.shard import DataOptions
 from dsg_mpi.errors import InputError
 from dsg_mpi.files.grid import read_grid
 from dsg_mpi.files.messages import counted, listed, quoted
-from dsg_mpi.files.numbers import Mark
 from dsg_mpi.files.table import MISSING, Table, read_table
 from dsg_mpi.files.text import folded
 
@@ -34,7 +33,8 @@ _WHY_UNUSED = {
 @dataclass
 class _File:
     table: Table
-    numbers: dict[int, Floats] = field(default_factory=dict)  # of the numeric columns
+    evidence: Evidence = field(default_factory=dict)
+    numbers: dict[int, Floats] = field(default_factory=dict)  # by column, with NaN for other cells
     kept: Bools = field(default_factory=lambda: np.zeros(0, bool))
 
 
@@ -78,7 +78,7 @@ class _Census:
 
 
 def read_tables(paths: list[Path], options: DataOptions, source: str, agree: Agree) -> Dataset:
-    """Read tables in five passes, each of which ends with all processes agreeing on a summary."""
+    """Read tables in passes, each of which ends with all processes agreeing on a summary."""
     files: list[_File] = []
 
     def read(path: Path) -> tuple[Heading, list[str]]:
@@ -94,14 +94,23 @@ def read_tables(paths: list[Path], options: DataOptions, source: str, agree: Agr
     def line_up(file: _File) -> Evidence:
         table = file.table
         table.columns = [table.columns[j] for j in heading.order_in(Heading.of(table))]
-        return {} if options.decimal else gather_evidence(table, [j for j in columns if j not in categorical])
+        if options.decimal is None:
+            file.evidence = gather_evidence(table, [j for j in columns if j not in categorical])
+        return file.evidence
 
     evidence = across(agree, files, line_up, merge_evidence)
-    mark = options.decimal or decide_mark(evidence, plan.notes)
+
+    def parse(file: _File) -> list[str]:
+        found: list[str] = []
+        mark = options.decimal or decide_mark(file.evidence, evidence, found)
+        file.numbers = {j: parse_column(file.table, j, mark) for j in columns}
+        return found
+
+    plan.notes += across(agree, files, parse, merge_notes)
     profiles = across(
         agree,
         files,
-        lambda file: _profile(file, columns, mark),
+        lambda file: {j: profile_column(file.table, j, file.numbers[j]) for j in columns},
         lambda earlier, later: {j: earlier[j].merge(later[j]) for j in columns},
     )
     _choose_columns(plan, profiles, options)
@@ -130,11 +139,6 @@ def _columns_in_use(plan: _Plan, heading: Heading, options: DataOptions) -> list
     return [j for j in range(len(plan.names)) if j not in dropped]
 
 
-def _profile(file: _File, columns: list[int], mark: Mark) -> dict[int, Profile]:
-    file.numbers = {j: parse_column(file.table, j, mark) for j in columns}
-    return {j: profile_column(file.table, j, file.numbers[j]) for j in columns}
-
-
 def _choose_columns(plan: _Plan, profiles: dict[int, Profile], options: DataOptions) -> None:
     plan.numeric = {j for j, profile in profiles.items() if profile.numeric}
     filled = [j for j, profile in profiles.items() if profile.numbers or profile.vocabulary]
@@ -144,7 +148,7 @@ def _choose_columns(plan: _Plan, profiles: dict[int, Profile], options: DataOpti
         raise InputError(f"{plan.source}: there are no labels. Name a column that holds some with --label.")
     name, profile = plan.names[plan.label], profiles[plan.label]
     if options.task == "regression" and not profile.numeric:
-        place, cell = profile.first_word or (plan.source, str(next(iter(profile.vocabulary))))
+        place, cell = profile.first_word or (plan.source, "-")
         raise InputError(
             f"{place}: {quoted(cell)} in the label column {quoted(name)} is not a number. Correct it, pick "
             "another column with --label, or classify with --problem logistic or softmax."

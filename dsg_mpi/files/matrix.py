@@ -27,7 +27,7 @@ class LabelledMatrix:
 
 def read_matrix(path: Path) -> Any:
     """The file's matrix as a scipy.sparse.csr_array, without any labels that it has."""
-    return read_labelled_matrix(path).values
+    return read_labelled_matrix(path, square=False).values
 
 
 def is_matrix_format(path: Path) -> bool:
@@ -35,13 +35,14 @@ def is_matrix_format(path: Path) -> bool:
     return npz.holds_arrays(path) or (not first_bytes(path).startswith(ZIP_MAGIC) and is_matrix_market(path))
 
 
-def read_labelled_matrix(path: Path) -> LabelledMatrix:
+def read_labelled_matrix(path: Path, *, square: bool = True) -> LabelledMatrix:
+    """If the matrix should be `square`, one row or column too many may be labels that are numbers."""
     with within_memory(path):
         if is_matrix_format(path):
             matrix = LabelledMatrix(_from_arrays(path) if npz.holds_arrays(path) else read_matrix_market(path))
         else:
             grid = read_grid(path)
-            matrix = matrix_from_rows(grid, list(grid.rows))
+            matrix = matrix_from_rows(grid, list(grid.rows), square=square)
     matrix.values.eliminate_zeros()
     return matrix
 
@@ -53,10 +54,11 @@ def _from_arrays(path: Path) -> Any:
     matrix = npz.find_sparse(path, arrays)
     if matrix is None:
         matrices = {name: array for name, array in arrays.items() if array.ndim == 2}
+        matrices = matrices or {name: array[np.newaxis] for name, array in arrays.items() if array.ndim == 1}
         if len(matrices) != 1:
             raise InputError(f"{path} holds {npz.contents(arrays)}. Save exactly one matrix in it.")
         matrix = npz.finite_floats(path, *matrices.popitem())
-    if max(matrix.shape) > limits.MAX_NODES:
+    if matrix.shape[0] > limits.MAX_NODES:
         raise InputError(
             f"{path} holds a matrix of shape {matrix.shape}, past the limit of {limits.MAX_NODES:,} nodes. "
             "Check that it is the right file."
@@ -73,11 +75,11 @@ def parse_entry(cell: str) -> float | None:
     return parse_number(cell, "," if cell.rfind(",") > cell.rfind(".") else ".")
 
 
-def matrix_from_rows(grid: Grid, rows: list[Row]) -> LabelledMatrix:
+def matrix_from_rows(grid: Grid, rows: list[Row], *, square: bool = True) -> LabelledMatrix:
     """The matrix in a grid's rows. Titles and labels are found from the cells; empty cells are 0."""
     from scipy import sparse
 
-    rows, row_labels, column_labels = _without_labels(grid, rows)
+    rows, row_labels, column_labels = _without_labels(grid, rows, square)
     width = usual_width(row.cells for row in rows)
     known: dict[str, float] = {"": 0.0}  # most matrices hold few different values
     indices, data = [], []
@@ -120,7 +122,7 @@ def _are_numbered(cells: list[str]) -> bool:
     return None not in numbers and len(numbers) == len(cells) > 1
 
 
-def _without_labels(grid: Grid, rows: list[Row]) -> tuple[list[Row], list[str] | None, list[str] | None]:
+def _without_labels(grid: Grid, rows: list[Row], square: bool) -> tuple[list[Row], list[str] | None, list[str] | None]:
     width = usual_width(row.cells for row in rows)
 
     def is_title(cells: list[str]) -> bool:
@@ -141,12 +143,14 @@ def _without_labels(grid: Grid, rows: list[Row]) -> tuple[list[Row], list[str] |
     has_header = len(rows) > 1 and (
         2 * sum(map(_is_word, top[1:])) > len(top) - 1
         or (corner and _are_numbered(top[1:]) and (_are_numbered(side[1:]) or len(rows) == used))
-        or (_are_numbered(top) and len(rows) == len(top) + 1)
+        or (square and _are_numbered(top) and len(rows) == len(top) + 1)
     )
+    unnamed = not top[0] or len(top) < used  # the first column has no name above it
     if has_header:
         rows, side = rows[1:], side[1:]
     has_side = used > 1 and (
-        2 * sum(map(_is_word, side)) > len(side) or (_are_numbered(side) and used == len(rows) + 1)
+        2 * sum(map(_is_word, side)) > len(side)
+        or (_are_numbered(side) and (used == len(rows) + 1 if square else has_header and unnamed))
     )
     if has_side:
         rows = [Row(line, cells[1:]) for line, cells in rows]

@@ -42,6 +42,7 @@ def load_apart(paths, options):
             results = [pickle.loads(message) for message in posted]
             barrier.wait()
             for error in (result for result in results if isinstance(result, InputError)):
+                error.agreed = True
                 raise error
             return reduce(merge, results)
 
@@ -93,13 +94,22 @@ def test_separate_files_give_the_problem_of_the_joined_file(tmp_path, contents, 
 )
 def test_one_bad_file_stops_every_process_alike(tmp_path, second, message):
     outcomes, _ = load_apart(save(tmp_path, "x,y\n1,2\n3,4\n", second), DataOptions("regression"))
-    assert all(isinstance(outcome, InputError) and message in str(outcome) for outcome in outcomes)
+    assert all(outcome.agreed and message in str(outcome) for outcome in outcomes)
+
+
+def test_each_file_may_have_its_own_decimal_mark(tmp_path):
+    options = DataOptions("regression")
+    shards, _ = load(save(tmp_path, "x,y\n1,1.5\n", "x;y\n2;2,5\n"), options)
+    assert [shard.targets[0] for shard in shards] == [1.5, 2.5]
+    with pytest.raises(InputError, match=r"part2, line 2.*--decimal"):
+        load(save(tmp_path, "x,y\n1,1.5\n", "x;y\n2;2,5\n", "x;y\n3;1,250\n"), options)
 
 
 def test_only_summaries_leave_a_process(tmp_path):
     content = "name,x,y\n" + "".join(f"person {i},{i / 7},{i / 3}\n" for i in range(3000))
     _, sent = load_apart(save(tmp_path, content, content), DataOptions("regression"))
     assert len(sent) < 8000
+    assert b"person 1" not in sent
 
 
 def test_arrays_line_up_by_feature_names(tmp_path):

@@ -239,6 +239,14 @@ def test_bad_weights(save, content, message):
         read_weights(save(content), ["a", "b", "c"])
 
 
+def test_a_matrix_that_need_not_be_square_keeps_its_numbers(save, tmp_path):
+    assert read_matrix(save("1 2\n3 4\n5 6\n")).shape == (3, 2)
+    assert read_matrix(save("1 2 3\n4 5 6\n")).shape == (2, 3)
+    assert read_matrix(save(",0,1\n0,5,6\n1,7,8\n2,9,9\n")).toarray().tolist() == [[5, 6], [7, 8], [9, 9]]
+    np.save(tmp_path / "row.npy", [1, 2])
+    assert read_matrix(tmp_path / "row.npy").toarray().tolist() == [[1, 2]]
+
+
 def write_workbook(path, matrix):
     book = openpyxl.Workbook()
     for row in matrix.tolist():
