@@ -29,13 +29,14 @@ PROGRAMS = ("ip", "unshare", "nsenter", "mount", "hostname")
 NAMESPACES = ("--net", "--uts", "--mount", "--ipc")
 MAX_HOSTS = 250
 
-# Like ssh, it passes no environment on, and it never hears that a command on a cut-off host has ended.
+# Like ssh, it passes no environment on, and it hears nothing from a cut-off host, not even that a command has ended.
 REMOTE_SHELL = """#!/bin/sh
 while [ "${{1#-}}" != "$1" ]; do [ "$1" = -o ] && shift; shift; done
-host=$1; shift
-nsenter --target "$(cat {folder}/"$host".pid)" {namespaces} env -i {environment} sh -c "$*"
+host=$1 log={folder}/$$.log; shift
+nsenter --target "$(cat {folder}/"$host".pid)" {namespaces} env -i {environment} sh -c "$*" >"$log" 2>&1
 status=$?
 while [ -e {folder}/"$host".cut ]; do sleep 0.2; done
+cat "$log"
 exit $status
 """
 

@@ -89,7 +89,7 @@ def launch(
     elif stderr is None and (width := terminal_width()):
         environment[TERMINAL_WIDTH] = str(width)
     if chosen.is_open_mpi:
-        options = [*_open_mpi_options(environment, given, other_hosts=other_hosts), *options]
+        options = [*_open_mpi_options(environment, given), *options]
         if not other_hosts and stderr is None:
             # No banner after our own message. Across hosts, the banner may be all that tells what failed.
             environment.setdefault("OMPI_MCA_orte_execute_quiet", "1")
@@ -111,9 +111,9 @@ def _translated(hostfile: Path, launcher: Launcher) -> str:
     return "".join(line.format(*host) for host in read_hostfile(hostfile))
 
 
-def _open_mpi_options(environment: dict[str, str], given: set[str], *, other_hosts: bool) -> list[str]:
+def _open_mpi_options(environment: dict[str, str], given: set[str]) -> list[str]:
     """Make it behave as Hydra does, except where the user's own options say otherwise."""
-    if not other_hosts and not shutil.which("ssh"):
+    if not shutil.which("ssh"):
         # It insists on finding a remote shell, even for one host.
         for name in ("OMPI_MCA_plm_rsh_agent", "PRTE_MCA_plm_ssh_agent"):
             environment.setdefault(name, "false")
