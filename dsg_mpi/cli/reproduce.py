@@ -18,7 +18,6 @@ from dsg_mpi.studies import claims, paper, rank_check
 from dsg_mpi.studies.engines import Bench, Interrupted, run_on_ranks
 from dsg_mpi.studies.files import append_row, write_summary, write_tables
 from dsg_mpi.studies.grid import parse_seeds
-from dsg_mpi.studies.paper_figure import typical_cases, write_paper_figure
 from dsg_mpi.studies.progress import Progress, say
 
 FILES = ("reproduce.json", "runs.csv", "claims.md", "claims.tex", "ranks.md", "ranks.tex", "figure.png", "figure.pdf")
@@ -79,7 +78,7 @@ def _reproduce(arguments: argparse.Namespace, sizes: Sequence[int], seeds: Seque
             for trial in cases[-1].trials.values():
                 append_row(folder / "runs.csv", vars(trial).values())
             progress.advance(f"n = {nodes}, seed {seed}")
-        for case in () if arguments.quick else typical_cases(cases):
+        for case in () if arguments.quick else paper.typical_cases(cases):
             _run_on_ranks(case, comparisons, request, folder, launch_options(arguments))
         status = "finished"
     except Interrupted as interruption:
@@ -109,7 +108,7 @@ def _run_on_ranks(
 def _conclude(
     cases: list[paper.Case], comparisons: list[rank_check.Comparison], status: str, folder: Path, *, as_json: bool
 ) -> None:
-    judged, shown = claims.judge(cases), typical_cases(cases)
+    judged, shown = claims.judge(cases), paper.typical_cases(cases)
     seeds = {case.nodes: [other.seed for other in cases if other.nodes == case.nodes] for case in shown}
     counts = ", ".join(f"{len(used)} at n = {nodes}" for nodes, used in seeds.items()) or "none"
     notes = [f"Instances{'' if status == 'finished' else ' before it was stopped'}: {counts}.", *claims.NOTES]
@@ -133,4 +132,6 @@ def _conclude(
         sys.stdout.write(text)
     print("\n".join([*lines, f"Results are in {folder}."]), file=sys.stderr if as_json else sys.stdout, flush=True)
     if shown:
+        from dsg_mpi.studies.paper_figure import write_paper_figure
+
         write_paper_figure(folder / "figure", shown)

@@ -35,11 +35,11 @@ def draw_curves(
     x_scale: str = "auto",
     x_unit: str = "",
     target: float | None = None,
-    whole_range: bool = False,
+    ceiling: float | None = None,
 ) -> list[Any]:
-    """Return a legend handle for each curve."""
+    """Return a legend handle for each curve. Nothing above `ceiling` is shown; by default the curves set it."""
     curves = [_drawable(curve) for curve in curves]
-    ceiling = DRAWABLE if whole_range else _ceiling(curves)
+    ceiling = ceiling or _ceiling(curves)
     curves = [_until_blow_up(curve, ceiling) for curve in curves]
     log_x = x_scale == "log" or (x_scale == "auto" and _lengths_differ_widely(curves))
     log_x = log_x and any((curve.x > 0).any() for curve in curves)

@@ -29,13 +29,14 @@ class Picture:
 def write_figures(folder: Path, results: Results, x_scale: str = "auto") -> list[Picture]:
     pictures = []
     with house_style():
-        for topic, name, caption, figure in _figures(results, x_scale):
+        for topic, name, caption, figure in figures(results, x_scale):
             pictures.append(Picture(topic, name, caption, save_figure(figure, folder / f"{name}.png")))
             save_figure(figure, folder / f"{name}.pdf")
     return pictures
 
 
-def _figures(results: Results, x_scale: str) -> Iterator[tuple[Topic, str, str, Figure]]:
+def figures(results: Results, x_scale: str = "auto") -> Iterator[tuple[Topic, str, str, Figure]]:
+    """Each with its topic, name and caption. They are drawn one at a time, to keep memory low."""
     if any(run.history for run in results.runs):
         for cost, (label, _) in COSTS.items() if results.about["error_kind"] else ():
             caption = f"{error_name(results, 'relative_error').capitalize()} against {label}."

@@ -11,7 +11,7 @@ from dsg_mpi.report.gallery import Picture, Topic
 from dsg_mpi.report.markup import html_table
 from dsg_mpi.report.steps import steps_vary
 from dsg_mpi.report.tables import Table, figure, run_table
-from dsg_mpi.report.traffic import algorithm_table, link_table, observer_table, used_links
+from dsg_mpi.report.traffic import algorithm_table, has_losses, link_table, observer_table, used_links
 from dsg_mpi.results.model import Results
 
 LINKS_LISTED = 2000  # for each method
@@ -117,7 +117,10 @@ def _steps(results: Results, pictures: Sequence[Picture]) -> Iterator[str]:
 
 def _traffic(results: Results, pictures: Sequence[Picture]) -> Iterator[str]:
     yield "<h3>The algorithm</h3>"
-    yield _paragraph("Sent during the iterations. Each direction of a link is counted by itself.")
+    text = "Sent during the iterations. Each direction of a link is counted by itself."
+    if any((links := used_links(run)) is not None and has_losses(links) for run in results.runs):
+        text += " A message is not delivered if it was lost, or if its link was down and it held only the control word."
+    yield _paragraph(text)
     yield html_table(algorithm_table(results), text_columns=1)
     for run in filter(is_centralized, results.runs):
         yield _paragraph(f"{run.method} talks to a server, and sends nothing over the graph's links.")

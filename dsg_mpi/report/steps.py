@@ -25,7 +25,7 @@ def mean_step_figure(results: Results, x_scale: str = "auto") -> Figure:
     figure = new_figure(3.2 + legend_height(labels))
     axes = figure.subplots()
     axes.set(xlabel="iterations", ylabel="step, mean over the nodes")
-    add_legend(figure, draw_curves(axes, curves, x_scale=x_scale, whole_range=True), labels)
+    add_legend(figure, draw_curves(axes, curves, x_scale=x_scale, ceiling=DRAWABLE), labels)
     return figure
 
 

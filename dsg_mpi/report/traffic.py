@@ -22,6 +22,10 @@ def is_even(links: Ints) -> bool:
     return not np.ptp(links[:, MESSAGES:], axis=0).any()
 
 
+def has_losses(links: Ints) -> bool:
+    return bool((links[:, DELIVERED] != links[:, MESSAGES]).any())
+
+
 def span(values: Ints, show: Callable[[float], str] = figure) -> str:
     return " to ".join(dict.fromkeys([show(values.min()), show(values.max())]))
 
@@ -29,8 +33,7 @@ def span(values: Ints, show: Callable[[float], str] = figure) -> str:
 def link_summary(links: Ints) -> str:
     """What one link carried in one direction."""
     text = f"{span(links[:, MESSAGES])} messages, {span(links[:, BYTES], byte_size)}"
-    lost = (links[:, DELIVERED] != links[:, MESSAGES]).any()
-    return f"{text}; {span(links[:, DELIVERED])} delivered" if lost else text
+    return f"{text}; {span(links[:, DELIVERED])} delivered" if has_losses(links) else text
 
 
 def algorithm_table(results: Results) -> Table:

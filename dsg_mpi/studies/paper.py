@@ -1,6 +1,6 @@
 """Section 5 of the paper: the runs made on one instance, to test what it reports."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -120,3 +120,12 @@ def working_steps(case: Case) -> dict[float, int]:
 
 def fewest_iterations(case: Case) -> int | None:
     return min(working_steps(case).values(), default=None)
+
+
+def typical_cases(cases: Sequence[Case]) -> list[Case]:
+    """For each size, the instance with the baseline's median count. No other method has a say in the choice."""
+    typical = []
+    for n in dict.fromkeys(case.nodes for case in cases):
+        ranked = sorted((case for case in cases if case.nodes == n), key=lambda c: c.count(BASELINE) or float("inf"))
+        typical.append(ranked[(len(ranked) - 1) // 2])
+    return typical

@@ -9,20 +9,14 @@ from dsg_mpi.studies import paper
 from dsg_mpi.studies.claims import REPORTED
 from dsg_mpi.studies.paper import BASELINE, Case
 
+CEILING = 3.0  # errors start at 1, and only two decades lie between there and the target
 LABELS = {BASELINE: "baseline, 1/(3L)"} | {method: f"{method} (ours)" for method in paper.OUR_METHODS}
-
-
-def typical_cases(cases: Sequence[Case]) -> list[Case]:
-    """For each size, the instance with the baseline's median count. No other method has a say in the choice."""
-    typical = []
-    for n in dict.fromkeys(case.nodes for case in cases):
-        ranked = sorted((case for case in cases if case.nodes == n), key=lambda c: c.count(BASELINE) or float("inf"))
-        typical.append(ranked[(len(ranked) - 1) // 2])
-    return typical
 
 
 def write_paper_figure(stem: Path, shown: Sequence[Case]) -> None:
     labels = [LABELS.get(method, method) for method in paper.METHODS]
+    for index, method in enumerate(paper.METHODS):
+        labels[index] += " (diverged)" * all(case.trials[method, ""].status == "diverged" for case in shown)
     with house_style():
         figure = new_figure(2.7 * len(shown) + legend_height([*labels, "", ""]))
         marks = {}
@@ -31,7 +25,7 @@ def write_paper_figure(stem: Path, shown: Sequence[Case]) -> None:
                 Curve(method, *case.curves[method], index, case.trials[method, ""].status == "diverged")
                 for index, method in enumerate(paper.METHODS)
             ]
-            handles = draw_curves(axes, curves, x_scale="linear", target=paper.TARGET)
+            handles = draw_curves(axes, curves, x_scale="linear", target=paper.TARGET, ceiling=CEILING)
             axes.set_ylim(bottom=paper.TARGET / 2)
             axes.set(xlabel="iterations", ylabel="relative error", title=f"n = {case.nodes}, seed {case.seed}")
             for name, count, fill in zip(("baseline", "DSG"), REPORTED.get(case.nodes, ()), "wk", strict=False):

@@ -1,0 +1,207 @@
+"""`dsg-mpi report`: what the figures draw, and what a browser makes of the page."""
+
+import html
+import json
+import os
+import re
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from launching import assert_refused, dsg, execute, history, run
+
+from dsg_mpi.experiment.model import Experiment
+from dsg_mpi.report import gallery
+from dsg_mpi.report.convergence import error_figure
+from dsg_mpi.report.layout import node_positions
+from dsg_mpi.report.markup import latex_table, markdown_table
+from dsg_mpi.report.network import network_figure, traffic_figure
+from dsg_mpi.report.page import report_page
+from dsg_mpi.report.steps import node_step_figure
+from dsg_mpi.report.style import house_style, line_style
+from dsg_mpi.results.store import read_results
+from dsg_mpi.runtime.session import Session
+
+LABELS = ["$x^$", "<script>alert(1)</script>", "東京", "R&D"]
+ITERATIONS, DIMENSION = 60, 3
+ERROR_FIGURES = {"error-iterations", "error-rounds", "error-bytes", "error-time"}
+
+
+def results_of(**options):
+    defaults = {"engine": "local", "nodes": 4, "graph": "ring", "dimension": DIMENSION, "tol": 0}
+    session = Session(Experiment.from_mapping(defaults | {"iterations": ITERATIONS} | options))
+    session.run()
+    return session.results()
+
+
+def figures_of(results):
+    with house_style():
+        return {name: figure for _, name, _, figure in gallery.figures(results)}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """A reported run on a ring whose labels and file name mean something to HTML or to matplotlib."""
+    base = tmp_path_factory.mktemp("report")
+    graph = base / "<i>ring.edges"
+    graph.write_text("".join(f"{a} {b}\n" for a, b in zip(LABELS, LABELS[1:] + LABELS[:1], strict=True)), "utf-8")
+    options = "--engine", "local", "--dimension", DIMENSION, "--tol", 0, "--iterations", ITERATIONS
+    run(base / "out", "--graph", graph, "--method", "tracking,dsg", *options)
+    done = dsg("report", base / "out")
+    assert (done.returncode, done.stderr) == (0, "")
+    return base / "out"
+
+
+def test_each_figure_is_a_png_and_a_pdf_with_truetype_fonts(folder):
+    names = ERROR_FIGURES | {"consensus", "steps", "steps-dsg", "network"}
+    assert {path.name for path in (folder / "figures").iterdir()} == {f"{n}.{k}" for n in names for k in ("png", "pdf")}
+    for name in names:
+        pdf = (folder / "figures" / f"{name}.pdf").read_bytes()
+        assert b"/FontFile2" in pdf and b"/Type3" not in pdf
+
+
+def test_page_escapes_users_text_and_refers_to_nothing_outside(folder):
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page and "<i>" not in page
+    assert all(f"<td>{html.escape(label)}</td>" in page for label in LABELS)
+    assert all(target.startswith(("data:", "#")) for target in re.findall(r'(?:src|href)="([^"]*)"', page))
+    assert "url(" not in page and "@import" not in page
+
+
+def test_page_and_drawing_give_each_links_traffic(folder):
+    # Tracking sends two vectors and a control word an iteration, over each of a ring's 8 one-way links.
+    sent = ITERATIONS * 8 * (2 * DIMENSION + 1)
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert page.count(f"<td>{ITERATIONS}</td><td>{sent:,}</td><td>{ITERATIONS}</td></tr>") == 8
+    assert page.index("<h3>The observer</h3>") > page.rindex("one-way links")
+    results = read_results(folder)
+    axes = network_figure(results, node_positions(results)).axes[0]
+    assert f"tracking: {ITERATIONS} messages, {sent / 1000:.3g} kB" in axes.get_xlabel()
+    assert not any(text.get_parse_math() for text in axes.texts)
+    assert {"$x^$", "R&D", f"#{results.labels.index('東京')}"} <= {text.get_text() for text in axes.texts}
+
+
+@pytest.mark.parametrize("cost", ["iteration", "rounds", "bytes", "seconds"])
+def test_curves_are_the_stored_history(folder, cost):
+    lines = error_figure(read_results(folder), "relative_error", cost, "linear").axes[0].lines
+    for line, method in zip(lines, ("tracking", "dsg"), strict=True):
+        stored = history(folder, method)
+        assert np.array_equal(line.get_xdata(), stored[cost])
+        assert np.array_equal(line.get_ydata(), stored["relative_error"])
+
+
+def test_each_nodes_step_is_drawn(folder):
+    lines = node_step_figure(read_results(folder).runs[1]).axes[0].lines
+    steps = np.array([line.get_ydata() for line in lines[: len(LABELS)]])
+    assert steps.mean(axis=0) == pytest.approx(history(folder, "dsg")["step_mean"])
+
+
+def test_browser_shows_every_figure_at_phone_and_desktop_widths(folder, tmp_path):
+    if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("chromium is not on PATH")
+    # A frame sets the width, since a headless window cannot be as narrow as a phone.
+    page = html.escape((folder / "report.html").read_text(encoding="utf-8"))
+    frames = "".join(f'<iframe width="{width}" height="800" srcdoc="{page}"></iframe>' for width in (360, 1280))
+    probe = """onload = () => document.body.textContent = JSON.stringify([...document.querySelectorAll("iframe")].map(
+        ({contentDocument: page}) => {
+            page.querySelectorAll("details").forEach(box => box.open = true);
+            return {
+                overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+                images: [...page.images].map(image => image.naturalWidth && image.width),
+                scripts: page.scripts.length,
+                cells: [...page.querySelectorAll("td")].map(cell => cell.textContent),
+            }}))"""
+    (tmp_path / "probe.html").write_text(f'<meta charset="utf-8"><script>{probe}</script><body>{frames}', "utf-8")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync" + " --no-sandbox" * (os.geteuid() == 0)
+    profile = f"--user-data-dir={tmp_path / 'profile'}"
+    done = execute([browser, *flags.split(), profile, "--dump-dom", (tmp_path / "probe.html").as_uri()])
+    for seen in json.loads(html.unescape(re.search(r"<body>(.*)</body>", done.stdout, re.DOTALL)[1])):
+        assert (seen["overflow"], seen["scripts"], len(seen["images"])) == (0, 0, 8)
+        assert min(seen["images"]) >= 300
+        assert set(LABELS) <= set(seen["cells"])
+
+
+def test_diverged_run_is_drawn_up_to_the_blow_up_without_squashing_the_others():
+    results = results_of(method="tracking,opapc", step="50/L", iterations=400)
+    assert [run.status for run in results.runs] == ["diverged", "max_iterations"]
+    assert results.runs[0].history["relative_error"][-1] > 1e12
+    figure = error_figure(results, "relative_error", "iteration")
+    blown, cross, healthy = figure.axes[0].lines
+    low, high = figure.axes[0].get_ylim()
+    assert high < 1e5 and low < healthy.get_ydata().min()
+    assert high / 10 < blown.get_ydata()[-1] == cross.get_ydata()[0] < high
+    assert figure.legends[0].get_texts()[0].get_text() == "tracking (diverged)"
+
+
+def test_lossy_directed_links_are_coloured_by_what_arrived():
+    results = results_of(graph="directed-ring", method="robust-tracking", packet_loss=0.3)
+    points, links = node_positions(results), results.runs[0].traffic.links
+    _, lines, arrows = traffic_figure(results, points, results.runs[0]).axes[0].collections
+    assert lines.get_array().tolist() == links[:, 4].tolist() and links[:, 4].max() < ITERATIONS
+    assert np.allclose(lines.get_segments(), [[points[node], points[(node + 1) % 4]] for node in range(4)])
+    along = np.roll(points, -1, axis=0) - points
+    assert np.allclose(np.column_stack([arrows.U, arrows.V]), along / np.linalg.norm(along, axis=1, keepdims=True))
+
+
+def test_large_graph_without_coordinates_is_laid_out_with_neighbours_close():
+    side = 100
+    cells = np.arange(side * side).reshape(side, side)
+    pairs = (cells[:-1], cells[1:]), (cells[:, :-1], cells[:, 1:])
+    edges = np.concatenate([np.column_stack([a.ravel(), b.ravel()]) for a, b in pairs])
+    points = node_positions(replace(results_of(), labels=list(map(str, cells.flat)), edges=edges, positions=None))
+    assert np.ptp(points, axis=0).min() > 0.5
+    assert np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1).mean() < 3 / side
+
+
+@pytest.mark.parametrize(
+    ("options", "drawn", "phrase"),
+    [
+        ({"reference": False}, {"consensus", "steps"}, "no reference optimum"),
+        ({"observer": False}, set(), "No history was recorded"),
+        ({"iterations": 0, "nodes": 1}, {*ERROR_FIGURES, "consensus", "steps"}, "1 node<"),
+        ({"method": "centralized"}, {*ERROR_FIGURES, "consensus", "steps", "steps-centralized"}, "talks to a server"),
+        ({"link_failure": 0.3, "observer": False}, {"traffic-tracking"}, "all 8 one-way links"),
+    ],
+)
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+def test_runs_with_little_to_show(options, drawn, phrase):
+    results = results_of(**{"method": "tracking"} | options)
+    figures = figures_of(results)
+    assert set(figures) == drawn | {"network"}
+    for figure in figures.values():
+        figure.draw_without_rendering()
+    assert phrase in report_page(results, [])
+
+
+def test_absolute_errors_blank_cells_and_an_interruption(tmp_path):
+    np.savez(tmp_path / "zero.npz", A=np.array([np.eye(DIMENSION)] * 4), b=np.outer([1, -1, 2, -2], [1, 2, 3]))
+    results = results_of(data=tmp_path / "zero.npz", method="tracking")
+    results.runs[0].history["relative_error"][10:20] = np.nan
+    results.runs[0] = replace(results.runs[0], status="interrupted")
+    axes = error_figure(results, "relative_error", "iteration").axes[0]
+    assert axes.get_ylabel() == "absolute error"
+    assert axes.lines[0].get_xdata().tolist() == [*range(1, 10), *range(20, ITERATIONS + 1)]  # it starts at 0
+    assert f"tracking was interrupted after {ITERATIONS} iterations" in report_page(results, [])
+
+
+def test_sixteen_lines_differ_without_colour():
+    looks = {(s["marker"], s["markerfacecolor"] == "white") for s in map(line_style, range(16))}
+    assert len(looks) == 16
+
+
+def test_tables_keep_text_plain():
+    table = [["graph", "n"], ["[a]_b|c & 5% $\\x\n<y>", "1"]]
+    assert markdown_table(table, text_columns=1).splitlines()[1:] == [
+        "| --- | ---: |",
+        r"| \[a\]\_b\|c \& 5% \$\\x \<y\> | 1 |",
+    ]
+    expected = r"{[}a]\_b\textbar{}c \& 5\% \$\textbackslash{}x \textless{}y\textgreater{} & 1 \\"
+    assert expected in latex_table(table, text_columns=1).splitlines()
+
+
+def test_folders_without_a_runs_results_are_refused(tmp_path, folder):
+    assert_refused(dsg("report", tmp_path), "no summary.json")
+    shutil.copy(folder / "summary.json", tmp_path)
+    assert_refused(dsg("report", tmp_path), "damaged or incomplete")
