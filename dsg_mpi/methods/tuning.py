@@ -31,20 +31,22 @@ def probe_curvature(node: Node, x: Vector, g: Vector) -> Scalar:
     """Estimate the largest local curvature, by power iteration on differences of gradients.
 
     The probes lengthen toward the first step, ‖g‖/L, to see the bends of a cost that is flat at x.
+    If one hits a wall, such as an exponential's, the rest bisect, and the first step stops short of it.
     """
     slope, size = node.norm(g), node.norm(x)
-    reach = shortest = 1e-9 + 1e-6 * size
-    curvature = slope / (1 + size)
+    reach = safe = shortest = 1e-9 + 1e-6 * size
+    curvature, wall = slope / (1 + size), np.inf
     direction = node.where(slope > 0, -g, np.ones_like(x))
     for _ in range(PROBES):
         y = node.gradient(x + node.ratio(reach, node.norm(direction), 0.0) * direction) - g
         change = node.norm(y)
-        seen = (change > ROUNDING * slope) & (change < np.inf)
-        curvature = node.where(seen, change / reach, curvature)
-        direction = node.where(seen, y, direction)
-        halfway = reach * node.sqrt(node.ratio(slope, change, 0.0))
-        reach = node.maximum(node.where(change <= ROUNDING * slope, 1000 * reach, halfway), shortest)
-    return node.maximum(curvature, FLAT)
+        gentle = (change <= 10 * slope) | (reach <= shortest)
+        safe, wall = node.where(gentle, reach, safe), node.where(gentle, wall, reach)
+        seen = gentle & (change > ROUNDING * slope)
+        curvature, direction = node.where(seen, change / reach, curvature), node.where(seen, y, direction)
+        onward = reach * node.where(seen, node.sqrt(node.ratio(slope, change, 0.0)), 1000.0)
+        reach = node.maximum(node.where(wall < np.inf, node.sqrt(safe * wall), onward), shortest)
+    return node.maximum(curvature, node.where(wall < np.inf, slope / safe, 0.0) + FLAT)
 
 
 def first_load(node: Node) -> Scalar:

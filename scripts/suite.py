@@ -1,0 +1,234 @@
+"""Measure the self-tuning methods against tuned ones, and print Markdown tables.
+
+    python scripts/suite.py                # the fixed suite
+    python scripts/suite.py --paper        # the paper's experiment, and failing links
+    python scripts/suite.py --random 240   # random instances, from consecutive seeds
+
+It needs scikit-learn for its bundled data sets. Every run goes through `dsg_mpi.simulate`.
+"""
+
+import argparse
+import math
+import statistics
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from sklearn import datasets
+
+from dsg_mpi import Cost, Impairments, Result, paper_cost, simulate
+from dsg_mpi.arrays import Floats
+from dsg_mpi.costs.linear import LinearModel
+from dsg_mpi.costs.losses import LOSSES
+from dsg_mpi.costs.quadratic import Quadratic
+
+TARGET = 1e-6
+LIMIT = 25_000
+SELF_TUNING = ("dsg-balanced", "auto")
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    costs: Sequence[Cost]
+    graph: Any
+    seed: int = 0
+    weights: str = "paper"
+
+    def run(self, method: str, **options: Any) -> Result:
+        options = {"iterations": LIMIT, "target_error": TARGET, "weights": self.weights} | options
+        return simulate(self.costs, self.graph, method=method, seed=self.seed, **options)
+
+    def rounds(self, method: str, **options: Any) -> float:
+        return self.run(method, **options).rounds_to_target or math.inf
+
+    def best_rounds(self, method: str) -> float:
+        """The fewest rounds over steps 2^(k/2)/L: short runs pick a start, and a local search finishes."""
+        L = max(cost.lipschitz for cost in self.costs)  # type: ignore[attr-defined]
+
+        def score(k: int, limit: float) -> tuple[float, float]:
+            result = self.run(method, step=2 ** (k / 2) / L, iterations=int(min(limit, LIMIT)))
+            error = None if result.status == "diverged" else result.relative_error
+            return result.rounds_to_target or math.inf, math.inf if error is None else error
+
+        best = min(range(-16, 13, 2), key=lambda k: score(k, 300))
+        scores = {best: score(best, LIMIT)}
+        while untried := [k for k in (best + 1, best - 1, best + 2, best - 2) if k not in scores]:
+            scores[untried[0]] = score(untried[0], scores[best][0])
+            best = min(scores, key=scores.__getitem__)
+        return scores[best][0]
+
+
+def paper_costs(n: int, seed: int = 0, dimension: int = 10) -> list[Quadratic]:
+    return [paper_cost(node, seed=seed, dimension=dimension) for node in range(n)]
+
+
+def scaled(costs: Sequence[Quadratic], factors: Iterable[float]) -> list[Quadratic]:
+    return [Quadratic(factor * cost.A, cost.b) for cost, factor in zip(costs, factors, strict=True)]
+
+
+def shared_eigenvectors(n: int, kappa: float, rng: np.random.Generator, d: int = 10) -> list[Quadratic]:
+    """Costs whose sum is as ill-conditioned as each one, unlike the paper's."""
+    Q = np.linalg.qr(rng.standard_normal((d, d)))[0]
+    spectra = np.geomspace(1, kappa, d) * rng.uniform(0.5, 1.5, (n, d))
+    return [Quadratic((Q * spectrum) @ Q.T, rng.uniform(1, 31, d)) for spectrum in spectra]
+
+
+def data_costs(X: Floats, y: Floats, loss: str, l2: float, n: int, order: Any) -> list[LinearModel]:
+    outputs = int(y.max()) + 1 if loss == "softmax" else 1
+    return [
+        LinearModel(X[rows], y[rows], LOSSES[loss](), all_rows=len(y), l2_share=l2 / n, outputs=outputs)
+        for rows in np.array_split(order, n)
+    ]
+
+
+def standardized(X: Floats) -> Floats:
+    spread = X.std(axis=0)
+    return np.column_stack([(X - X.mean(axis=0)) / np.where(spread > 0, spread, 1), np.ones(len(X))])
+
+
+def fixed_cases() -> Iterator[Case]:
+    for seed in range(3):
+        yield Case(f"paper, n = 30, seed {seed}", paper_costs(30, seed), "geometric", seed)
+    yield Case("paper, n = 100", paper_costs(100), "geometric")
+    yield Case("paper's costs, ring of 20", paper_costs(20), "ring")
+    yield Case("the same, star of 16", paper_costs(16), "star")
+    yield Case("the same, complete 8", paper_costs(8), "complete")
+    yield Case("the same, 5 x 5 grid", paper_costs(25), "grid")
+
+    rng = np.random.default_rng(0)
+    yield Case("shared eigenvectors, κ ≈ 1000, complete 8", shared_eigenvectors(8, 1000, rng), "complete")
+    yield Case("the same, 5 x 5 grid", shared_eigenvectors(25, 1000, rng), "grid")
+    uneven = scaled(paper_costs(34), rng.permutation(np.geomspace(1, 100, 34)))
+    yield Case("node scales 1 to 100, karate club", uneven, nx.Graph(nx.karate_club_graph().edges))
+
+    X, y = datasets.load_breast_cancer(return_X_y=True)
+    cancer = standardized(X), 2.0 * y - 1, "logistic", 0.01
+    yield Case("logistic, breast cancer, ring of 8", data_costs(*cancer, 8, rng.permutation(len(y))), "ring")
+    by_label = data_costs(*cancer, 16, np.argsort(y, kind="stable"))
+    yield Case("the same, sorted by label, 4 x 4 grid", by_label, "grid")
+    X, y = datasets.load_digits(return_X_y=True)
+    digits = data_costs(standardized(X), 2.0 * (y > 4) - 1, "logistic", 0.01, 10, rng.permutation(len(y)))
+    yield Case("logistic, digits above 4, Petersen graph", digits, nx.petersen_graph())
+
+
+def random_graph(rng: np.random.Generator) -> nx.Graph:
+    n, seed = int(rng.integers(2, 41)), int(rng.integers(2**31))
+    if n < 6:
+        return nx.path_graph(n)
+    families = (
+        lambda: nx.cycle_graph(n),
+        lambda: nx.path_graph(n),
+        lambda: nx.star_graph(n - 1),
+        lambda: nx.complete_graph(n),
+        lambda: nx.convert_node_labels_to_integers(nx.grid_2d_graph(3, n // 3)),
+        lambda: nx.barabasi_albert_graph(n, int(rng.integers(1, 3)), seed=seed),
+        lambda: nx.connected_watts_strogatz_graph(n, 4, 0.3, seed=seed),
+        lambda: nx.complete_bipartite_graph(n // 2, n - n // 2),
+        lambda: nx.barbell_graph(3, n - 6),
+    )
+    return families[rng.integers(len(families))]()
+
+
+def random_case(seed: int) -> Case:
+    """Draw the graph, the weights, the kind of cost, its conditioning and its scale."""
+    rng = np.random.default_rng([1, seed])
+    graph = random_graph(rng)
+    n, d, scale = len(graph), int(rng.integers(2, 13)), 10 ** rng.uniform(-6, 6)
+    kind = ("paper's", "ill-conditioned", "uneven nodes", *LOSSES)[seed % (3 + len(LOSSES))]
+    costs: Sequence[Cost]
+    if kind == "ill-conditioned":
+        costs = scaled(shared_eigenvectors(n, 10 ** rng.uniform(1, 3.5), rng, d), [scale] * n)
+    elif kind in LOSSES:
+        rows = max(n * int(rng.choice([1, 5, 20])), 20)
+        X = rng.standard_normal((rows, d))
+        y = X @ rng.standard_normal(d) + 0.5 * rng.standard_t(3, rows)
+        X = X * 10 ** rng.uniform(-0.5, 0.5, d) + rng.choice([0, 1])
+        if kind == "logistic":
+            y = np.where(y > 0, 1.0, -1.0)
+        elif kind == "softmax":
+            y = np.digitize(y, np.quantile(y, [1 / 3, 2 / 3])).astype(float)
+        order = np.argsort(y, kind="stable") if rng.random() < 0.5 else np.arange(rows)
+        costs = data_costs(X, y, kind, 10 ** rng.uniform(-3, -1), n, order)
+    else:
+        decades = 3 if kind == "uneven nodes" else 0
+        costs = scaled(paper_costs(n, seed, d), scale * 10 ** rng.uniform(0, decades, n))
+    return Case(kind, costs, graph, seed, str(rng.choice(["paper", "metropolis", "max-degree"])))
+
+
+def print_row(*cells: Any) -> None:
+    texts = (c if isinstance(c, str) else f">{LIMIT}" if c == math.inf else f"{c:.0f}" for c in cells)
+    print("|", " | ".join(texts), "|", flush=True)
+
+
+def print_header(*names: str) -> None:
+    print_row(*names)
+    print("|---" * len(names) + "|")
+
+
+def print_suite() -> None:
+    print_header("case", "tracking 1/(3L)", "`dsg`", "best tracking", "`dsg-balanced`", "best NIDS", "OPAPC", "`auto`")
+    rows = []
+    for case in fixed_cases():
+        row = [case.rounds("tracking"), case.rounds("dsg"), case.best_rounds("tracking")]
+        row += [case.rounds("dsg-balanced"), case.best_rounds("nids"), case.rounds("opapc"), case.rounds("auto")]
+        print_row(case.name, *row)
+        rows.append(row)
+    means = []
+    for column in zip(*rows, strict=True):
+        mean = statistics.geometric_mean(min(rounds, LIMIT) for rounds in column)
+        means.append(f"{'>' if math.inf in column else ''}{mean:.0f}")
+    print_row("geometric mean", *means)
+
+
+def print_paper() -> None:
+    print_header("median rounds to 0.01", "tracking 1/(3L)", "`dsg-balanced`", "`auto`")
+    for n, seeds in ((30, 20), (100, 10)):
+        cases = [Case("", paper_costs(n, seed), "geometric", seed) for seed in range(seeds)]
+        medians = [
+            statistics.median(case.rounds(method, target_error=0.01) for case in cases)
+            for method in ("tracking", *SELF_TUNING)
+        ]
+        print_row(f"n = {n}, {seeds} seeds", *medians)
+    print()
+    print_header("graph", *(f"`{method}`{links}" for method in SELF_TUNING for links in ("", ", 30% down")))
+    for graph, n in (("ring", 8), ("ring", 20), ("path", 10), ("star", 16), ("complete", 8), ("geometric", 30)):
+        case = Case(f"{graph} of {n}", paper_costs(n), graph)
+        networks = None, Impairments(link_failure=0.3)
+        print_row(case.name, *(case.rounds(method, impairments=net) for method in SELF_TUNING for net in networks))
+
+
+def print_random(count: int) -> None:
+    results: dict[tuple[str, str], list[Result]] = {}
+    for seed in range(count):
+        case = random_case(seed)
+        for method in SELF_TUNING:
+            results.setdefault((method, case.name), []).append(case.run(method))
+    print_header("method", "cost", "instances", "reached 1e-6", "diverged", "median rounds", "largest error left")
+    for (method, kind), runs in sorted(results.items()):
+        rounds = [run.rounds_to_target or math.inf for run in runs]
+        left = [run.relative_error or math.inf for run in runs if not run.rounds_to_target]
+        diverged = sum(run.status == "diverged" for run in runs)
+        counts = len(runs), len(runs) - len(left), diverged, statistics.median(rounds)
+        print_row(f"`{method}`", kind, *counts, f"{max(left):.0e}" if left else "")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--paper", action="store_true", help="the paper's experiment, and failing links")
+    parser.add_argument("--random", type=int, metavar="COUNT", help="this many random instances")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")  # the search for the best step tries bad ones on purpose
+    if arguments.random:
+        print_random(arguments.random)
+    elif arguments.paper:
+        print_paper()
+    else:
+        print_suite()
+
+
+if __name__ == "__main__":
+    main()
