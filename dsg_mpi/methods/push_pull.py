@@ -1,8 +1,20 @@
 """Push-pull (Pu, Shi, Xu and Nedić): gradient tracking over one-way links."""
 
+from typing import Self
+
 from dsg_mpi.methods.base import Condition
 from dsg_mpi.methods.node import Node
+from dsg_mpi.methods.settings import Settings
 from dsg_mpi.methods.tracking import Tracking, TrackingState
+
+
+def safe_step(settings: Settings) -> float:
+    """The user's step, or else 1/(3L), cut down where one-way cycles are long.
+
+    Round a one-way ring, mixing rotates as well as damps, and the longest stable step falls with
+    the cube of the ring's length. The factor is a rule of thumb fitted to that, the worst case known.
+    """
+    return settings.step or settings.step_or(min(1.0, 3.5 / (settings.directed_diameter or 1)) ** 3 / 3)
 
 
 class PushPull(Tracking):
@@ -14,6 +26,10 @@ class PushPull(Tracking):
 
     name = "push-pull"
     tolerates = frozenset({Condition.DIRECTED, Condition.CHANGING_LINKS})
+
+    @classmethod
+    def configure(cls, settings: Settings) -> Self:
+        return cls(safe_step(settings))
 
     def step(self, node: Node, state: TrackingState) -> None:
         psi, share = state.x - self.alpha * state.u, state.u / (node.degree + 1)

@@ -1,21 +1,38 @@
 """Gradient tracking that survives lost and late messages, by running sums as in ASY-SONATA."""
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from dsg_mpi.arrays import Floats
 from dsg_mpi.methods.base import Condition, ConstantStep, State
-from dsg_mpi.methods.node import Node, Scalar, Vector
+from dsg_mpi.methods.node import Node, OnLinks, Scalar, Vector
+from dsg_mpi.methods.push_pull import safe_step
+from dsg_mpi.methods.settings import Settings
 
 
-@dataclass
+@dataclass(kw_only=True)
 class RobustState(State):
     u: Vector
     g: Vector  # ∇f(x)
     pushed: Vector  # ρ: all that this node has ever pushed along each of its links
     counted: Floats  # on each incoming link, the part of the sender's ρ already taken in
     links: Scalar  # outgoing links, up or not: a share pushed to a silent one waits in ρ
+
+
+def empty_sums(node: Node, x: Vector) -> dict[str, Any]:
+    return {"pushed": np.zeros_like(x), "counted": np.zeros((len(node.weights), node.dimension)), "links": node.degree}
+
+
+def push_and_exchange(node: Node, state: RobustState, *values: Any) -> list[OnLinks]:
+    """One round, in which u is pushed by running sums and the other values are exchanged."""
+    pushed = state.pushed + state.u / (state.links + 1)
+    sums, *exchanged = node.exchange(pushed, *values)
+    # Give up what ρ really gained, so that rounding loses none of u.
+    state.u = state.u - state.links * (pushed - state.pushed) + node.sum_links(sums.theirs - state.counted)
+    state.pushed, state.counted = pushed, sums.theirs.copy()
+    return exchanged
 
 
 class RobustTracking(ConstantStep[RobustState]):
@@ -30,18 +47,17 @@ class RobustTracking(ConstantStep[RobustState]):
     exact = True
     tolerates = frozenset(Condition)
 
+    @classmethod
+    def configure(cls, settings: Settings) -> Self:
+        return cls(safe_step(settings))
+
     def init(self, node: Node, x: Vector) -> RobustState:
         g = node.gradient(x)
-        counted = np.zeros((len(node.weights), node.dimension))
-        return RobustState(x, 1 / self.alpha, g, g, np.zeros_like(x), counted, node.degree)
+        return RobustState(x, 1 / self.alpha, u=g, g=g, **empty_sums(node, x))
 
     def step(self, node: Node, state: RobustState) -> None:
         psi = state.x - self.alpha * state.u
-        pushed = state.pushed + state.u / (state.links + 1)
-        # Give up what ρ really gained, so that rounding loses none of u.
-        kept, state.pushed = state.u - state.links * (pushed - state.pushed), pushed
-        pulled, sums = node.exchange(psi, pushed)
+        (pulled,) = push_and_exchange(node, state, psi)
         state.x = psi + node.sum_links(node.weights * (pulled.theirs - pulled.mine))
         g = node.gradient(state.x)
-        state.u, state.g = kept + node.sum_links(sums.theirs - state.counted) + (g - state.g), g
-        state.counted = sums.theirs.copy()
+        state.u, state.g = state.u + (g - state.g), g

@@ -66,6 +66,11 @@ class Settings:
         """The smallest diagonal entry of W."""
         return self._look_up("least_self_weight")
 
+    @property
+    def directed_diameter(self) -> float:
+        """The most hops between two nodes of a directed graph, or a bound on that; 0 if it is undirected."""
+        return self._look_up("directed_diameter")
+
     def _look_up(self, name: str) -> float:
         self.used[name] = self._constant(name)
         return self.used[name]

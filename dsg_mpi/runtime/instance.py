@@ -48,6 +48,9 @@ class Instance:
             given = getattr(self.options, name)
             return given or self.group.agree(lambda: merge(*(getattr(c, name) for c in self.costs)), merge) or 0.0
 
+        if name == "directed_diameter":
+            return self.view.diameter_bound * self.view.directed
+
         def of_weights(topology: Any) -> float:
             if name == "least_self_weight":
                 return topology.least_self_weight
