@@ -95,7 +95,9 @@ def _run(group: Group, costs: Sequence[Cost], graph: Any, engine: str, given: So
     def describe() -> Experiment:
         require_known_keys(given, SolveOptions.__annotations__, "dsg-mpi")
         run = RunOptions.from_mapping({**given, "method": "dsg", "engine": engine})
-        return Experiment(run=run, impairments=given.get("impairments") or Impairments())
+        if not isinstance(impairments := given.get("impairments") or Impairments(), Impairments):
+            raise InputError(f"`impairments` is a {type(impairments).__name__}. Give a dsg_mpi.Impairments.")
+        return Experiment(run=run, impairments=impairments)
 
     experiment = group.from_root(describe)
     topology = group.on_root(lambda: _topology(graph, given.get("weights", "paper"), n, experiment.run))

@@ -1,0 +1,53 @@
+"""Gradient tracking with heavy-ball momentum, as a method of your own.
+
+In one process:  python examples/own_method.py
+On real ranks:   dsg-mpi run -n 8 --method examples/own_method.py:HeavyBall,tracking
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import networkx as nx
+import numpy as np
+
+from dsg_mpi import Method, Node, Settings, State, paper_cost, simulate
+
+
+@dataclass
+class HeavyBallState(State):
+    u: np.ndarray
+    g: np.ndarray
+    last_x: np.ndarray
+
+
+@dataclass
+class HeavyBall(Method[HeavyBallState]):
+    """x⁺ = Wx − αu + β(x − x⁻),   u⁺ = Wu + ∇f⁺ − ∇f."""
+
+    alpha: float
+    beta: float = 0.3
+
+    name = "heavy-ball"
+    exact = True  # It can rest only at the optimum, so the nodes' stopping test applies.
+    takes_step = True
+
+    @classmethod
+    def configure(cls, settings: Settings) -> Self:
+        return cls(settings.step_or(0.1))
+
+    def init(self, node: Node, x: np.ndarray) -> HeavyBallState:
+        g = node.gradient(x)
+        return HeavyBallState(x=x, sigma=1 / self.alpha, u=g, g=g, last_x=x)
+
+    def step(self, node: Node, state: HeavyBallState) -> None:
+        Wx, Wu = node.mix(state.x, state.u)
+        x = Wx - self.alpha * state.u + self.beta * (state.x - state.last_x)
+        g = node.gradient(x)
+        state.last_x, state.x, state.u, state.g = state.x, x, Wu + g - state.g, g
+
+
+if __name__ == "__main__":
+    costs = [paper_cost(node) for node in range(10)]
+    for method in (HeavyBall, "tracking"):
+        result = simulate(costs, nx.petersen_graph(), method=method, target_error=1e-8)
+        print(f"{result.method}: {result.status}, error 1e-8 after {result.rounds_to_target} rounds")
