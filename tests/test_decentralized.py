@@ -1,0 +1,177 @@
+"""Evidence, from outside the product's own counters, that a run is decentralized."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pytest
+from launching import DSG, PYTHON, ROOT, execute, iterates, mpiexec, run
+from oracles import Dense
+
+from dsg_mpi.methods import METHODS
+
+PROGRAMS = ROOT / "tests/programs"
+NEIGHBOURLY = [name for name in METHODS if name not in ("centralized", "dsg-printed")]
+PATH = ["-n", 4, "--graph", "path", "--iterations", 40, "--tol", 0]
+PATH_LINKS = set(nx.path_graph(4).to_directed().edges)
+
+# Every collective, every one-sided call, and the sends that the product has no use for.
+OTHER_WAYS = re.compile(
+    r"I?(barrier|bcast|(all)?gatherv?|scatterv?|alltoall[vw]?|(all)?reduce|reduce_scatter(_block)?|(ex)?scan"
+    r"|neighbor_\w+?|sendrecv(_replace)?|psend|comm_(i?dup|split|create)\w*?|win_(create|allocate)\w*?)(_init)?(_c)?",
+    re.IGNORECASE,
+)
+
+
+def wrappers(header):
+    """A line of audit.c's macros for each way of communicating that mpi.h declares."""
+    for name, parameters in dict(re.findall(r"\bint MPI_(\w+)\(([^()]*)\)", header)).items():
+        if send := re.fullmatch(r"(I?)[bsr]?send(_init)?(_c)?", name, re.IGNORECASE):
+            macro = "PERSISTENT" if send[2] else "IMMEDIATE" if send[1] else "BLOCKING"
+            yield f"{macro}({name}, {'MPI_Count' if send[3] else 'int'})"
+        elif OTHER_WAYS.fullmatch(name) and (comm := re.search(r"MPI_Comm (\w+)", parameters)):
+            arguments = ", ".join(re.findall(r"(\w+)(?:\[\])?\s*(?:,|$)", parameters))
+            yield f"FORBIDDEN({name}, {comm[1]}, ({' '.join(parameters.split())}), ({arguments}))"
+
+
+@pytest.fixture(scope="module")
+def wrapper(tmp_path_factory):
+    header = Path(sys.prefix, "include/mpi.h")
+    if sys.platform != "linux" or not shutil.which("cc") or not header.exists():
+        pytest.skip("the PMPI wrapper needs Linux, a C compiler and the mpich wheel's mpi.h")
+    folder, lib = tmp_path_factory.mktemp("audit"), Path(sys.prefix, "lib")
+    declared = subprocess.run(
+        ["cc", "-E", "-P", f"-I{header.parent}", header], capture_output=True, text=True, check=True, timeout=60
+    ).stdout
+    (folder / "wrapped.h").write_text("\n".join(wrappers(declared)))
+    command = ["cc", "-shared", "-fPIC", PROGRAMS / "audit.c", f"-I{header.parent}", f"-I{folder}"]
+    subprocess.run(
+        [*command, lib / "libmpi.so.12", f"-Wl,-rpath,{lib}", "-o", folder / "audit.so"], check=True, timeout=60
+    )
+    return folder / "audit.so"
+
+
+def audited(wrapper, folder, *flags, **variables):
+    """Run under the wrapper. Return the summary, and (kind, communicator, from, to, bytes) for each call."""
+    preload = ["--launcher-args", f"-genv LD_PRELOAD {wrapper}"]
+    summary = run(folder / "out", *flags, *preload, env=os.environ | {"AUDIT_DIR": str(folder)} | variables)
+    lines = [(int(log.stem), line.split()) for log in folder.glob("*.log") for line in log.read_text().splitlines()]
+    return summary, [(kind, comm, rank, int(to), int(size)) for rank, (kind, comm, to, size) in lines]
+
+
+def check(summary, calls, links):
+    messages, sizes, observed = Counter(), Counter(), 0
+    for kind, comm, start, end, size in calls:
+        if (kind, comm) == ("collective", "dsg-observer"):
+            observed += 1
+            continue
+        assert (kind, comm) == ("send", "dsg-algorithm"), f"a {kind} on {comm}"
+        assert (start, end) in links, f"a send from {start} to {end}, which is no neighbour"
+        messages[start, end] += 1
+        sizes[start, end] += size
+    assert set(messages) == links
+    traffic = [result["traffic"] for result in summary["runs"]]
+    for link in (link for each in traffic for link in each["links"]):
+        messages[link["from"], link["to"]] -= link["messages"]
+        sizes[link["from"], link["to"]] -= link["bytes"]
+    assert not any([*messages.values(), *sizes.values()]), "counts that differ from the summary"
+    assert sum(each["bytes"] for each in traffic) == sum(call[-1] for call in calls)
+    assert observed == sum(each["observer_calls"] for each in traffic), "observer calls that the summary lacks"
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--method", ",".join(NEIGHBOURLY)],
+        ["--method", "tracking,auto", "--link-failure", 0.3, "--compress", "quantize:6"],
+        ["--method", "robust-tracking", "--packet-loss", 0.3, "--compress", "top-k:3", "--asynchronous"],
+    ],
+    ids=["clean", "impaired", "asynchronous"],
+)
+def test_iterations_send_to_neighbours_only_and_the_counts_match(wrapper, tmp_path, flags):
+    check(*audited(wrapper, tmp_path, *PATH, *flags), PATH_LINKS)
+
+
+def test_nothing_travels_against_a_one_way_link(wrapper, tmp_path):
+    flags = [*PATH, "--graph", "directed-ring", "--method", "push-pull"]
+    check(*audited(wrapper, tmp_path, *flags), set(nx.cycle_graph(4, nx.DiGraph).edges))
+
+
+@pytest.mark.parametrize(
+    ("method", "finding"),
+    [
+        (f"{PROGRAMS}/cheats.py:Averages", "a collective on MPI_COMM_WORLD"),
+        (f"{PROGRAMS}/cheats.py:Whispers", "from 0 to 3, which is no neighbour"),
+        (f"{PROGRAMS}/cheats.py:HidesAmongTheObservers", "observer calls that the summary lacks"),
+        ("centralized", "a collective on dsg-algorithm"),
+    ],
+    ids=["averages", "whispers", "hides", "centralized"],
+)
+def test_the_audit_catches_a_cheat(wrapper, tmp_path, method, finding):
+    summary, calls = audited(wrapper, tmp_path, *PATH, "--method", method)
+    with pytest.raises(AssertionError, match=finding):
+        check(summary, calls, PATH_LINKS)
+
+
+def test_without_the_observer_there_is_no_collective_and_the_iterates_are_the_same(wrapper, tmp_path):
+    flags = ["-n", 4, "--graph", "path", "--method", "dsg,auto", "--tol", 1e-4, "--checkpoint-every", 50]
+    summary, calls = audited(wrapper, tmp_path, *flags, "--no-observer")
+    assert {call[:2] for call in calls} == {("send", "dsg-algorithm")}
+    check(summary, calls, PATH_LINKS)
+    run(tmp_path / "observed", *flags)
+    for method, x in iterates(tmp_path / "observed").items():
+        assert np.array_equal(x, iterates(tmp_path / "out")[method])
+
+
+@pytest.mark.parametrize(("iterations", "untouched"), [(1, 5), (3, 3), (5, 1)])
+def test_news_travels_one_hop_a_round(tmp_path, iterations, untouched):
+    """Only b changes, as L is a declared global constant. The self-tuning methods declare none, so A changes too."""
+    p = Dense.random(nx.path_graph(7))
+    for methods, factor in (("dsg,tracking,extra,nids", 1), ("dsg-balanced,auto", 3)):
+        changed = Dense(p.graph, np.concatenate([factor * p.A[:1], p.A[1:]]), np.concatenate([p.b[:1] + 1, p.b[1:]]))
+        for name, instance in (("before", p), ("after", changed)):
+            flags = ["--method", methods, "--iterations", iterations, "--tol", 0, "--overwrite"]
+            run(tmp_path / name, *instance.flags(tmp_path), *flags)
+        for method, x in iterates(tmp_path / "before").items():
+            same = (x == iterates(tmp_path / "after")[method]).all(axis=1)
+            assert same[-untouched:].all(), method
+            assert not same[:iterations].any(), method
+
+
+@pytest.fixture
+def own_files(tmp_path):
+    tables = np.random.default_rng(0).normal(size=(3, 20, 4))
+    for rank, table in enumerate(tables):
+        np.savetxt(tmp_path / f"part-{rank}.csv", table, delimiter=",", header="a,b,c,y", comments="")
+    np.savetxt(tmp_path / "whole.csv", tables.reshape(-1, 4), delimiter=",", header="a,b,c,y", comments="")
+    return tables
+
+
+def test_no_rank_opens_anothers_file(tmp_path, own_files):
+    spy = (
+        "import os, runpy, sys\n"
+        "def hook(event, args):\n"
+        "    if event == 'open' and 'part-' in str(args[0]):\n"
+        "        print(f\"opened {os.environ['PMI_RANK']} {os.path.basename(args[0])}\\n\", end='', flush=True)\n"
+        f"sys.addaudithook(hook); runpy.run_path({DSG!r}, run_name='__main__')"
+    )
+    flags = ["--problem", "ridge", "--data", tmp_path / "part-{rank}.csv", "--out", tmp_path / "out", "--no-plot"]
+    done = execute([*mpiexec(3), PYTHON, "-c", spy, "run", *flags])
+    assert done.returncode == 0, done.stderr
+    assert set(re.findall(r"opened (\d) (\S+)", done.stdout)) == {(str(rank), f"part-{rank}.csv") for rank in range(3)}
+
+
+@pytest.mark.parametrize(("name", "rows_travel"), [("part-{rank}.csv", False), ("whole.csv", True)])
+def test_rows_travel_only_when_one_file_is_dealt_out(wrapper, tmp_path, own_files, name, rows_travel):
+    flags = ["-n", 3, "--problem", "ridge", "--data", tmp_path / name, "--no-standardize"]
+    audited(wrapper, tmp_path, *flags, AUDIT_PAYLOADS="1")
+    wire = b"".join(path.read_bytes() for path in tmp_path.glob("*.sent"))
+    cells = own_files.ravel()
+    seen = sum(cell.tobytes() in wire or f"{cell:.18e}".encode() in wire for cell in cells)
+    assert seen == (len(cells) * 2 // 3 if rows_travel else 0)
