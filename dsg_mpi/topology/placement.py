@@ -9,6 +9,8 @@ import numpy as np
 from dsg_mpi.arrays import Ints
 from dsg_mpi.topology.graph import Graph
 
+MANY_LINKS = 50_000  # past which all ranks would wait seconds for a slightly better cut
+
 
 def crossing_share(graph: Graph, host_of_node: Ints) -> float:
     crossing = host_of_node[graph.receivers] != host_of_node[graph.senders]
@@ -24,7 +26,8 @@ def place(graph: Graph, host_of_rank: Ints) -> Ints:
     both_ways = Graph.from_edges(graph.labels, np.column_stack([graph.senders, graph.receivers]))
     neighbours = [part.tolist() for part in np.split(both_ways.senders, both_ways.starts[1:-1])]
     sizes = np.bincount(host_of_rank).tolist()
-    origins = np.unique(np.linspace(0, graph.size - 1, 8 if graph.size <= 2000 else 2).astype(int))
+    tries = 8 if len(both_ways.senders) <= MANY_LINKS else 1
+    origins = np.unique(np.linspace(0, graph.size - 1, tries).astype(int))
     candidates = [host_of_rank.tolist()]
     for origin in origins:
         candidates.append(_grow(neighbours, sizes, np.argsort(-both_ways.hops_to(origin), kind="stable").tolist()))
@@ -75,8 +78,10 @@ def _refine(hosts: list[int], neighbours: Sequence[list[int]], passes: int = 8) 
     for _ in range(passes):
         moves: dict[tuple[int, int], list[tuple[int, int]]] = {}
         for node in range(1, len(hosts)):
-            for host in {hosts[other] for other in neighbours[node]} - {hosts[node]}:
-                moves.setdefault((hosts[node], host), []).append((-gain(node, host), node))
+            links = Counter(hosts[other] for other in neighbours[node])
+            kept = links.pop(hosts[node], 0)
+            for host, count in links.items():
+                moves.setdefault((hosts[node], host), []).append((kept - count, node))
         swapped = False
         for (here, there), leaving in moves.items():
             arriving = heapq.nsmallest(4, moves.get((there, here), []))
