@@ -54,6 +54,10 @@ def examine_job(launch: Launch, timeout: float, show: Callable[[list[Finding]], 
     if not all(intact for intact, _ in answers):
         exchange = Finding("exchange", "broken", f"{ranks}: messages arrived damaged", "Try another MPI library.")
     findings += [_library(), Finding("match", "ok", f"the ranks form one world of {comm.size}"), exchange]
+    if launch.protocol == "open-mpi":
+        detail = "Open MPI's mpiexec kills its ranks soon after SIGINT or SIGTERM, perhaps before they have saved"
+        cure = "Let `dsg-mpi run -n N` launch, or stop mpiexec with SIGUSR1."
+        findings.append(Finding("signals", "note", detail, cure))
     return findings + examine_hosts(processes)
 
 

@@ -19,7 +19,7 @@ CURES = (
     (("bus error", "sigbus"), "Enlarge /dev/shm, as with `docker run --shm-size=1g`."),
     (("pmi version", "pmi_init"), "Use the library's own mpiexec, or set MPI4PY_LIBMPI to the launcher's libmpi."),
     (("no module named", "execvp", "could not access"), "Install dsg-mpi at the same path on every host."),
-    (("wdir", "chdir"), "Start from a folder that exists on every host."),
+    (("wdir", "chdir", "(!closed)"), "Start from a folder that exists on every host, and check that all are up."),
     (("ssh", "host key", "resolve", "rsh_agent"), "Check that `ssh HOST true` works for each host, with no prompt."),
 )
 OTHERWISE = "Check --launcher-args and the hosts, and try the launcher by itself, as in `mpiexec -n 2 hostname`."
@@ -83,8 +83,6 @@ def _failed_launch(output: Path, errors: Path) -> Finding:
 
 
 def _open_mpi_notes() -> Iterator[Finding]:
-    detail = "Open MPI's mpiexec kills its ranks soon after SIGINT or SIGTERM, perhaps before they have saved"
-    yield Finding("signals", "note", detail, "Let `dsg-mpi run -n N` launch, or stop mpiexec with SIGUSR1.")
     detail = "Open MPI's mpiexec refuses root, and more ranks than cores"
     yield Finding("limits", "note", detail, "Let dsg-mpi launch, or add --allow-run-as-root or --oversubscribe.")
     if not shutil.which("ssh"):

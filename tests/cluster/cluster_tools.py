@@ -42,10 +42,10 @@ def make_hosts(count):
     return namespace_hosts.namespace_hosts(count)
 
 
-def across(hosts, launcher, *words, slots=1):
+def across(hosts, launcher, *words, slots=1, subfolder=""):
     """`dsg-mpi WORDS` from the first host's local folder, with a hostfile in the other launcher's syntax."""
     return [
-        *hosts.prefix(0, hosts.local_folder),
+        *hosts.prefix(0, hosts.local_folder / subfolder),
         *(DSG, *words, "--hostfile", hosts.hostfile(slots, open_mpi=launcher is None)),
         *(["--launcher", launcher] if launcher else []),
         f"--launcher-args={shlex.join(hosts.launcher_args(launcher))}",

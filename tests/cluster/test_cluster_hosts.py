@@ -130,6 +130,13 @@ def test_doctor_gives_up_on_a_host_it_cannot_reach(hosts):
     eventually(lambda: not hosts.processes(0))
 
 
+def test_doctor_notices_a_working_folder_that_other_hosts_lack(hosts):
+    (hosts.disk(0) / "only-here").mkdir()
+    done = execute(across(hosts, None, "doctor", subfolder="only-here"))
+    assert done.returncode == 1
+    assert "Start from a folder that exists on every host" in done.stdout
+
+
 def test_any_script_runs_across_the_hosts_and_nothing_outlives_them(launcher):
     script = (
         "import dsg_mpi, socket; comm = dsg_mpi.world(); comm.bcast(bytes(10**6)); "
