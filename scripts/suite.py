@@ -2,7 +2,7 @@
 
     python scripts/suite.py                # the fixed suite
     python scripts/suite.py --paper        # the paper's experiment, and failing links
-    python scripts/suite.py --random 240   # random instances, from consecutive seeds
+    python scripts/suite.py --random 210   # random instances, from consecutive seeds
 
 It needs scikit-learn for its bundled data sets. Every run goes through `dsg_mpi.simulate`.
 """
@@ -27,6 +27,7 @@ from dsg_mpi.costs.quadratic import Quadratic
 
 TARGET = 1e-6
 LIMIT = 25_000
+RANDOM_LIMIT = 10_000
 SELF_TUNING = ("dsg-balanced", "auto")
 
 
@@ -206,13 +207,14 @@ def print_random(count: int) -> None:
     for seed in range(count):
         case = random_case(seed)
         for method in SELF_TUNING:
-            results.setdefault((method, case.name), []).append(case.run(method))
+            results.setdefault((method, case.name), []).append(case.run(method, iterations=RANDOM_LIMIT))
     print_header("method", "cost", "instances", "reached 1e-6", "diverged", "median rounds", "largest error left")
     for (method, kind), runs in sorted(results.items()):
         rounds = [run.rounds_to_target or math.inf for run in runs]
         left = [run.relative_error or math.inf for run in runs if not run.rounds_to_target]
         diverged = sum(run.status == "diverged" for run in runs)
-        counts = len(runs), len(runs) - len(left), diverged, statistics.median(rounds)
+        median = statistics.median(rounds)
+        counts = len(runs), len(runs) - len(left), diverged, f">{RANDOM_LIMIT}" if median == math.inf else median
         print_row(f"`{method}`", kind, *counts, f"{max(left):.0e}" if left else "")
 
 

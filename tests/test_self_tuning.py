@@ -120,8 +120,8 @@ class Dense:
             for i in np.flatnonzero((S * rho).sum(axis=1) <= 0):
                 SY, SR = S[i] @ Y[i], S[i] @ R[i]
                 vote[i] = min(1, 4 * (0.4 * SY - SR) / (abs(SY) + abs(SR))) if k > 1 else -4
-            v = v - rho / sigma
-            self.move(tau * (v - self.x - (1 - tau) * rho / sigma), sigma, pace, 0.02)
+            v, fade = v - rho / sigma, 0.02 * np.minimum(1, 2.5 * self.L / sigma)
+            self.move(tau * (v - self.x - (1 - tau) * rho / sigma), sigma, pace, fade)
             sigma = np.maximum(W @ sigma * np.exp(0.05 * pace * vote / self.caution), 9 * self.L / (9 + k))
         return self.x
 

@@ -61,11 +61,14 @@ class Auto(Method[AutoState]):
         state.uptime = node.maximum(uptime + 0.05 * (up / state.load - uptime), LEAST_UPTIME)
 
         tau = node.minimum(state.sigma / L, 1.0)
-        pace = node.minimum(node.minimum(1.5 * state.sigma / L, 2.5 * alpha * L), 1.0)
+        # Under short steps the secants miss the steep directions, so L must not fade toward them.
+        boldness = node.minimum(2.5 * alpha * L, 1.0)
+        pace = node.minimum(1.5 * state.sigma / L, boldness)
         vote = self.vote(node, state, rho, SMOOTHING * pace)
         advance = alpha * rho
         state.v = state.v - advance
-        trust = move(node, state, tau * (state.v - state.x - (1 - tau) * advance), pace=pace, fade=FADE)
+        s = tau * (state.v - state.x - (1 - tau) * advance)
+        trust = move(node, state, s, pace=pace, fade=FADE * boldness)
 
         # Momentum may build up no faster than on a schedule like Nesterov's.
         state.iteration += 1

@@ -60,7 +60,7 @@ def pull(node: Node, weights: Vector, value: OnLinks) -> Vector:
     return node.sum_links(weights * (value.theirs - value.mine))
 
 
-def move(node: Node, state: TunedState, s: Vector, *, pace: Scalar, fade: float) -> Scalar:
+def move(node: Node, state: TunedState, s: Vector, *, pace: Scalar, fade: Scalar) -> Scalar:
     """Move x by s, take the gradient there, and return how far the step rule may be trusted, from 0 to 1.
 
     L⁺ = max(L · exp(−fade · trust), ‖y‖/‖s‖), where trust is 1/caution, or 0 once s and y are rounding.
