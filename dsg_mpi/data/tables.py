@@ -96,7 +96,8 @@ def read_tables(paths: list[Path], options: DataOptions, source: str, agree: Agr
         table.columns = [table.columns[j] for j in heading.order_in(Heading.of(table))]
         if options.decimal is None:
             file.evidence = gather_evidence(table, [j for j in columns if j not in categorical])
-        return file.evidence
+        # Other nodes need to know which marks occur, but not the cells that show it.
+        return {sort: example._replace(cell="") for sort, example in file.evidence.items()}
 
     evidence = across(agree, files, line_up, merge_evidence)
 
