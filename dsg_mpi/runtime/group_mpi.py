@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain, repeat
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -22,7 +23,8 @@ BRIEF = 0.002  # seconds to spin in set-up, where ranks mostly wait for one that
 
 
 class MpiGroup(Group):
-    """Set-up values go up and down one fixed binomial tree, so their sums never depend on the hosts.
+    """Set-up values go up and down one fixed binomial tree. So their sums never depend on the hosts,
+    and rank 0 needs log₂ n connections, not n.
 
     `algorithm` is the other plane: a communicator for messages between neighbours, and nothing else.
     """
@@ -116,36 +118,36 @@ class MpiGroup(Group):
     def from_root(self, work: Callable[[], T]) -> T:
         return self._down(self._attempt(work) if self.rank == 0 else None)
 
+    def _route(self) -> Iterator[int]:
+        """For each rank below this one in the tree, in order, the child that leads to it."""
+        for child in self._children:
+            yield from repeat(child, min(child - self.rank, self.size - child))
+
     def deal(self, work: Callable[[], Iterable[T]]) -> list[T]:
-        own: Any = None
-        if self.rank:
-            own = self._receive(0)
-        else:
-            items: Any = self._attempt(lambda: iter(work()))
-            for rank in range(self.size):
-                item = items if isinstance(items, DsgError) else self._attempt(lambda: next(items))  # noqa: B023
-                if isinstance(item, DsgError):
-                    own = items = item
-                if rank:
-                    self._send(item, rank)
-                else:
-                    own = item
-        self.from_root(lambda: own if isinstance(own, DsgError) else None)
+        # Items pass one at a time, so no rank holds more than its own and one other.
+        items: Any = self._attempt(lambda: iter(work())) if self.rank == 0 else None
+
+        def take() -> Any:
+            nonlocal items
+            if self.rank:
+                return self._receive(self._parent)
+            item = items if isinstance(items, DsgError) else self._attempt(lambda: next(items))
+            items = item if isinstance(item, DsgError) else items
+            return item
+
+        own = take()
+        for child in self._route():
+            self._send(take(), child)
+        self.from_root(lambda: items if isinstance(items, DsgError) else None)
         return [own]
 
     def gather(self, rows: Any) -> Any:
-        rows = np.ascontiguousarray(rows)
-        counts = np.empty(self.size if self.rank == 0 else 0, dtype=np.int64)
-        own = np.array([len(rows)], dtype=np.int64)
-        self.watch.wait([self._comm.Igather(own, counts)])
-        whole = np.empty((counts.sum(), *rows.shape[1:]), dtype=rows.dtype)
-        # Counting in rows keeps n × d from overflowing MPI's integers.
-        row = MPI.BYTE.Create_contiguous(rows.itemsize * int(np.prod(rows.shape[1:]))).Commit()
-        target = [whole, counts.tolist(), row] if self.rank == 0 else None
-        self.watch.wait([self._comm.Igatherv([rows, len(rows), row], target)])
-        row.Free()
-        self.operations, self.bytes = self.operations + 2, self.bytes + 8 + rows.nbytes
-        return whole if self.rank == 0 else None
+        parts = chain([rows], map(self._receive, self._route()))
+        if self.rank == 0:
+            return np.concatenate(list(parts))
+        for part in parts:
+            self._send(part, self._parent)
+        return None
 
     def start_reduce(self, sums: Floats, maxima: Floats) -> Callable[[], None]:
         requests = [self._comm.Iallreduce(MPI.IN_PLACE, sums), self._comm.Iallreduce(MPI.IN_PLACE, maxima, MPI.MAX)]

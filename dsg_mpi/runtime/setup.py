@@ -82,7 +82,7 @@ def assemble(
         raise error
     d = costs[0].dimension
     vectors = STATE_VECTORS * len(costs) + MESSAGE_VECTORS * len(view.incoming) * (options.engine == "mpi")
-    gathered = view.size * len(options.method) * (group.rank == 0)
+    gathered = view.size * (len(options.method) + 1) * (group.rank == 0)
     require_memory(group, 8.0 * d * (vectors + gathered), f"dimension {d:,} with {view.size:,} nodes")
 
     x0 = np.zeros((len(costs), d))
