@@ -16,6 +16,7 @@ from dsg_mpi.runtime.reference import Reference
 
 SHORTEST_BATCH, LONGEST_BATCH = 8, 256
 BUFFERED_WIDTH = 2048  # a process with more entries in x than this keeps one iterate, not a batch
+PIECE = 2**15
 
 
 @dataclass
@@ -37,7 +38,8 @@ class Observer:
         self._n, self._scale = node.view.size, reference.scale if reference else 1.0
         here = len(node.view.nodes)
         capacity = LONGEST_BATCH if here * node.dimension <= BUFFERED_WIDTH else 1
-        self._xs, self._sigmas = np.empty((capacity, here, node.dimension)), np.empty((capacity, here, 1))
+        self._xs: Floats = np.empty((capacity, here, node.dimension))
+        self._sigmas = np.empty((capacity, here, 1))
         self._counts: list[tuple[int, int, int, float]] = []
         self._digested: list[Floats] = []
         self._pending: Batch | None = None
@@ -62,7 +64,12 @@ class Observer:
             if row == last:
                 self._digest()
 
-        return record
+        def record_in_place(state: State) -> None:
+            self._xs, sigmas[0] = state.x.reshape(xs.shape), state.sigma
+            counts.append((node.gradients, node.bytes, node.rounds, perf_counter()))
+            self._digest()
+
+        return record if last else record_in_place
 
     def _digest(self) -> None:
         """Reduce the buffered iterates of this process to a row of numbers each."""
@@ -173,5 +180,6 @@ class Observer:
 
 
 def _total_distance(xs: Floats, centre: Floats) -> Floats:
-    apart = xs - centre
-    return np.sqrt(np.vecdot(apart, apart)).sum(axis=1)
+    """Σ_i ‖x_i − centre‖ for each iteration. A long x goes in pieces that stay in the cache."""
+    pieces = (xs[..., at : at + PIECE] - centre[..., at : at + PIECE] for at in range(0, xs.shape[-1], PIECE))
+    return np.sqrt(sum(np.vecdot(apart, apart) for apart in pieces)).sum(axis=1)

@@ -10,6 +10,7 @@ from dsg_mpi.costs.user import UserCost
 from dsg_mpi.errors import InputError
 from dsg_mpi.network.base import NetworkNode
 from dsg_mpi.results.model import Result
+from dsg_mpi.runtime.allocator import reuse_freed_arrays
 from dsg_mpi.runtime.collect import collect
 from dsg_mpi.runtime.instance import Instance
 from dsg_mpi.runtime.listener import Listener
@@ -57,6 +58,7 @@ def run_method(
     instance: Instance, plan: Plan, listener: Listener, *, request: StopRequest, checkpoints: Any = None
 ) -> Result:
     group, options = instance.group, instance.options
+    reuse_freed_arrays(instance.start.size)
     # Overflow is how divergence looks, and it is reported as that.
     with np.errstate(all="ignore"):
         node = make_node(instance, centralized=plan.method.centralized)
