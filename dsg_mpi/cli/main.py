@@ -26,8 +26,11 @@ UNDER_A_LAUNCHER = ("run", "resume", "doctor")
 def main(argv: Sequence[str] | None = None) -> int:
     limit_threads()
     launch = detect_launch()
+    words = list(sys.argv[1:] if argv is None else argv)
+    if launch and launch.rank and {"-h", "--help", "--version"} & set(words):
+        return 0
     try:
-        return _dispatch(list(sys.argv[1:] if argv is None else argv), (launch.size or 1) if launch else 1)
+        return _dispatch(words, (launch.size or 1) if launch else 1)
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
     except BrokenPipeError:

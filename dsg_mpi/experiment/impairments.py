@@ -132,6 +132,8 @@ class Impairments(Options):
 
     def check(self) -> None:
         for share, length, faults in (("link_failure", "burst", self.link), ("sleep", "sleep_length", self.node)):
+            if self.anywhere(length) and not self.anywhere(share):
+                raise InputError(f"{f.flag(length)} does nothing without {f.flag(share)}. Add that too.")
             for fault in (self, *faults):
                 down, mean = (getattr(fault, name) or getattr(self, name) for name in (share, length))
                 if mean and getattr(fault, share) != 0 and down / (1 - down) > mean:

@@ -69,7 +69,10 @@ class NetworkOptions(Options):
     """The network"""
 
     nodes: int | None = option(
-        None, f.integer(1, MAX_NODES), "N", "default: the graph file's size, the MPI world's, or else 30"
+        None,
+        f.integer(1, MAX_NODES),
+        "N",
+        "default: the graph file's size, the MPI world's, the number of costs on file, or else 30",
     )
     graph: str = option(
         "geometric",

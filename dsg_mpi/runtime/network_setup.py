@@ -1,5 +1,6 @@
 """Build the network that an experiment describes. Only rank 0 loads this."""
 
+import itertools
 from pathlib import Path
 
 from dsg_mpi.errors import InputError
@@ -29,7 +30,10 @@ def count_nodes(experiment: Experiment, world: int | None = None, files: dict[st
     if claims:
         return claims[0][0]
     problem = experiment.problem
-    if problem.problem == "quadratic" and problem.data and not problem.file_per_node:
+    if problem.data and problem.file_per_node:
+        paths = (Path(problem.data.replace("{rank}", str(rank))) for rank in itertools.count())
+        return max(1, next(rank for rank, path in enumerate(paths) if not path.exists()))
+    if problem.data and problem.problem == "quadratic":
         from dsg_mpi.data.quadratics import read_quadratics
 
         return len(read_quadratics(Path(problem.data))[1])
