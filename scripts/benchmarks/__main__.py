@@ -1,0 +1,29 @@
+"""Run the chosen benchmarks, and print their Markdown tables."""
+
+import argparse
+
+from dsg_mpi.launch.environment import limit_threads
+
+limit_threads()
+
+from benchmarks import model, networks, scaling, targets, waiting  # noqa: E402 (NumPy must load after the limit)
+
+modules = (targets, scaling, model, networks, waiting)
+parts = {part.__name__: part for module in modules for part in module.PARTS}
+parser = argparse.ArgumentParser(
+    prog="scripts/benchmark.sh",
+    formatter_class=argparse.RawDescriptionHelpFormatter,
+    epilog="parts:\n" + "\n".join(f"  {name:<12}{part.__doc__}" for name, part in parts.items()),
+)
+parser.add_argument("parts", nargs="*", metavar="PART", help="default: all")
+parser.add_argument("--repeats", type=int, default=5, help="interleaved runs behind each median (default: 5)")
+arguments = parser.parse_args()
+if unknown := set(arguments.parts) - set(parts):
+    parser.error(f"no such part: {', '.join(sorted(unknown))}")
+
+for module in modules:
+    if chosen := [part for part in module.PARTS if part.__name__ in (arguments.parts or parts)]:
+        print(f"\n| {' | '.join(module.HEADER)} |\n{'|---' * len(module.HEADER)}|")
+        for part in chosen:
+            for row in part(arguments.repeats):
+                print(f"| {' | '.join(row)} |", flush=True)

@@ -1,0 +1,37 @@
+"""Run `dsg-mpi` with the arguments given, or with none only import NumPy and mpi4py. Print each rank's memory.
+
+"peak" is the most that was resident; "iterating" is what was resident as the loop ended.
+"""
+
+import sys
+from pathlib import Path
+
+
+def resident(field: str) -> int:
+    return 1024 * int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
+
+
+iterating = 0
+if sys.argv[1:]:
+    from dsg_mpi.cli.main import main
+    from dsg_mpi.runtime.loop import Loop
+
+    def run_and_look(self: Loop, *arguments: object, run=Loop.run) -> None:
+        global iterating
+        run(self, *arguments)
+        iterating = resident("VmRSS")
+
+    Loop.run = run_and_look
+    if status := main(["run", *sys.argv[1:]]):
+        sys.exit(status)
+else:
+    import numpy  # noqa: F401
+    from mpi4py import MPI
+
+sizes = [{"peak": resident("VmHWM"), "iterating": iterating}]
+if "mpi4py.MPI" in sys.modules:
+    from mpi4py import MPI
+
+    sizes = MPI.COMM_WORLD.gather(sizes[0])
+if sizes:
+    print(str({"ranks": sizes}).replace("'", '"'))
