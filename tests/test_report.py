@@ -186,6 +186,15 @@ def test_absolute_errors_blank_cells_and_an_interruption(tmp_path):
     assert f"tracking was interrupted after {ITERATIONS} iterations" in report_page(results, [])
 
 
+def test_drawing_holds_the_captions_of_sixteen_methods():
+    results = results_of()
+    results.runs *= 16
+    figure = network_figure(results, node_positions(results))
+    figure.draw_without_rendering()
+    for text in (figure.axes[0].title, figure.axes[0].xaxis.label):
+        assert all(figure.bbox.contains(*corner) for corner in text.get_window_extent().corners())
+
+
 def test_sixteen_lines_differ_without_colour():
     looks = {(s["marker"], s["markerfacecolor"] == "white") for s in map(line_style, range(16))}
     assert len(looks) == 16

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dsg_mpi.arrays import Floats, Ints
-from dsg_mpi.report.style import COLOUR_MAP, COLOURS, new_figure
+from dsg_mpi.report.style import COLOUR_MAP, COLOURS, WIDTH
 from dsg_mpi.report.tables import byte_size, figure
 from dsg_mpi.report.traffic import BYTES, DELIVERED, MESSAGES, is_even, link_summary, used_links
 from dsg_mpi.results.model import Result, Results
@@ -47,7 +47,7 @@ def traffic_figure(results: Results, points: Floats, run: Result) -> Figure:
     links = used_links(run)
     assert links is not None
     caption = [f"{run.method}, on one link in one direction:", link_summary(links)]
-    drawing, axes = _canvas(results, points, caption, len(links))
+    drawing, axes = _canvas(results, points, caption, len(links), right=1.1)
     # Under packet loss all links send alike, and differ in what arrives.
     column = next((c for c in (BYTES, MESSAGES) if np.ptp(links[:, c])), DELIVERED)
     norm = Normalize(links[:, column].min(), links[:, column].max())
@@ -64,7 +64,7 @@ def traffic_figure(results: Results, points: Floats, run: Result) -> Figure:
     if directed:
         _draw_arrows(axes, starts, stops, colours(norm(load)))
 
-    bar = drawing.colorbar(lines, ax=axes, shrink=0.8, pad=0.01, ticks=MaxNLocator(5, integer=True))
+    bar = drawing.colorbar(lines, cax=axes.inset_axes((1.0, 0.1, 0.035, 0.8)), ticks=MaxNLocator(5, integer=True))
     bar.set_label({BYTES: "sent", MESSAGES: "messages sent", DELIVERED: "messages delivered"}[column])
     bar.formatter = FuncFormatter(lambda value, _: _tick_label(value, links, column))
     return drawing
@@ -78,11 +78,13 @@ def _tick_label(value: float, links: Ints, column: int) -> str:
     return byte_size(value) + (f"\n{value / size:,.0f} msg" if one_size else "")
 
 
-def _canvas(results: Results, points: Floats, caption: list[str], lines: int) -> tuple[Figure, Axes]:
-    """A figure with the nodes and a caption, ready for so many lines."""
-    caption = [part for line in caption for part in textwrap.wrap(line, 68)]
-    drawing = new_figure(4.4 + 0.17 * len(caption))
-    axes = drawing.subplots()
+def _canvas(results: Results, points: Floats, caption: list[str], lines: int, right: float = 0) -> tuple[Figure, Axes]:
+    """A figure with the nodes and a caption, ready for so many lines, with `right` inches left free."""
+    caption = [part for line in caption for part in textwrap.wrap(line, 54 if right else 68)]
+    # Placed by hand: the layout engine pushes a long caption off the page when the axes must stay square.
+    below, side = 0.15 + 0.16 * len(caption), WIDTH - right
+    drawing = Figure(figsize=(WIDTH, height := below + side + 0.35))
+    axes = drawing.add_axes((0, below / height, side / WIDTH, side / height))
     axes.set(xlim=(-0.09, 1.09), ylim=(-0.06, 1.08), aspect="equal", xticks=[], yticks=[])
     axes.spines[:].set_visible(False)
     axes.set_xlabel("\n".join(caption), fontsize=9, parse_math=False)

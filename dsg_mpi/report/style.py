@@ -59,7 +59,7 @@ def line_style(index: int) -> dict[str, Any]:
         "marker": MARKERS[index % len(MARKERS)],
         "markersize": 4.5,
         "markerfacecolor": "white" if index // len(MARKERS) % 2 else colour,
-        "markevery": (0.03 + 0.037 * (index % 5), 0.2),  # staggered, for curves that coincide
+        "markevery": (0.04 + 0.02 * (index % 5), 0.12),  # staggered, for curves that coincide
     }
 
 
