@@ -58,13 +58,14 @@ def test_no_side_of_a_partition_stops(tmp_path):
 @pytest.mark.parametrize(
     "flags",
     [
+        "",
         "--link-failure 0.3 --burst 4 --sleep 0.2 --sleep-length 3 --partition 3:4",
         "--packet-loss 0.3 --compress quantize:8",
         "--graph-sequence ring,star,path --graph-period 2 --compress top-k:5",
     ],
 )
-def test_both_engines_draw_the_same_faults(tmp_path, flags):
-    methods = "dsg,atc-tracking,robust-tracking,dgd-diminishing,auto"
+def test_both_engines_give_the_same_iterates_and_draw_the_same_faults(tmp_path, flags):
+    methods = "dsg,atc-tracking,robust-tracking,dgd-diminishing,auto,dsg-balanced,robust-balanced"
     flags = ["-n", 4, "--method", methods, "--iterations", 15, "--tol", 0, *flags.split()]
     mpi, local = (run(tmp_path / engine, *flags, "--engine", engine)["runs"] for engine in ("mpi", "local"))
     for a, b in zip(mpi, local, strict=True):
@@ -72,7 +73,7 @@ def test_both_engines_draw_the_same_faults(tmp_path, flags):
         assert a["traffic"]["links"] == b["traffic"]["links"]
 
 
-@pytest.mark.parametrize("method", ["tracking", "nids", "dsg-balanced", "auto", "robust-tracking"])
+@pytest.mark.parametrize("method", ["tracking", "nids", "dsg-balanced", "auto", "robust-tracking", "robust-balanced"])
 @pytest.mark.parametrize(
     "impairment",
     [
@@ -95,6 +96,8 @@ def test_tolerated_impairments_keep_the_limit_exact(method, impairment):
     [
         ("push-pull", "exponential", {"link_failure": 0.3}),
         ("robust-tracking", "directed-ring", {"packet_loss": 0.3}),
+        ("robust-balanced", "directed-ring", {"packet_loss": 0.3}),
+        ("robust-balanced", "star", {"packet_loss": 0.3}),
         ("robust-tracking", "exponential", {"compress": "quantize:4"}),
         ("robust-tracking", "ring", {"packet_loss": 0.2, "compress": "top-k:3", "link_failure": 0.1, "sleep": 0.1}),
     ],

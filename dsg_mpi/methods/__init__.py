@@ -26,6 +26,7 @@ METHODS = {
     "centralized": ("centralized", "CentralizedSpectral"),
     "push-pull": ("push_pull", "PushPull"),
     "robust-tracking": ("robust_tracking", "RobustTracking"),
+    "robust-balanced": ("robust_balanced", "RobustBalanced"),
 }
 
 

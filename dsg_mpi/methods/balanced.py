@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsg_mpi.methods.base import SYMMETRIC_FAULTS, Method
-from dsg_mpi.methods.node import Node, Vector
+from dsg_mpi.methods.node import Node, Scalar, Vector
 from dsg_mpi.methods.tuning import TunedState, first_load, move, probe_curvature, pull
 
 BALANCE = 1.8  # the ratio ‖r̄‖/‖s̄‖ that the rule steers toward
@@ -52,13 +52,26 @@ class DsgBalanced(Method[BalancedState]):
         r = pull(node, w, x)
         s = r - state.u / state.sigma
         state.u = state.u + pull(node, w, u)
+        move_and_balance(node, state, r, s, mixed_sigma)
 
-        pace = node.minimum(16 * state.curvature / state.sigma, 1.0)
-        share = SMOOTHING * pace
-        state.mean_r = state.mean_r + share * (r - state.mean_r)
-        state.mean_s = state.mean_s + share * (s - state.mean_s)
-        imbalance = node.ratio(node.norm(state.mean_r), BALANCE * node.norm(state.mean_s), 1.0)
-        vote = node.clip(node.log(imbalance), -2.0, 1.0)
 
-        trust = move(node, state, s, pace=pace, fade=FADE)
-        state.sigma = node.maximum(mixed_sigma * node.exp(GAIN * pace * trust * vote), MARGIN * state.curvature)
+def move_and_balance(
+    node: Node,
+    state: BalancedState,
+    r: Vector,
+    s: Vector,
+    mixed_sigma: Scalar,
+    *,
+    balance: float = BALANCE,
+    gain: float = GAIN,
+) -> None:
+    """Move by s, of which r is the consensus part, and set the next σ."""
+    pace = node.minimum(16 * state.curvature / state.sigma, 1.0)
+    share = SMOOTHING * pace
+    state.mean_r = state.mean_r + share * (r - state.mean_r)
+    state.mean_s = state.mean_s + share * (s - state.mean_s)
+    imbalance = node.ratio(node.norm(state.mean_r), balance * node.norm(state.mean_s), 1.0)
+    vote = node.clip(node.log(imbalance), -2.0, 1.0)
+
+    trust = move(node, state, s, pace=pace, fade=FADE)
+    state.sigma = node.maximum(mixed_sigma * node.exp(gain * pace * trust * vote), MARGIN * state.curvature)

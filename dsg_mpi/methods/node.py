@@ -28,7 +28,7 @@ class Node(Protocol):
 
     dimension: int
     degree: Scalar  # outgoing links that are up for the next round
-    weights: Floats  # w_ij on each incoming link in the last round: 0 where nothing arrived
+    weights: Floats  # w_ij on each incoming link in the last round, 0 where nothing arrived; at first, W's own
 
     def gradient(self, x: Vector) -> Vector:
         """Return ∇f_i(x) in a new array."""

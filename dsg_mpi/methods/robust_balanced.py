@@ -1,0 +1,41 @@
+"""`robust-tracking` with the step rule of `dsg-balanced`. The rule is this project's, and unproved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dsg_mpi.methods.balanced import MARGIN, BalancedState, move_and_balance
+from dsg_mpi.methods.base import Condition, Method
+from dsg_mpi.methods.node import Node, Vector
+from dsg_mpi.methods.robust_tracking import RobustState, empty_sums, push_and_exchange
+from dsg_mpi.methods.tuning import probe_curvature, pull
+
+# Both are lower than in dsg-balanced, whose longer steps diverge round a one-way ring.
+BALANCE = 1.0
+GAIN = 0.1
+
+
+@dataclass(kw_only=True)
+class RobustBalancedState(BalancedState, RobustState):
+    pass
+
+
+class RobustBalanced(Method[RobustBalancedState]):
+    """ψ = x − u/σ,   r = Rψ − ψ,   x⁺ = ψ + r,   with u pushed by running sums and σ balancing r against the move."""
+
+    name = "robust-balanced"
+    exact = True
+    tolerates = frozenset(Condition)
+
+    def init(self, node: Node, x: Vector) -> RobustBalancedState:
+        g, zero = node.gradient(x), np.zeros_like(x)
+        L = probe_curvature(node, x, g)
+        sums = empty_sums(node, x)
+        return RobustBalancedState(x, MARGIN * L, g=g, u=g, curvature=L, load=1.0, mean_r=zero, mean_s=zero, **sums)
+
+    def step(self, node: Node, state: RobustBalancedState) -> None:
+        advance = state.u / state.sigma
+        psi, sigma = push_and_exchange(node, state, state.x - advance, state.sigma)
+        r = pull(node, node.weights, psi)
+        mixed_sigma = state.sigma + node.total_links(node.weights * (sigma.theirs - sigma.mine))
+        move_and_balance(node, state, r, r - advance, mixed_sigma, balance=BALANCE, gain=GAIN)
