@@ -97,7 +97,7 @@ def _work(
 
     path = group.from_root(claim)
     try:
-        with _stdout_kept_clean(arguments.json):
+        with stdout_kept_clean(arguments.json):
             session = Session(experiment, group, listener)
             if not resume:
                 group.each(folder.clear if folder else lambda: None)
@@ -119,7 +119,7 @@ def _unhurried(group: "Group", work: Callable[[], None]) -> None:
 
 
 @contextmanager
-def _stdout_kept_clean(active: bool) -> Iterator[None]:
+def stdout_kept_clean(active: bool) -> Iterator[None]:
     """Send what a user's code prints to standard error, so that --json stays parseable."""
     kept = os.dup(1)
     if active:

@@ -14,7 +14,7 @@ from dsg_mpi.cli.arguments import (
     experiment_overrides,
     launch_options,
 )
-from dsg_mpi.cli.job import MISSED_ACCURACY, _stdout_kept_clean
+from dsg_mpi.cli.job import MISSED_ACCURACY, stdout_kept_clean
 from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.model import Experiment
 from dsg_mpi.experiment.stored import read_experiment
@@ -41,7 +41,7 @@ def main(words: list[str]) -> int:
     request = StopRequest().listen()
     folder = OutputFolder(arguments.out, overwrite=arguments.overwrite, names=FILES, stem="sweep")
     try:
-        with _stdout_kept_clean(arguments.json):
+        with stdout_kept_clean(arguments.json):
             sweep = _build(arguments)
             for note in sweep.check(request):
                 say(note)
