@@ -4,11 +4,12 @@ import networkx as nx
 import numpy as np
 import oracles
 import pytest
-from launching import PYTHON, ROOT, execute, history, iterates, mpiexec, run
+from launching import PYTHON, ROOT, dsg, execute, history, iterates, mpiexec, run
 from oracles import FORMS, Dense, assert_close, first
 
 from dsg_mpi import simulate
 from dsg_mpi.costs.quadratic import Quadratic
+from dsg_mpi.methods.dsg import WIDE
 
 P = Dense.random(nx.Graph([(0, 1), (1, 2), (2, 0), (2, 3), (3, 4)]))
 K = 15
@@ -158,3 +159,15 @@ def test_push_pull_on_a_directed_graph_equals_its_dense_form(tmp_path, method, e
     run(tmp_path / "out", *flags, "--method", method, "--iterations", K, "--tol", 0)
     expected = first(K, oracles.push_pull(p, hears / hears.sum(1, keepdims=True), hears / hears.sum(0)))
     assert_close(iterates(tmp_path / "out")[method], expected[-1])
+
+
+def test_dsg_in_many_dimensions_equals_its_dense_form_and_resumes(tmp_path):
+    """Past WIDE it runs in pieces. Copies of one small problem side by side take the small problem's steps."""
+    P.flags(tmp_path)
+    flags = ["--graph", tmp_path / "graph.edges", "--problem", f"{ROOT}/tests/programs/tiled.py:Tiled", "--tol", 0]
+    run(tmp_path / "out", *flags, "--iterations", 7, cwd=tmp_path)
+    assert dsg("resume", tmp_path / "out", "--iterations", K, "--no-plot", cwd=tmp_path).returncode == 0
+    x, expected = iterates(tmp_path / "out")["dsg"], first(K, oracles.dsg(P))
+    assert x.shape[1] >= WIDE
+    assert_close(x.reshape(P.n, -1, P.d), expected[-1][:, None])
+    assert_close(history(tmp_path / "out", "dsg")["relative_error"], np.r_[1, P.error(expected)])

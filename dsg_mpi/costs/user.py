@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from sys import getrefcount
 from typing import Any
 
 import numpy as np
@@ -48,8 +49,9 @@ class UserCost(LocalCost):
         return float(self._cost.value(x))
 
     def gradient(self, x: Floats) -> Floats:
-        # The copy lets a cost return its own buffer, or x itself.
-        return np.array(self._cost.gradient(x), dtype=np.float64)
+        gradient, unshared = np.asarray(self._cost.gradient(x), dtype=np.float64), object()
+        # A cost may return its own buffer, or x itself. An array that nothing else refers to needs no copy.
+        return gradient if gradient.base is None and getrefcount(gradient) == getrefcount(unshared) else gradient.copy()
 
     def check(self, start: Floats, *, compare: bool) -> None:
         """Check shapes at the start and near it; with `compare`, also the gradient against the value."""

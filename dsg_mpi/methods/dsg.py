@@ -1,7 +1,7 @@
 """The paper's Distributed Spectral Gradient method, under both of its step rules."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from dsg_mpi.methods import safeguards
 from dsg_mpi.methods.base import SYMMETRIC_FAULTS, Method, State
 from dsg_mpi.methods.node import Node, Scalar, Vector
 from dsg_mpi.methods.settings import Settings
+
+WIDE = 50_000  # dimensions, from which the state outgrows the processor's cache
 
 
 @dataclass
@@ -64,6 +66,13 @@ class Dsg(Method[DsgState]):
         """The rule's second term, times sᵀs."""
         Ws, state.last_mixed = Wx - state.last_mixed, Wx
         return state.sigma * (ss - node.dot(s, Ws))
+
+    def tuned_for(self, node: Node) -> Any:
+        if type(self) is Dsg and node.dimension >= WIDE and hasattr(node, "exchange_rows"):
+            from dsg_mpi.methods.dsg_wide import WideDsg
+
+            return WideDsg(self.sigma_0, self.sigma_min, self.sigma_max)
+        return self
 
 
 class DsgPrinted(Dsg):

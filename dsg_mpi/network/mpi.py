@@ -14,8 +14,8 @@ from dsg_mpi.network.base import NetworkNode
 from dsg_mpi.network.watch import Watch
 from dsg_mpi.topology.view import View
 
-start_all, test_all = MPI.Prequest.Startall, MPI.Request.Testall
-QUICK_POLLS = range(200)  # before a wait is worth timing
+start_all = MPI.Prequest.Startall
+QUICK_TURNS = 1000  # before a wait is worth timing
 
 
 class Channel:
@@ -24,7 +24,8 @@ class Channel:
     def __init__(self, node: "MpiNode", values: tuple[Any, ...]) -> None:
         view, comm, columns = node.view, node.comm, node.columns(values)
         self.rows = np.zeros((1 + len(view.incoming), columns[-1].stop + 1))
-        self.own, self.words = self.rows[0], self.rows[:, -1]
+        self.own = self.rows[0]
+        self.words: Any = self.rows[:, -1].data  # a memoryview reads and writes floats quickest
         self.slots = [self.own[part] for part in columns]
         self.on_links = tuple(
             OnLinks(np.broadcast_to(self.own[part], self.rows[1:, part].shape), self.rows[1:, part]) for part in columns
@@ -58,19 +59,21 @@ class MpiNode(NetworkNode):
             channel = self._channel = self._channels[layout] = Channel(self, values)
         for slot, value in zip(channel.slots, values):  # noqa: B905 (equal by construction, and this is hot)
             slot[...] = value
-        channel.own[-1] = self.word
+        channel.words[0] = self.word
         start_all(channel.requests)
 
     def _finish(self) -> Channel:
         channel = self._channel
-        # Polling costs no more than Waitall, and lets a silent neighbour be noticed.
-        for _ in QUICK_POLLS:
-            if test_all(channel.requests):
-                break
-            sched_yield()
-        else:
-            self._watch.wait(channel.requests)
-        self.word = max(channel.words.tolist())
+        # Polling is as quick as Waitall, and lets a silent neighbour be noticed. A test may take in
+        # only one message, so it is tried a few times before the core goes to another rank.
+        turns = 0
+        for request in channel.requests:
+            while not (request.Test() or request.Test() or request.Test() or request.Test()):
+                turns += 1
+                if turns > QUICK_TURNS:
+                    self._watch.wait(channel.requests)
+                sched_yield()
+        self.word = max(channel.words)
         self.rounds += 1
         self.messages += self._links
         self.bytes += channel.bytes
@@ -82,6 +85,12 @@ class MpiNode(NetworkNode):
 
     def received(self) -> tuple[OnLinks, ...]:
         return self._finish().on_links
+
+    def exchange_rows(self, *values: Floats) -> tuple[Floats, Floats]:
+        """One round, with the mixing left to the caller. Return the node's row of W, and the matching
+        (1 + degree, values, d) view of the buffer, in which the node's own values come first."""
+        self.send(*values)
+        return self._row, self._finish().rows[:, :-1].reshape(len(self._row), len(values), -1)
 
     def disagreement(self) -> Floats:
         channel = self._finish()

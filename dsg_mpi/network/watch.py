@@ -39,14 +39,15 @@ class Watch:
     def wait(self, requests: Sequence[MPI.Request], *, spin: float = 0.05) -> None:
         """After `spin` seconds, nap between polls, leaving the core to the rank that is awaited."""
         start = self.begin()
-        while not MPI.Request.Testall(requests):
-            if self.while_waiting:
-                self.while_waiting()
-            waited = self.check(start)
-            if waited < spin:
-                sched_yield()
-            else:
-                time.sleep(min(waited / 50, 0.005))
+        for request in requests:
+            while not (request.Test() or request.Test()):
+                if self.while_waiting:
+                    self.while_waiting()
+                waited = self.check(start)
+                if waited < spin:
+                    sched_yield()
+                else:
+                    time.sleep(min(waited / 50, 0.005))
 
     def begin(self) -> float:
         self._quarters = 0

@@ -25,7 +25,9 @@ def replacing(path: Path, mode: str = "wb") -> Iterator[IO[Any]]:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         cause = "the disk is full. Free some space" if full else f"{error.strerror}. Correct that"
-        raise RunError(f"cannot write {path}: {cause} and try again; earlier files and checkpoints are intact.") from None
+        raise RunError(
+            f"cannot write {path}: {cause} and try again; earlier files and checkpoints are intact."
+        ) from None
     finally:
         with suppress(OSError):
             partial.unlink()

@@ -53,7 +53,7 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
         # Senders listed their links by sender, and receivers by receiver.
         by_sender = np.lexsort((graph.receivers, graph.senders))
         links = np.column_stack([graph.senders[by_sender], graph.receivers[by_sender], outgoing, delivered[by_sender]])
-    crossing = observer.crossing.tolist() if observer and observer.crossing[0] >= 0 else [None, None]
+    crossing = group.from_root(observer.crossing.tolist) if observer and observer.crossing[0] >= 0 else [None, None]
     return Result(
         method=plan.method.name,
         status=status,

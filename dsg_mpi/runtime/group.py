@@ -42,7 +42,7 @@ class Group:
         return rows
 
     def start_reduce(self, sums: Floats, maxima: Floats) -> Callable[[], None]:
-        """Begin to reduce both arrays in place. The function returned waits for the result."""
+        """Begin to reduce both arrays in place, the maxima for rank 0 only. The function returned waits."""
         return lambda: None
 
     def synchronize(self) -> None:

@@ -150,7 +150,8 @@ class MpiGroup(Group):
         return None
 
     def start_reduce(self, sums: Floats, maxima: Floats) -> Callable[[], None]:
-        requests = [self._comm.Iallreduce(MPI.IN_PLACE, sums), self._comm.Iallreduce(MPI.IN_PLACE, maxima, MPI.MAX)]
+        source, target = (maxima, None) if self.rank else (MPI.IN_PLACE, maxima)
+        requests = [self._comm.Iallreduce(MPI.IN_PLACE, sums), self._comm.Ireduce(source, target, MPI.MAX)]
         self.operations, self.bytes = self.operations + 2, self.bytes + sums.nbytes + maxima.nbytes
         return lambda: self.watch.wait(requests)
 

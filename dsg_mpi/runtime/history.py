@@ -18,17 +18,15 @@ class History:
         self._blocks = [np.empty((0, len(HISTORY_COLUMNS))) if table is None else table]
 
     def add(self, **columns: Any) -> None:
-        newest = self._blocks[-1]
-        if len(newest) and newest[-1, 0] > EVERY_ITERATION_UP_TO:
-            stride = 2 ** np.ceil(np.log2(np.maximum(newest[:, 0] / EVERY_ITERATION_UP_TO, 1)))
-            self._blocks[-1] = newest[newest[:, 0] % stride == 0]
+        self._blocks[-1] = _thinned(self._blocks[-1])
         self._blocks.append(np.array([columns[name] for name in HISTORY_COLUMNS]).T)
 
     def set_latest(self, column: str, values: Floats) -> None:
         self._blocks[-1][-len(values) :, HISTORY_COLUMNS.index(column)] = values
 
     def table(self) -> Floats:
-        return np.concatenate(self._blocks)
+        *earlier, newest = self._blocks
+        return np.concatenate([*earlier, _thinned(newest[:-1]), newest[-1:]])
 
     def columns(self) -> dict[str, Floats]:
         return dict(zip(HISTORY_COLUMNS, self.table().T, strict=True))
@@ -38,6 +36,13 @@ class History:
         columns = self.columns()
         met = np.flatnonzero(columns["relative_error"] <= (error or -1))
         return (int(columns["iteration"][met[0]]), int(columns["rounds"][met[0]])) if met.size else (-1, -1)
+
+
+def _thinned(rows: Floats) -> Floats:
+    if not len(rows) or rows[-1, 0] <= EVERY_ITERATION_UP_TO:
+        return rows
+    stride = 2 ** np.ceil(np.log2(np.maximum(rows[:, 0] / EVERY_ITERATION_UP_TO, 1)))
+    return rows[rows[:, 0] % stride == 0]
 
 
 class StepTrace:

@@ -13,6 +13,8 @@ from dsg_mpi.runtime.agreement import SHORTEST_EPOCH, Agreement, Wish
 from dsg_mpi.runtime.observer import Observer
 from dsg_mpi.runtime.signals import StopRequest
 
+REPORT_SECONDS = 0.05
+
 Snapshot = dict[str, dict[str, Any]]
 ENDINGS: dict[Wish, Status] = {Wish.CONVERGED: "converged", Wish.INTERRUPTED: "interrupted", Wish.DIVERGED: "diverged"}
 
@@ -32,6 +34,7 @@ class Loop:
         request: StopRequest,
     ) -> None:
         self.node, self.observer, self._options, self._request = node, observer, options, request
+        method = method.tuned_for(node)
         self.state = method.init(node, start)
         self._advance = node.iteration(method.step)
         self.agreement = Agreement(node, start, tol=tol, checkpoint_seconds=options.checkpoint_seconds, request=request)
@@ -54,7 +57,7 @@ class Loop:
         if not self._restored:
             record(state)
 
-        k, status = self.iteration, self.status
+        k, status, next_report = self.iteration, self.status, 0.0
         while status is None and k < limit:
             first_step = k == test.anchored_at
             until = min(
@@ -81,7 +84,8 @@ class Loop:
             if status is None and k < limit and (wish is Wish.CHECKPOINT or (every and k % every == 0)):
                 self.seconds = perf_counter() - clock_zero
                 save(self)
-            if progress:
+            if progress and perf_counter() >= next_report:
+                next_report = perf_counter() + REPORT_SECONDS
                 progress(self)
 
         node.close()

@@ -1,5 +1,6 @@
 """Record errors and steps for the report, in batches that are reduced while the nodes run on."""
 
+import struct
 from collections.abc import Callable
 from dataclasses import dataclass
 from time import perf_counter
@@ -14,8 +15,8 @@ from dsg_mpi.runtime.group import Group
 from dsg_mpi.runtime.history import History, StepTrace
 from dsg_mpi.runtime.reference import Reference
 
-SHORTEST_BATCH, LONGEST_BATCH = 8, 256
-BUFFERED_WIDTH = 2048  # a process with more entries in x than this keeps one iterate, not a batch
+SHORTEST_BATCH, LONGEST_BATCH, LONGEST_TO_TARGET = 8, 1024, 256
+BUFFER = 2**19  # entries of x. A process that cannot keep a batch of iterates in it keeps only one
 PIECE = 2**15
 
 
@@ -37,13 +38,15 @@ class Observer:
         self._group, self._node, self._reference, self._target = group, node, reference, target
         self._n, self._scale = node.view.size, reference.scale if reference else 1.0
         here = len(node.view.nodes)
-        capacity = LONGEST_BATCH if here * node.dimension <= BUFFERED_WIDTH else 1
-        self._xs: Floats = np.empty((capacity, here, node.dimension))
-        self._sigmas = np.empty((capacity, here, 1))
-        self._counts: list[tuple[int, int, int, float]] = []
+        self._longest = LONGEST_BATCH if here * node.dimension * LONGEST_BATCH <= BUFFER else LONGEST_TO_TARGET
+        self._capacity = self._longest if here * node.dimension * self._longest <= BUFFER else 1
+        self._iterates: list[Any] = []
+        self._sigmas: list[Any] = []
+        self._counts: list[bytes] = []
+        self._xs: Floats = np.empty((0, here, node.dimension))  # the iterates last digested
         self._digested: list[Floats] = []
         self._pending: Batch | None = None
-        self._next, self._batch_first, self._kept = 0, 0, 0
+        self._next = self._batch_first = 0
         self._unsent_distances: Floats = np.empty(0)
         self.history, self.trace = History(), StepTrace(node.view.nodes)
         self.clock_zero = 0.0
@@ -53,49 +56,57 @@ class Observer:
 
     def recorder(self) -> Callable[[State], None]:
         """Return the function to call after each iteration."""
-        node, counts, xs, sigmas = self._node, self._counts, self._xs, self._sigmas
-        last = len(xs) - 1
+        node, capacity, iterates, sigmas, counts = (
+            self._node,
+            self._capacity,
+            self._iterates,
+            self._sigmas,
+            self._counts,
+        )
+        keep = np.ndarray.tobytes if capacity > 1 else np.asarray  # the quickest copy, or none
+        pack = struct.Struct("4d").pack
 
         def record(state: State) -> None:
-            row = len(counts)
-            xs[row] = state.x
-            sigmas[row] = state.sigma
-            counts.append((node.gradients, node.bytes, node.rounds, perf_counter()))
-            if row == last:
+            iterates.append(keep(state.x))
+            sigmas.append(+state.sigma)  # which copies it, where it is an array
+            counts.append(pack(node.gradients, node.bytes, node.rounds, perf_counter()))
+            if len(counts) == capacity:
                 self._digest()
 
-        def record_in_place(state: State) -> None:
-            self._xs, sigmas[0] = state.x.reshape(xs.shape), state.sigma
-            counts.append((node.gradients, node.bytes, node.rounds, perf_counter()))
-            self._digest()
-
-        return record if last else record_in_place
+        return record
 
     def _digest(self) -> None:
         """Reduce the buffered iterates of this process to a row of numbers each."""
         if not self._counts:
             return
-        self._kept = len(self._counts)
-        xs, steps = self._xs[: self._kept], 1 / self._sigmas[: self._kept, :, 0]
-        table = np.full((self._kept, 9), np.nan)
+        count, here, sigmas = len(self._counts), len(self._node.view.nodes), self._sigmas
+        xs = np.frombuffer(b"".join(self._iterates)) if self._capacity > 1 else self._iterates[0]
+        xs = self._xs = xs.reshape(count, here, self._node.dimension)
+        if self._node.stacked:
+            sigmas = [sigma if np.ndim(sigma) else np.full((here, 1), sigma) for sigma in sigmas]
+        steps = 1 / np.array(sigmas).reshape(count, here)
+        table = np.full((count, 9), np.nan)
         if self._reference:
             table[:, 0] = _total_distance(xs, self._reference.x)
         if self._group.size == 1:
             table[:, 4] = _total_distance(xs, xs.mean(axis=1, keepdims=True))
         table[:, 1], table[:, 5], table[:, 6] = steps.sum(axis=1), steps.max(axis=1), -steps.min(axis=1)
-        table[:, [2, 3, 7, 8]] = self._counts
+        table[:, [2, 3, 7, 8]] = np.frombuffer(b"".join(self._counts)).reshape(count, 4)
         table[:, 8] -= self.clock_zero
         self.trace.add(self._next, steps)
         self._digested.append(table)
-        self._next += self._kept
-        self._counts.clear()
+        self._next += count
+        for buffer in (self._iterates, self._sigmas, self._counts):
+            buffer.clear()
 
     def end_batch(self, iteration: int) -> bool:
         """Call at `batch_end`. Return whether the target error is met, which all processes see alike."""
         self._send()
         crossed = 0 <= self.crossing[0] <= self._previous_end
         self._previous_end = iteration
-        self.batch_end = iteration + min(max(iteration // 16, SHORTEST_BATCH), LONGEST_BATCH)
+        # Long batches cost less, but a run goes on past its target until a batch has shown it.
+        length = min(iteration // 16, LONGEST_TO_TARGET) if self._target else 3 * iteration
+        self.batch_end = iteration + min(max(length, SHORTEST_BATCH), self._longest)
         if crossed:
             self._receive()  # The error may have risen again, so look at the present one.
         return bool(crossed) and self.on_target
@@ -120,7 +131,7 @@ class Observer:
             return
         table = np.concatenate(self._digested)
         self._digested.clear()
-        iterates = self._xs[: self._kept if self._group.size > 1 else 0].copy()
+        iterates = self._xs[: None if self._group.size > 1 else 0].copy()
         parts = table[:, :5].ravel(), iterates.sum(axis=1).ravel(), self._unsent_distances
         sums, maxima = np.concatenate(parts), table[:, 5:].copy()
         a, b = len(parts[0]), len(parts[0]) + len(parts[1])
