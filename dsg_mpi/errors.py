@@ -1,8 +1,6 @@
 """The exceptions that dsg-mpi raises on purpose."""
 
 import os
-import sysconfig
-import traceback
 
 
 class DsgError(Exception):
@@ -24,6 +22,9 @@ class RunError(DsgError):
 
 def describe(error: BaseException) -> str:
     """One line for any exception, pointing into the user's own code where it came through that."""
+    import sysconfig
+    import traceback
+
     if os.environ.get("DSG_MPI_TRACEBACK"):
         return "".join(traceback.format_exception(error)).rstrip()
     if isinstance(error, DsgError):
