@@ -116,7 +116,7 @@ class Impairments(Options):
     delay: float = option(0.0, MILLISECONDS, "MS", "latency of a message")
     jitter: float = option(0.0, MILLISECONDS, "MS", "further latency, uniform from 0 to MS")
     bandwidth: float | None = option(None, f.positive, "MBIT", "megabits a second on each link")
-    stall: float = option(0.0, f.number(0, 1, below=False), "P", "chance that a node stalls before an update")
+    stall: float = option(0.0, f.number(0, 1, below=False), "P", "chance that a node stalls in an iteration")
     stall_time: float = option(20.0, MILLISECONDS, "MS", "length of a stall")
     slow: float = option(0.0, MILLISECONDS, "MS", "time added to each update of each node")
     compress: str | None = option(None, _compression, "KIND", COMPRESSIONS)

@@ -177,9 +177,13 @@ class Faults:
     def travel_seconds(self, round_: int, size: int) -> Floats:
         return (self._delay + self._jitter * self._jitter_dice(round_)) / 1000 + size * self._seconds_a_byte
 
-    def pause_seconds(self, round_: int) -> float:
-        stalls = self._stall > 0 and self._stall_dice(round_)[0] < self._stall
-        return (self._slow + stalls * self._stall_time) / 1000
+    def stall_seconds(self, iteration: int) -> float:
+        """Drawn by iteration, not by update, so that a run meets the same stalls with and without asynchrony."""
+        return self._stall_time / 1000 if self._stall and self._stall_dice(iteration)[0] < self._stall else 0.0
+
+    @property
+    def slow_seconds(self) -> float:
+        return self._slow / 1000
 
     def snapshot(self) -> dict[str, Any]:
         chains = {"outages": self._outages, "naps": self._naps}

@@ -43,9 +43,11 @@ class ImpairedNode(NetworkNode):
         def advance(node: Any, state: Any) -> None:
             asleep = self._faults.begin_iteration(self.iterations)
             self._wire.begin_iteration(self.iterations)
+            if stall := self._faults.stall_seconds(self.iterations):
+                time.sleep(stall)
             while True:
-                if pause := self._faults.pause_seconds(self.rounds):
-                    time.sleep(pause)
+                if self._faults.slow_seconds:
+                    time.sleep(self._faults.slow_seconds)
                 self._slot = 0
                 self._look_at_links()
                 if asleep is None:
