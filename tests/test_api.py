@@ -51,6 +51,7 @@ def test_simulate_is_the_command_line_run(tmp_path):
         ({"tol": -1}, "at least 0"),
         ({"start": np.ones(3)}, "shape"),
         ({"weights": np.eye(4)}, "assumption A3"),
+        ({"method": "centralized", "start": np.eye(4, 10)}, "start apart"),
         ({"impairments": {"sleep": 0.1}}, "Impairments"),
     ],
 )

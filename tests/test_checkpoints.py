@@ -239,3 +239,30 @@ def test_format_1_still_opens_and_resumes(tmp_path, name):
     for result in stored.runs:
         assert f"{result.method} resumes from iteration 10." in notes
         assert_close(iterates(out)[result.method], iterates(tmp_path / "whole")[result.method], 1e-9)
+
+
+def test_an_interrupted_extension_keeps_the_results_of_later_methods(tmp_path):
+    run(tmp_path, *SLOW, "--engine", "local", "--method", "tracking,nids", "--iterations", 20)
+    before = iterates(tmp_path)["nids"]
+    with started([DSG, "resume", tmp_path, "--iterations", 10**9, "--checkpoint-every", 100, "--no-plot"]) as process:
+        wait_until(lambda: len(list(tmp_path.glob("checkpoints/tracking/*/*.npz"))) > 1, process)
+        process.terminate()
+        assert finish(process).returncode == 128 + signal.SIGTERM
+    assert [result.status for result in read_results(tmp_path).runs] == ["interrupted", "max_iterations"]
+    assert np.array_equal(iterates(tmp_path)["nids"], before)
+
+
+@pytest.mark.parametrize(
+    ("flags", "iterations", "phrase"), [(["--no-checkpoint"], 50, "no sound checkpoint"), ([], 5, "already run 20")]
+)
+def test_a_resume_that_would_spoil_the_results_is_refused(tmp_path, flags, iterations, phrase):
+    run(tmp_path, *SLOW, "--iterations", 20, *flags)
+    assert_refused(dsg("resume", tmp_path, "--iterations", iterations), phrase)
+
+
+def test_incomplete_checkpoints_do_not_push_out_the_complete_one(tmp_path):
+    run(tmp_path, *SLOW, "--iterations", 60, "--checkpoint-every", 20)
+    for iteration in (40, 60):
+        (tmp_path / f"checkpoints/dsg/{iteration:09}/node-00001.npz").unlink()
+    resume(tmp_path, "--iterations", 90, "--checkpoint-every", 1000)
+    assert len(list(tmp_path.glob("checkpoints/dsg/000000020/*"))) == 3

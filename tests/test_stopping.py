@@ -9,7 +9,7 @@ from launching import history, iterates, run
 from oracles import Dense
 from test_methods import P, costs
 
-from dsg_mpi import Method, State, simulate
+from dsg_mpi import Impairments, Method, State, simulate
 
 
 @settings(derandomize=True, deadline=None, max_examples=30)
@@ -122,3 +122,8 @@ def test_a_long_history_is_thinned_but_keeps_its_ends(monkeypatch):
     assert kept[-1] == 6401
     assert len(kept) < 700
     assert result.node_steps.shape == (P.n, 6401 // result.node_steps_stride + 1)
+
+
+def test_nodes_at_rest_but_apart_are_not_converged_even_with_no_reference():
+    result = simulate(costs(P), P.graph, method="nids", impairments=Impairments(damping=1e-15), reference=False)
+    assert result.status == "stalled"

@@ -71,6 +71,6 @@ def closing_text(results: Results, folder: Path) -> str:
     lines = ["", plain_table(run_table(results)), ""]
     lines += [f"{run.method}: {run.advice}" for run in results.runs if run.advice]
     lines.append(f"Results are in {folder}.")
-    if results.runs[-1].status == "interrupted" and results.about["experiment"]["checkpoint"]:
+    if any(run.signal for run in results.runs) and results.about["experiment"]["checkpoint"]:
         lines.append(f"Continue with: dsg-mpi resume {shlex.quote(str(folder))}")
     return "\n".join(lines)

@@ -99,6 +99,8 @@ def _work(
     try:
         with stdout_kept_clean(arguments.json):
             session = Session(experiment, group, listener)
+            if arguments.overwrite and (signal := group.agree(lambda: request.signal, max)):
+                return 128 + signal  # Nothing has run, so what is in the folder is worth more.
             if not resume:
                 group.each(folder.clear if folder else lambda: None)
             if resume or experiment.run.checkpoint:

@@ -1,9 +1,11 @@
 """The `dsg-mpi` command: choose a subcommand, and turn errors into one message and an exit status."""
 
 import importlib
+import math
 import os
 import signal
 import sys
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -37,6 +39,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + signal.SIGPIPE
     except Exception as error:
+        if launch and not isinstance(error, DsgError):
+            # Perhaps only this rank failed, before it could join the others. Leaving MPI unfinished ends the job.
+            time.sleep(math.log2(1 + launch.rank))
+            print(f"dsg-mpi: error: rank {launch.rank}: {describe(error)}", file=sys.stderr, flush=True)
+            os._exit(1)
         if launch is None or launch.rank == 0:
             print(f"dsg-mpi: error: {describe(error)}", file=sys.stderr, flush=True)
         if launch:
@@ -62,8 +69,6 @@ def _dispatch(words: list[str], processes: int) -> int:
 
 def _wait_for_rank_zero(rank: int) -> None:
     """A launcher may kill all ranks when one fails, so none leaves before the message is out."""
-    import time
-
     from dsg_mpi.launch.library import world
 
     with suppress(DsgError):

@@ -230,7 +230,11 @@ class Experiment:
 def overridden(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Apply overrides. Setting an option also removes one that would otherwise stand in its place."""
     hidden = {"target_error": "tol", "graph_sequence": "graph"}
-    return {key: value for key, value in values.items() if hidden.get(key) not in overrides} | dict(overrides)
+    merged = {key: value for key, value in values.items() if hidden.get(key) not in overrides} | dict(overrides)
+    if isinstance(values.get("node"), list) and "node" in overrides:
+        # --slow-node says one thing about one node, and must not undo the rest of the [[node]] tables.
+        merged["node"] = [*values["node"], *overrides["node"]]
+    return merged
 
 
 def _plain(value: Any) -> Any:

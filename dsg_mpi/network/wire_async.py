@@ -106,7 +106,9 @@ class AsyncWire(Wire):
         self._read()
 
     def _is_free(self, link: int) -> bool:
-        return link not in self._held and self._sends[link].Test()
+        send = self._sends[link]
+        # After a pause, the receipt may be queued behind other messages, and a test takes in one at a time.
+        return link not in self._held and (send.Test() or send.Test() or send.Test())
 
     def _is_done(self, link: int) -> bool:
         return self._told[link] == math.inf and self._is_free(link)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.errors import InputError, RunError
+from dsg_mpi.errors import InputError
 from dsg_mpi.results.atomic import write_arrays
 
 FORMAT = 1
@@ -15,14 +15,18 @@ FORMAT = 1
 Parts = dict[str, dict[str, Any]]
 
 
-def write_shard(path: Path, header: dict[str, Any], parts: Parts) -> None:
-    arrays = {f"{part}/{name}": np.asarray(value) for part, values in parts.items() for name, value in values.items()}
-    for name, array in arrays.items():
-        if array.dtype.hasobject:
-            raise RunError(
-                f"a checkpoint cannot hold the method's {name}, which is not a number or an array of numbers. "
+def require_storable(state: dict[str, Any]) -> None:
+    for name, value in state.items():
+        if not (value is None or isinstance(value, int | float | np.generic | np.ndarray)):
+            raise InputError(
+                f"a checkpoint cannot hold the method's `{name}`, which is not a number or an array of numbers. "
                 "Change it, or pass --no-checkpoint."
             )
+
+
+def write_shard(path: Path, header: dict[str, Any], parts: Parts) -> None:
+    named = ((f"{part}/{name}", value) for part, values in parts.items() for name, value in values.items())
+    arrays = {name: np.asarray(value) for name, value in named if value is not None}
     arrays["header"] = np.frombuffer(json.dumps({"format": FORMAT, **header}).encode(), dtype=np.uint8)
     write_arrays(path, arrays | {"checksum": _checksum(arrays)})
 

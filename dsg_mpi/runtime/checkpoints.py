@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dsg_mpi.results.shards import read_shard, write_shard
+from dsg_mpi.results.shards import read_shard, require_storable, write_shard
 from dsg_mpi.runtime.fingerprint import require_same
 from dsg_mpi.runtime.instance import Instance
 from dsg_mpi.runtime.loop import Loop
@@ -21,6 +21,9 @@ class Checkpoints:
         self._name = "all-nodes.npz" if instance.options.engine == "local" else f"node-{self._group.rank:05}.npz"
         self._goal = [instance.options.tol, instance.options.target_error]
         self._found: Any = None
+        self._doubtful: set[int] = set()  # left incomplete by an earlier attempt
+        self._limit = instance.options.iterations
+        self.verified = False  # whether any shard showed that the problem is unchanged
 
     def _path(self, iteration: int) -> Path:
         return self._folder / f"{iteration:09}" / self._name
@@ -35,8 +38,11 @@ class Checkpoints:
         header = {"place": [loop.iteration, self._name], "identity": self._identity, "goal": self._goal}
         write_shard(self._path(loop.iteration), header, loop.snapshot())
         # No node is more than an epoch behind, so older checkpoints are complete without asking.
-        settled = [k for k in self._iterations() if k <= loop.iteration - loop.agreement.epoch]
-        self._remove(settled[:-COMPLETE_KEPT])
+        self._doubtful.discard(loop.iteration)
+        stored = self._iterations()
+        settled = [k for k in stored if k <= loop.iteration - loop.agreement.epoch and k not in self._doubtful]
+        if len(settled) >= COMPLETE_KEPT:
+            self._remove([k for k in stored if k < settled[-COMPLETE_KEPT]])
 
     def remove_all(self) -> None:
         self._remove(self._iterations())
@@ -52,8 +58,12 @@ class Checkpoints:
         method = self._folder.name
         for iteration in sorted(self._group.agree(lambda: set(self._iterations()), operator.or_), reverse=True):
             goals = self._group.agree(lambda: self._load(iteration), operator.or_)  # noqa: B023
+            self.verified |= goals != {None}
             if len(goals) == 1 and None not in goals:
+                if iteration > self._limit:
+                    self._group.refuse(f"{method} has already run {iteration:,} iterations. Give --iterations more.")
                 return note(f"{method} resumes from iteration {iteration:,}.")
+            self._doubtful.add(iteration)
             note(f"{method}: the checkpoint of iteration {iteration:,} has a torn or missing shard, and is skipped.")
         self._found = None
         return note(f"{method} has no complete checkpoint, and starts from the beginning.")
@@ -66,6 +76,9 @@ class Checkpoints:
         return {tuple(self._found[0]["goal"])}
 
     def restore(self, loop: Loop) -> None:
+        """Also refuse now, and not after the run, a state that no checkpoint could hold."""
+        if self._enabled:
+            require_storable(vars(loop.state))
         if self._found:
             (header, parts), self._found = self._found, None
             loop.restore(parts, same_goal=header["goal"] == self._goal)

@@ -10,6 +10,7 @@ from dsg_mpi.runtime.instance import Instance
 from dsg_mpi.runtime.loop import Loop
 from dsg_mpi.runtime.plan import Plan
 from dsg_mpi.runtime.reference import add
+from dsg_mpi.runtime.stopping import ZERO
 
 FAR_OFF = 100  # times the tolerance
 
@@ -31,17 +32,19 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
     status: Status = "diverged" if blown else loop.status or "max_iterations"
     if status == "max_iterations" and observer and observer.on_target:
         status = "converged"
-    if status == "converged" and plan.tol and reference:
-        # No test on iterates sees a direction in which they hardly move. The report must not repeat its mistake.
-        status = "stalled" if error / n > FAR_OFF * max(plan.tol * scale, reference.uncertainty) else status
 
     def own_fit() -> tuple[float, float]:
         value = math.nan if status == "diverged" else sum(cost.value(mean) for cost in instance.costs)
         return value, float(np.linalg.norm(x - mean, axis=1).sum())
 
     objective, distance = group.agree(own_fit, add)
-    extremes = np.array([loop.seconds, node.rounds, steps.max(), -steps.min()])
-    seconds, rounds, step_max, negated_step_min = group.agree(lambda: extremes, lambda a, b: np.maximum(a, b)).tolist()
+    extremes = np.array([loop.seconds, node.rounds, steps.max(), -steps.min(), loop.agreement.test.peak.max()])
+    seconds, rounds, step_max, negated_step_min, peak = group.agree(lambda: extremes, _larger).tolist()
+    if status == "converged" and plan.tol:
+        # No test on iterates sees a direction in which they hardly move. The report must not repeat its mistake.
+        off = error > n * FAR_OFF * max(plan.tol * scale, reference.uncertainty) if reference else False
+        apart = distance > n * FAR_OFF * max(plan.tol * float(np.linalg.norm(mean)), ZERO * peak)
+        status = "stalled" if off or apart else status
     counts = node.link_counts()
     outgoing, delivered = group.gather(np.column_stack(counts[:2])), group.gather(counts.delivered)
     iterates = group.gather(x)
@@ -81,6 +84,10 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
     )
 
 
+def _larger(a: Any, b: Any) -> Any:
+    return np.maximum(a, b)
+
+
 def _finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
@@ -100,8 +107,9 @@ def _advice(status: Status, plan: Plan, instance: Instance) -> str | None:
         return f"The iterates grew without bound. {cure}; or try --method {other}."
     if status == "stalled":
         return (
-            "The nodes stood still and stopped, but far from the reference optimum: the problem is very "
-            "ill-conditioned, or has many minimizers. Standardize the data, raise --l2, or lower --tol."
+            "The nodes stood still and stopped, but far from each other or from the reference optimum. The problem "
+            "is very ill-conditioned, or the step or the weights are tiny. Standardize the data, raise --l2, "
+            "or lower --tol."
         )
     if status == "max_iterations" and options.asks_accuracy:
         if not plan.exact:

@@ -25,7 +25,10 @@ def fingerprint(experiment: Experiment, instance: Instance, files: Sequence[Path
     wave = np.cos(np.arange(instance.start.shape[1]))
     probe = np.zeros(3)
     for cost, start in zip(instance.costs, instance.start, strict=True):
-        gradient = cost.gradient(start + 0.01 * wave)
+        try:
+            gradient = cost.gradient(start + 0.01 * (1 + wave))
+        except (ArithmeticError, ValueError):
+            gradient = cost.gradient(start)  # A user's cost need not be defined all round the start.
         probe += np.linalg.norm(gradient), gradient.mean(), gradient.dot(wave) / np.linalg.norm(wave)
     return {
         "options": {name: options.get(name) for name in BINDING},

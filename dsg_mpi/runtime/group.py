@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from dsg_mpi.arrays import Floats
+from dsg_mpi.errors import InputError
 
 T = TypeVar("T")
 
@@ -25,6 +26,12 @@ class Group:
     def each(self, work: Callable[[], T]) -> T:
         """Run `work` everywhere, and return this process's result."""
         return work()
+
+    def refuse(self, message: str) -> NoReturn:
+        """Raise for bad input that every process has found alike."""
+        error = InputError(message)
+        error.shared = True
+        raise error
 
     def on_root(self, work: Callable[[], T]) -> T | None:
         return self.each(work if self.rank == 0 else lambda: None)

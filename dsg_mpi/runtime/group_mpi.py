@@ -1,5 +1,6 @@
 """The observer's plane over MPI."""
 
+import math
 import pickle
 import signal
 import sys
@@ -162,7 +163,7 @@ class MpiGroup(Group):
     def abort(self, error: BaseException) -> NoReturn:
         """End the whole job for an error that the other ranks know nothing of."""
         # If many ranks fail at once, the lowest speaks and its abort silences the rest.
-        time.sleep(min(0.3 * self.rank, 2.0))
+        time.sleep(0.7 * math.log2(1 + self.rank))
         print(f"\ndsg-mpi: error: {self._blame(error)}", file=sys.stderr, flush=True)
         time.sleep(0.05)  # A launcher drops output that is still on its way.
         # On a cut-off host, Abort waits for ever for the launcher's answer.

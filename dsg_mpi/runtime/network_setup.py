@@ -1,4 +1,4 @@
-"""Build the network that an experiment describes. Only rank 0 loads this."""
+"""Build the network that an experiment describes."""
 
 import itertools
 from pathlib import Path

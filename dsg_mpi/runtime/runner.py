@@ -1,5 +1,7 @@
 """Run methods on an instance, one after another, and gather each one's result on rank 0."""
 
+import operator
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -36,6 +38,10 @@ def prepare(instance: Instance, methods: Sequence[Any], listener: Listener) -> l
 
     found = group.each(check)
     plans = group.each(lambda: [make_plan(method, instance) for method in found])
+    if any(plan.method.centralized for plan in plans):
+        starts = group.agree(lambda: {zlib.crc32(row.tobytes()) for row in instance.start}, operator.or_)
+        if len(starts) > 1:
+            group.refuse("a centralized method has one iterate, but the nodes start apart. Give --start one row.")
     for plan in plans:
         for warning in plan.warnings:
             listener.warn(warning)
@@ -44,9 +50,7 @@ def prepare(instance: Instance, methods: Sequence[Any], listener: Listener) -> l
             instance.reference = find_reference(group, instance.costs, instance.start[0])
         cause = "no reference optimum was found: the sum of the costs may have no minimum, or be too ill-conditioned"
         if instance.reference is None and options.target_error:
-            error = InputError(f"{cause}. Raise --l2, or use --tol in place of --target-error.")
-            error.shared = True
-            raise error
+            group.refuse(f"{cause}. Raise --l2, or use --tol in place of --target-error.")
         if instance.reference is None:
             listener.warn(f"{cause}. Errors are not reported.")
         elif instance.reference.is_zero:
@@ -66,7 +70,7 @@ def run_method(
         start = node.from_rows(instance.start.copy())
         loop = Loop(plan.method, node, start, observer, options, tol=plan.tol, request=request)
         if checkpoints:
-            checkpoints.restore(loop)
+            group.each(lambda: checkpoints.restore(loop))
         listener.begin(plan.method.name, options)
         group.synchronize()
         before = group.operations, group.bytes

@@ -1,13 +1,15 @@
 """A whole experiment, from its description to its results folder."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dsg_mpi import __version__
-from dsg_mpi.experiment.model import Experiment
+from dsg_mpi.errors import InputError
+from dsg_mpi.experiment.model import Experiment, is_code
 from dsg_mpi.results.model import Result, Results
 from dsg_mpi.runtime.group import Group
 from dsg_mpi.runtime.hosts import place_nodes
@@ -35,6 +37,9 @@ class Session:
         self._problem = load_problem(group, experiment.problem, share.view, experiment.run.seed)
         for note in self._problem.schema.notes if self._problem.schema else ():
             self._listener.note(note)
+        data = experiment.problem.data or ""
+        if experiment.problem.file_per_node and Path(unread := data.replace("{rank}", str(share.view.size))).exists():
+            self._listener.warn(f"{unread} and any later files are not read, as there are {share.view.size} nodes.")
         start = experiment.problem.start
         self.instance = assemble(
             group,
@@ -47,15 +52,20 @@ class Session:
         )
         self._plans = prepare(self.instance, experiment.run.method, self._listener)
         self._checkpoints: dict[str, Any] = {}
+        self._stored_runs: list[Result] = []
         self.runs: list[Result] = []
 
     def _describe_network(self, topology: Any) -> None:
+        from dsg_mpi.files.messages import counted
+
         graph, placement = topology.graph, self._placement
-        links = f"{len(graph.keys):,} one-way links" if graph.directed else f"{len(graph.keys) // 2:,} links"
+        links = counted(len(graph.keys), "one-way link") if graph.directed else counted(len(graph.keys) // 2, "link")
         gap = topology.known_gap
         for note in topology.notes:
             self._listener.note(note)
-        self._listener.note(f"Network: {graph.size:,} nodes, {links}" + (f", spectral gap {gap:.3g}." if gap else "."))
+        self._listener.note(
+            f"Network: {counted(graph.size, 'node')}, {links}" + (f", spectral gap {gap:.3g}." if gap else ".")
+        )
         if placement["hosts"] > 1:
             self._listener.note(
                 f"On {placement['hosts']} hosts, {placement['crossing_share']:.0%} of the links cross between hosts "
@@ -68,7 +78,13 @@ class Session:
         from dsg_mpi.runtime.fingerprint import fingerprint
 
         instance = self.instance
-        identity = instance.group.each(lambda: fingerprint(self.experiment, instance, self._problem.files))
+        files = self._problem.files
+        for name in filter(is_code, self.experiment.run.method):
+            from dsg_mpi.runtime.usercode import source_file
+
+            files = [*files, *filter(None, [source_file(name)])]
+        with np.errstate(all="ignore"):
+            identity = instance.group.each(lambda: fingerprint(self.experiment, instance, files))
         for plan in self._plans:
             name = plan.method.name
             checkpoints = self._checkpoints[name] = Checkpoints(folder / "checkpoints" / name, instance, identity)
@@ -76,6 +92,24 @@ class Session:
                 checkpoints.find(self._listener.note)
             else:
                 checkpoints.remove_all()  # Rank 0 cannot clear the disks of other hosts.
+        if resume:
+            instance.group.on_root(lambda: self._keep_stored_runs(folder))
+
+    def _keep_stored_runs(self, folder: Path) -> None:
+        """A method's stored result stands until the method is reached again."""
+        from dsg_mpi.results.store import read_results
+
+        if (folder / "summary.json").exists() and not any(each.verified for each in self._checkpoints.values()):
+            raise InputError(
+                f"{folder} holds results but no sound checkpoint, so resuming would replace them unchecked. "
+                f"Start again with `dsg-mpi run {folder}/experiment.toml`."
+            )
+        with suppress(InputError):
+            self._stored_runs = read_results(folder).runs
+
+    @property
+    def _all_runs(self) -> list[Result]:
+        return list({run.method: run for run in (*self._stored_runs, *self.runs)}.values())
 
     def run(self, request: StopRequest | None = None, after_each: Callable[[], object] = lambda: None) -> list[Result]:
         for plan in self._plans:
@@ -112,7 +146,7 @@ class Session:
             "mpi": _mpi_library(instance),
             "notes": self._listener.notes,
         }
-        return Results(about, self.runs, graph.labels, edges, graph.positions, reference and reference.x)
+        return Results(about, self._all_runs, graph.labels, edges, graph.positions, reference and reference.x)
 
     def coefficients_csv(self) -> str | None:
         """On rank 0, for a data problem."""
@@ -120,7 +154,7 @@ class Session:
             return None
         from dsg_mpi.data.coefficients import coefficients_csv
 
-        fitted = {run.method: run.solution for run in self.runs if run.status != "diverged"}
+        fitted = {run.method: run.solution for run in self._all_runs if run.status != "diverged"}
         return coefficients_csv(self._problem.schema, fitted)
 
 

@@ -77,9 +77,7 @@ def assemble(
     node_of = group.agree(sizes, lambda a, b: b | a)
     if len(node_of) > 1:
         found = " but ".join(f"node {node} has {size}" for size, node in sorted(node_of.items())[:2])
-        error = InputError(f"the nodes' costs differ in dimension: {found}. Give all the same one.")
-        error.shared = True
-        raise error
+        group.refuse(f"the nodes' costs differ in dimension: {found}. Give all the same one.")
     d = costs[0].dimension
     vectors = STATE_VECTORS * len(costs) + MESSAGE_VECTORS * len(view.incoming) * (options.engine == "mpi")
     gathered = view.size * (len(options.method) + 1) * (group.rank == 0)
