@@ -159,5 +159,9 @@ class Impairments(Options):
         return self.cuts_links or self.takes_time or self.anywhere("packet_loss", "compress", "damping")
 
     @property
+    def difference_coded(self) -> bool:
+        return bool(self.compress) and self.difference_coding
+
+    @property
     def needs_acknowledgements(self) -> bool:
-        return bool(self.compress) and self.difference_coding and self.anywhere("packet_loss", "asynchronous")
+        return self.difference_coded and self.anywhere("packet_loss", "asynchronous")

@@ -4,6 +4,7 @@ import dataclasses
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal, Self
 
 from dsg_mpi.errors import InputError
@@ -143,6 +144,9 @@ class ProblemOptions(Options):
     @property
     def file_per_node(self) -> bool:
         return "{rank}" in (self.data or "")
+
+    def data_file(self, node: int) -> Path:
+        return Path((self.data or "").replace("{rank}", str(node)))
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,10 @@
 """The centralized spectral gradient method of the paper's section 2.3: a reference line."""
 
 from dataclasses import dataclass
-from typing import Self
 
-from dsg_mpi.methods import safeguards
-from dsg_mpi.methods.base import Method, State
+from dsg_mpi.methods.base import State
 from dsg_mpi.methods.node import Node, Vector
-from dsg_mpi.methods.settings import Settings
+from dsg_mpi.methods.safeguards import Safeguarded
 
 
 @dataclass
@@ -15,22 +13,12 @@ class CentralizedState(State):
     last_g: Vector
 
 
-@dataclass(frozen=True)
-class CentralizedSpectral(Method[CentralizedState]):
+class CentralizedSpectral(Safeguarded[CentralizedState]):
     """x⁺ = x − ∇φ/σ, with σ = sᵀy/sᵀs clipped as in `dsg`, and φ the mean of the nodes' costs."""
-
-    sigma_0: float
-    sigma_min: float
-    sigma_max: float
 
     name = "centralized"
     exact = True
-    takes_step = True
     centralized = True
-
-    @classmethod
-    def configure(cls, settings: Settings) -> Self:
-        return cls(*safeguards.choose(settings))
 
     def init(self, node: Node, x: Vector) -> CentralizedState:
         return CentralizedState(x, self.sigma_0, x, x)

@@ -1,14 +1,13 @@
 """The paper's Distributed Spectral Gradient method, under both of its step rules."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from dsg_mpi.methods import safeguards
-from dsg_mpi.methods.base import SYMMETRIC_FAULTS, Method, State
+from dsg_mpi.methods.base import SYMMETRIC_FAULTS, State
 from dsg_mpi.methods.node import Node, Scalar, Vector
-from dsg_mpi.methods.settings import Settings
+from dsg_mpi.methods.safeguards import Safeguarded
 
 WIDE = 50_000  # dimensions, from which the state outgrows the processor's cache
 
@@ -22,25 +21,15 @@ class DsgState(State):
     last_mixed: Vector  # Wx or W∇f of the previous round: all that is needed of its messages
 
 
-@dataclass(frozen=True)
-class Dsg(Method[DsgState]):
+class Dsg(Safeguarded[DsgState]):
     """x⁺ = Wx − (∇f + u)/σ,   u⁺ = Wu + W∇f − ∇f,   u⁰ = 0.
 
     σ⁺ = sᵀy/sᵀs + σ(1 − sᵀ(Ws)_i/sᵀs), clipped: the least-squares fit derived in section 3.2.
     """
 
-    sigma_0: float
-    sigma_min: float
-    sigma_max: float
-
     name = "dsg"
     exact = True
     tolerates = SYMMETRIC_FAULTS
-    takes_step = True
-
-    @classmethod
-    def configure(cls, settings: Settings) -> Self:
-        return cls(*safeguards.choose(settings))
 
     def init(self, node: Node, x: Vector) -> DsgState:
         g = node.gradient(x)

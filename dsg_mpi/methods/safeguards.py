@@ -1,19 +1,30 @@
 """The first inverse step σ⁰ of a spectral method, and the interval that σ is clipped to."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Self
 
+from dsg_mpi.methods.base import Method, S
 from dsg_mpi.methods.settings import Settings
 
 MARGIN = 0.99  # the theorem's inequalities are strict
 
 
-class Safeguards(NamedTuple):
+@dataclass(frozen=True)
+class Safeguarded(Method[S]):
+    """A method whose inverse step starts at `sigma_0` and stays within the safeguards."""
+
     sigma_0: float
     sigma_min: float
     sigma_max: float
 
+    takes_step = True
 
-def choose(settings: Settings) -> Safeguards:
+    @classmethod
+    def configure(cls, settings: Settings) -> Self:
+        return cls(*_choose(settings))
+
+
+def _choose(settings: Settings) -> tuple[float, float, float]:
     step = settings.step
     if settings.safeguards == "paper":
         # Without L, take the user's step for the paper's 1/(3L).
@@ -30,4 +41,4 @@ def choose(settings: Settings) -> Safeguards:
         second = max(abs(settings.second_eigenvalue), abs(settings.smallest_eigenvalue))
         low = (mu + L) / (1 - second) / MARGIN
         level, high = 3 * L, low * (1 + MARGIN * mu / L)
-    return Safeguards(min(max(1 / step if step else level, low), high), low, high)
+    return min(max(1 / step if step else level, low), high), low, high

@@ -99,7 +99,7 @@ class ImpairedNode(NetworkNode):
         """Each round within a step is a stream of its own, as it carries a different quantity."""
         name = f"{self._slot}{''.join('s' if scalar else 'v' for scalar in self._scalar)}"
         if name not in self._streams:
-            coded = bool(self._impairments.compress) and self._impairments.difference_coding
+            coded = self._impairments.difference_coded
             # In one dimension the local engine cannot tell a Scalar from a Vector, so neither is compressed.
             parts = [
                 (part, self._codec, coded) if part.stop - part.start > 1 else (part, Codec(1), False)

@@ -30,9 +30,8 @@ def count_nodes(experiment: Experiment, world: int | None = None, files: dict[st
     if claims:
         return claims[0][0]
     problem = experiment.problem
-    if problem.data and problem.file_per_node:
-        paths = (Path(problem.data.replace("{rank}", str(rank))) for rank in itertools.count())
-        return max(1, next(rank for rank, path in enumerate(paths) if not path.exists()))
+    if problem.file_per_node:
+        return max(1, next(node for node in itertools.count() if not problem.data_file(node).exists()))
     if problem.data and problem.problem == "quadratic":
         from dsg_mpi.data.quadratics import read_quadratics
 

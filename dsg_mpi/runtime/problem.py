@@ -30,7 +30,7 @@ def load_problem(group: Group, options: ProblemOptions, view: View, seed: int) -
     if is_code(options.problem):
         problem = group.each(lambda: _user_costs(options.problem, view))
     elif options.data:
-        paths = [Path(options.data.replace("{rank}", str(node))) for node in view.nodes]
+        paths = [options.data_file(node) for node in view.nodes]
         if not options.file_per_node:
             paths = paths[: group.rank == 0]
         read = _stored_quadratics if options.problem == "quadratic" else _linear_models

@@ -37,8 +37,7 @@ class Session:
         self._problem = load_problem(group, experiment.problem, share.view, experiment.run.seed)
         for note in self._problem.schema.notes if self._problem.schema else ():
             self._listener.note(note)
-        data = experiment.problem.data or ""
-        if experiment.problem.file_per_node and Path(unread := data.replace("{rank}", str(share.view.size))).exists():
+        if experiment.problem.file_per_node and (unread := experiment.problem.data_file(share.view.size)).exists():
             self._listener.warn(f"{unread} and any later files are not read, as there are {share.view.size} nodes.")
         start = experiment.problem.start
         self.instance = assemble(
