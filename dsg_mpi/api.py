@@ -48,6 +48,7 @@ class SolveOptions(TypedDict, total=False):
     reference: bool
     observer: bool
     check_gradient: bool
+    fuse: bool
     timeout: float
 
 

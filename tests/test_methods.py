@@ -9,7 +9,7 @@ from oracles import FORMS, Dense, assert_close, first
 
 from dsg_mpi import simulate
 from dsg_mpi.costs.quadratic import Quadratic
-from dsg_mpi.methods.dsg import WIDE
+from dsg_mpi.fusion.choose import WIDE
 
 P = Dense.random(nx.Graph([(0, 1), (1, 2), (2, 0), (2, 3), (3, 4)]))
 K = 15
@@ -19,11 +19,12 @@ def costs(p):
     return [Quadratic(A, b) for A, b in zip(p.A, p.b, strict=True)]
 
 
-@pytest.fixture(scope="module", params=["mpi", "local"])
+@pytest.fixture(scope="module", params=["mpi", "unfused", "local"])
 def everything(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp(request.param)
-    flags = [*P.flags(folder), "--method", ",".join(FORMS), "--iterations", K, "--tol", 0, "--engine", request.param]
-    summary = run(folder / "out", *flags, ranks=P.n if request.param == "mpi" else None)
+    flags = [*P.flags(folder), "--method", ",".join(FORMS), "--iterations", K, "--tol", 0]
+    flags += ["--no-fuse"] if request.param == "unfused" else ["--engine", request.param]
+    summary = run(folder / "out", *flags, ranks=None if request.param == "local" else P.n)
     return folder / "out", {result["method"]: result for result in summary["runs"]}
 
 

@@ -40,7 +40,7 @@ class Console(Listener):
         if now < self._due:
             return
         self._due = now + self._interval
-        error = loop.observer.latest_error if loop.observer else math.nan
+        error = loop.observer.errors.latest if loop.observer else math.nan
         facts = f"iteration {loop.iteration:,}" + (f", error {error:.1e}" if math.isfinite(error) else "")
         facts += f", {now - self._began:.0f} s"
         if self._style == "lines":

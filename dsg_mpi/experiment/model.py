@@ -172,6 +172,7 @@ class RunOptions(Options):
     observer: bool = option(True, f.switch, "", "record the history; off, iterations make no collective call")
     check_gradient: bool = option(True, f.switch, "", "check your own cost's gradient against its value")
     engine: str = option("mpi", f.choice("mpi", "local"), "mpi|local", "a rank for each node, or one process")
+    fuse: bool = option(True, f.switch, "", "run built-in methods in a quicker form; off, they run as your own do")
     placement: str = option(
         "auto", f.choice("auto", "graph", "rank"), "auto|graph|rank", "how nodes are assigned to several hosts"
     )

@@ -54,10 +54,6 @@ class Method(ABC, Generic[S]):
     def step(self, node: Node, state: S) -> None:
         """Advance the state by one iteration."""
 
-    def tuned_for(self, node: Node) -> Self:
-        """The same method, in a quicker form if there is one for this node."""
-        return self
-
 
 @dataclass(frozen=True)
 class ConstantStep(Method[S]):

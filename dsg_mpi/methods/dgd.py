@@ -1,10 +1,9 @@
 """Distributed gradient descent (Nedić and Ozdaglar)."""
 
-import math
 from dataclasses import dataclass
 
 from dsg_mpi.methods.base import ConstantStep, State
-from dsg_mpi.methods.node import Node, Vector
+from dsg_mpi.methods.node import Node, Scalar, Vector
 
 
 @dataclass
@@ -22,12 +21,12 @@ class Dgd(ConstantStep[DgdState]):
 
     def step(self, node: Node, state: DgdState) -> None:
         node.send(state.x)
-        alpha = self.step_size(state.k)
+        alpha = self.step_size(node, state.k)
         move = alpha * node.gradient(state.x)
         (Wx,) = node.mixed()
         state.x, state.sigma, state.k = Wx - move, 1 / alpha, state.k + 1
 
-    def step_size(self, k: int) -> float:
+    def step_size(self, node: Node, k: int) -> Scalar:
         return self.alpha
 
 
@@ -36,5 +35,5 @@ class DiminishingDgd(Dgd):
 
     name = "dgd-diminishing"
 
-    def step_size(self, k: int) -> float:
-        return self.alpha / math.sqrt(k + 1)
+    def step_size(self, node: Node, k: int) -> Scalar:
+        return self.alpha / node.sqrt(k + 1)

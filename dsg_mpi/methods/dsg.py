@@ -1,15 +1,12 @@
 """The paper's Distributed Spectral Gradient method, under both of its step rules."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dsg_mpi.methods.base import SYMMETRIC_FAULTS, State
 from dsg_mpi.methods.node import Node, Scalar, Vector
 from dsg_mpi.methods.safeguards import Safeguarded
-
-WIDE = 50_000  # dimensions, from which the state outgrows the processor's cache
 
 
 @dataclass
@@ -55,13 +52,6 @@ class Dsg(Safeguarded[DsgState]):
         """The rule's second term, times sᵀs."""
         Ws, state.last_mixed = Wx - state.last_mixed, Wx
         return state.sigma * (ss - node.dot(s, Ws))
-
-    def tuned_for(self, node: Node) -> Any:
-        if type(self) is Dsg and node.dimension >= WIDE and hasattr(node, "exchange_rows"):
-            from dsg_mpi.methods.dsg_wide import WideDsg
-
-            return WideDsg(self.sigma_0, self.sigma_min, self.sigma_max)
-        return self
 
 
 class DsgPrinted(Dsg):

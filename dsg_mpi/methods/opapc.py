@@ -62,7 +62,7 @@ class Opapc(Method[OpapcState]):
 
     def gossip(self, node: Node, v: Vector) -> Vector:
         """P(G)v, by Chebyshev's recurrence in a form that also holds when all eigenvalues are equal."""
-        removed = earlier = np.zeros_like(v)
+        removed = earlier = 0 * v
         weight = 2.0
         for done in range(self.gossip_rounds):
             node.send(v - removed)

@@ -9,6 +9,7 @@ import numpy as np
 from dsg_mpi.arrays import Floats, Ints
 from dsg_mpi.costs.base import LocalCost, stacked_gradient
 from dsg_mpi.errors import RunError
+from dsg_mpi.methods.base import Method
 from dsg_mpi.methods.node import OnLinks
 from dsg_mpi.network.arithmetic import ManyNodes, OneNode
 from dsg_mpi.topology.view import View
@@ -107,6 +108,10 @@ class NetworkNode(ABC):
     def iteration(self, step: Step) -> Step:
         """Return the function that takes a state through one iteration on this network."""
         return step
+
+    def fuse(self, method: Method[Any], state: Any) -> Step | None:
+        """Return a quicker form of the method's step for this state, if there is one."""
+        return None
 
     def open_epoch(self, word: float) -> None:
         self.word = word

@@ -9,8 +9,9 @@ from mpi4py import MPI
 
 from dsg_mpi.arrays import Floats
 from dsg_mpi.costs.base import LocalCost
+from dsg_mpi.methods.base import Method
 from dsg_mpi.methods.node import OnLinks
-from dsg_mpi.network.base import NetworkNode
+from dsg_mpi.network.base import NetworkNode, Step
 from dsg_mpi.network.watch import Watch
 from dsg_mpi.topology.view import View
 
@@ -19,25 +20,32 @@ QUICK_TURNS = 1000  # before a wait is worth timing
 
 
 class Channel:
-    """Buffers and requests for one message layout. Row 0 is the node's own, then its neighbours'."""
+    """Requests over the buffers of one round. Row 0 is the node's own message, and each row ends in the word."""
+
+    def __init__(self, rows: Floats, view: View, comm: MPI.Intracomm) -> None:
+        self.rows = rows
+        self.words: Any = rows[:, -1].data  # a memoryview reads and writes floats quickest
+        self.requests = [
+            *(comm.Recv_init(row, j) for row, j in zip(rows[1:], view.incoming.far.tolist(), strict=True)),
+            *(comm.Send_init(rows[0], j) for j in view.outgoing.far.tolist()),
+        ]
+        self.bytes = rows[0].nbytes * len(view.outgoing)
+
+
+class Layout:
+    """Where the values of one kind of message lie in a channel."""
 
     def __init__(self, node: "MpiNode", values: tuple[Any, ...]) -> None:
-        view, comm, columns = node.view, node.comm, node.columns(values)
-        self.rows = np.zeros((1 + len(view.incoming), columns[-1].stop + 1))
-        self.own = self.rows[0]
-        self.words: Any = self.rows[:, -1].data  # a memoryview reads and writes floats quickest
-        self.slots = [self.own[part] for part in columns]
+        columns = node.columns(values)
+        rows = self.rows = np.zeros((len(node.row_of_w), columns[-1].stop + 1))
+        self.channel = node.open_channel(rows)
+        self.slots = [rows[0, part] for part in columns]
         self.on_links = tuple(
-            OnLinks(np.broadcast_to(self.own[part], self.rows[1:, part].shape), self.rows[1:, part]) for part in columns
+            OnLinks(np.broadcast_to(rows[0, part], rows[1:, part].shape), rows[1:, part]) for part in columns
         )
-        # One C call cuts a mixed row into its values; the last column stands in for a lone value's comma.
+        # One C call cuts a mixed row into its values.
         places = [part.start if node.is_scalar(value) else part for part, value in zip(columns, values, strict=True)]
         self.split = itemgetter(*places) if len(places) > 1 else lambda row: (row[places[0]],)
-        self.requests = [
-            *(comm.Recv_init(row, j) for row, j in zip(self.rows[1:], view.incoming.far.tolist(), strict=True)),
-            *(comm.Send_init(self.own, j) for j in view.outgoing.far.tolist()),
-        ]
-        self.bytes = self.own.nbytes * len(view.outgoing)
 
 
 class MpiNode(NetworkNode):
@@ -47,23 +55,20 @@ class MpiNode(NetworkNode):
         super().__init__(view, [cost], stacked=False)
         self.comm, self._watch = comm, watch
         self._link_weights = view.incoming.weights[0]
-        self._row = np.concatenate([[1 - self._link_weights.sum()], self._link_weights])
+        self.row_of_w = np.concatenate([[1 - self._link_weights.sum()], self._link_weights])
         self._links = len(view.outgoing)
-        self._channels: dict[tuple[type, ...], Channel] = {}
+        self._channels: list[Channel] = []
+        self._layouts: dict[tuple[type, ...], Layout] = {}
 
-    def send(self, *values: Any) -> None:
-        layout = tuple(map(type, values))
-        try:
-            channel = self._channel = self._channels[layout]
-        except KeyError:
-            channel = self._channel = self._channels[layout] = Channel(self, values)
-        for slot, value in zip(channel.slots, values):  # noqa: B905 (equal by construction, and this is hot)
-            slot[...] = value
+    def open_channel(self, rows: Floats) -> Channel:
+        self._channels.append(Channel(rows, self.view, self.comm))
+        return self._channels[-1]
+
+    def post(self, channel: Channel) -> None:
         channel.words[0] = self.word
         start_all(channel.requests)
 
-    def _finish(self) -> Channel:
-        channel = self._channel
+    def finish(self, channel: Channel) -> None:
         # Polling is as quick as Waitall, and lets a silent neighbour be noticed. A test may take in
         # only one message, so it is tried a few times before the core goes to another rank.
         turns = 0
@@ -77,27 +82,43 @@ class MpiNode(NetworkNode):
         self.rounds += 1
         self.messages += self._links
         self.bytes += channel.bytes
-        return channel
+
+    def send(self, *values: Any) -> None:
+        kinds = tuple(map(type, values))
+        try:
+            layout = self._layout = self._layouts[kinds]
+        except KeyError:
+            layout = self._layout = self._layouts[kinds] = Layout(self, values)
+        for slot, value in zip(layout.slots, values):  # noqa: B905 (equal by construction, and this is hot)
+            slot[...] = value
+        self.post(layout.channel)
 
     def mixed(self) -> tuple[Any, ...]:
-        channel = self._finish()
-        return channel.split(self._row.dot(channel.rows))
+        layout = self._layout
+        self.finish(layout.channel)
+        return layout.split(self.row_of_w.dot(layout.rows))
 
     def received(self) -> tuple[OnLinks, ...]:
-        return self._finish().on_links
+        self.finish(self._layout.channel)
+        return self._layout.on_links
 
-    def exchange_rows(self, *values: Floats) -> tuple[Floats, Floats]:
-        """One round, with the mixing left to the caller. Return the node's row of W, and the matching
-        (1 + degree, values, d) view of the buffer, in which the node's own values come first."""
+    def exchange_rows(self, *values: Floats) -> Floats:
+        """One round, with the mixing left to the caller. Return a (1 + degree, values, d) view of the buffer."""
         self.send(*values)
-        return self._row, self._finish().rows[:, :-1].reshape(len(self._row), len(values), -1)
+        self.finish(self._layout.channel)
+        return self._layout.rows[:, :-1].reshape(len(self.row_of_w), len(values), -1)
 
     def disagreement(self) -> Floats:
-        channel = self._finish()
-        return self._link_weights.dot(channel.slots[0] - channel.on_links[0].theirs)
+        layout = self._layout
+        self.finish(layout.channel)
+        return self._link_weights.dot(layout.slots[0] - layout.on_links[0].theirs)
+
+    def fuse(self, method: Method[Any], state: Any) -> Step | None:
+        from dsg_mpi.fusion.choose import fused_step
+
+        return fused_step(method, self, state)
 
     def close(self) -> None:
-        for channel in self._channels.values():
-            for request in channel.requests:
+        while self._channels:
+            for request in self._channels.pop().requests:
                 request.Free()
-        self._channels.clear()

@@ -30,7 +30,7 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
     error, blown, gradients, messages, sent, observer_calls, observer_bytes = totals.tolist()
     mean, scale = total_x / n, reference.scale if reference else 1.0
     status: Status = "diverged" if blown else loop.status or "max_iterations"
-    if status == "max_iterations" and observer and observer.on_target:
+    if status == "max_iterations" and observer and observer.errors.on_target:
         status = "converged"
 
     def own_fit() -> tuple[float, float]:
@@ -56,7 +56,7 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
         # Senders listed their links by sender, and receivers by receiver.
         by_sender = np.lexsort((graph.receivers, graph.senders))
         links = np.column_stack([graph.senders[by_sender], graph.receivers[by_sender], outgoing, delivered[by_sender]])
-    crossing = group.from_root(observer.crossing.tolist) if observer and observer.crossing[0] >= 0 else [None, None]
+    crossing = group.from_root(observer.crossing) if observer and observer.errors.crossing >= 0 else (None, None)
     return Result(
         method=plan.method.name,
         status=status,

@@ -48,8 +48,12 @@ class Group:
         """Join the processes' arrays along the first axis, on rank 0."""
         return rows
 
-    def start_reduce(self, sums: Floats, maxima: Floats) -> Callable[[], None]:
-        """Begin to reduce both arrays in place, the maxima for rank 0 only. The function returned waits."""
+    def start_sum(self, values: Floats) -> Callable[[], None]:
+        """Begin to add up the processes' arrays, in place. The function returned waits."""
+        return lambda: None
+
+    def start_maximum(self, values: Floats) -> Callable[[], None]:
+        """The same for their largest entries, which only rank 0 gets."""
         return lambda: None
 
     def synchronize(self) -> None:

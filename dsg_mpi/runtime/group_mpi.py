@@ -150,11 +150,16 @@ class MpiGroup(Group):
             self._send(part, self._parent)
         return None
 
-    def start_reduce(self, sums: Floats, maxima: Floats) -> Callable[[], None]:
-        source, target = (maxima, None) if self.rank else (MPI.IN_PLACE, maxima)
-        requests = [self._comm.Iallreduce(MPI.IN_PLACE, sums), self._comm.Ireduce(source, target, MPI.MAX)]
-        self.operations, self.bytes = self.operations + 2, self.bytes + sums.nbytes + maxima.nbytes
-        return lambda: self.watch.wait(requests)
+    def start_sum(self, values: Floats) -> Callable[[], None]:
+        return self._started(self._comm.Iallreduce(MPI.IN_PLACE, values), values)
+
+    def start_maximum(self, values: Floats) -> Callable[[], None]:
+        source, target = (values, None) if self.rank else (MPI.IN_PLACE, values)
+        return self._started(self._comm.Ireduce(source, target, MPI.MAX), values)
+
+    def _started(self, request: MPI.Request, values: Floats) -> Callable[[], None]:
+        self.operations, self.bytes = self.operations + 1, self.bytes + values.nbytes
+        return lambda: self.watch.wait([request])
 
     def synchronize(self) -> None:
         self.watch.wait([self._comm.Ibarrier()], spin=1.0)

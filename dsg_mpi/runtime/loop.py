@@ -14,6 +14,7 @@ from dsg_mpi.runtime.observer import Observer
 from dsg_mpi.runtime.signals import StopRequest
 
 REPORT_SECONDS = 0.05
+BUILT_IN = "dsg_mpi.methods."  # a user's step may do things that tracing it would not see
 
 Snapshot = dict[str, dict[str, Any]]
 ENDINGS: dict[Wish, Status] = {Wish.CONVERGED: "converged", Wish.INTERRUPTED: "interrupted", Wish.DIVERGED: "diverged"}
@@ -34,13 +35,17 @@ class Loop:
         request: StopRequest,
     ) -> None:
         self.node, self.observer, self._options, self._request = node, observer, options, request
-        method = method.tuned_for(node)
-        self.state = method.init(node, start)
+        self._method, self.state = method, method.init(node, start)
         self._advance = node.iteration(method.step)
         self.agreement = Agreement(node, start, tol=tol, checkpoint_seconds=options.checkpoint_seconds, request=request)
         self.iteration, self.seconds = 0, 0.0
         self.status: Status | None = None
         self._restored = False
+
+    def fuse(self) -> None:
+        """Take the step's quickest form. Call it after any `restore`, since it may move the state's arrays."""
+        if self._options.fuse and type(self._method).__module__.startswith(BUILT_IN):
+            self._advance = self.node.fuse(self._method, self.state) or self._advance
 
     def run(self, save: Callable[["Loop"], None], progress: Callable[["Loop"], None] | None) -> None:
         node, state, advance, observer, agreement = self.node, self.state, self._advance, self.observer, self.agreement
@@ -61,7 +66,7 @@ class Loop:
         while status is None and k < limit:
             first_step = k == test.anchored_at
             until = min(
-                k + 1 if first_step else limit, k - k % epoch + epoch, observer.batch_end if observer else limit
+                k + 1 if first_step else limit, k - k % epoch + epoch, observer.errors.batch_end if observer else limit
             )
             if every:
                 until = min(until, k - k % every + every)
@@ -76,7 +81,7 @@ class Loop:
                 test.note_first_step(state.x)
             wish = agreement.turn_epoch(state.x, k) if k % epoch == 0 else Wish.CONTINUE
             status = ENDINGS.get(wish)
-            if observer and k == observer.batch_end and observer.end_batch(k):
+            if observer and k == observer.errors.batch_end and observer.end_batch(k):
                 status = "converged"
             if status is None and node.stacked and self._request.signal:
                 # One process has nobody to agree with, and its epochs can be long.

@@ -71,6 +71,7 @@ def run_method(
         loop = Loop(plan.method, node, start, observer, options, tol=plan.tol, request=request)
         if checkpoints:
             group.each(lambda: checkpoints.restore(loop))
+        loop.fuse()
         listener.begin(plan.method.name, options)
         group.synchronize()
         before = group.operations, group.bytes

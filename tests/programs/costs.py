@@ -30,6 +30,21 @@ class Wide(Bounded):
     dimension = 5000
 
 
+class Remembers(Bounded):
+    """Answers from a cache if x is the one that it saw last."""
+
+    x = None
+
+    def gradient(self, x):
+        if not np.array_equal(x, self.x):
+            self.x, self.answer = x, super().gradient(x)
+        return self.answer
+
+
+class RemembersWide(Remembers):
+    dimension = 50_000
+
+
 class Chatty(Bounded):
     def value(self, x):
         print("a line from the user's code")

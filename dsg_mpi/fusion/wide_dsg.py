@@ -16,7 +16,7 @@ class WideDsg(Dsg):
     """
 
     def step(self, node: Any, state: DsgState) -> None:
-        w, rows = node.exchange_rows(state.x, state.u, state.g)
+        w, rows = node.row_of_w, node.exchange_rows(state.x, state.u, state.g)
         state.x, state.u, _ = rows[0]
         pieces = [slice(at, at + PIECE) for at in range(0, node.dimension, PIECE)]
         ss = sy = sWs = 0.0

@@ -1,0 +1,31 @@
+"""Pick the quickest form of a step for one rank."""
+
+from typing import Any
+
+from dsg_mpi.fusion.program import Program
+from dsg_mpi.fusion.trace import Trace
+from dsg_mpi.methods.base import Method
+from dsg_mpi.network.base import Step
+from dsg_mpi.network.mpi import MpiNode
+
+WIDE = 50_000  # dimensions, from which the state outgrows the processor's cache
+# Products multiply by many zeros. Past about so many multiplications each, the plain step is quicker.
+MOST_MULTIPLICATIONS = 10_000
+# Past any of these the products would be too large, so they are not even written.
+MOST_LINKS, MOST_ENTRIES, MOST_ACTIONS = 64, 4096, 64
+
+
+def fused_step(method: Method[Any], node: MpiNode, state: Any) -> Step | None:
+    """None where the plain step is quickest. All forms send the same messages, so each rank chooses for itself."""
+    if method.name == "dsg" and node.dimension >= WIDE:
+        from dsg_mpi.fusion.wide_dsg import WideDsg
+
+        return WideDsg(**vars(method)).step
+    links = len(node.weights)
+    if links > MOST_LINKS or (1 + links) * node.dimension > MOST_ENTRIES:
+        return None
+    trace = Trace(method.step, node, state)
+    if len(trace.actions) > MOST_ACTIONS:
+        return None
+    program = Program(trace, node)
+    return program.bind(state) if sum(program.products) <= MOST_MULTIPLICATIONS * len(program.products) else None
