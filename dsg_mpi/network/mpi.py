@@ -2,6 +2,7 @@
 
 from operator import itemgetter
 from os import sched_yield
+from time import perf_counter, sleep
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.methods.base import Method
 from dsg_mpi.methods.node import OnLinks
 from dsg_mpi.network.base import NetworkNode, Step
+from dsg_mpi.network.pace import Pace
 from dsg_mpi.network.watch import Watch
 from dsg_mpi.topology.view import View
 
 start_all = MPI.Prequest.Startall
 QUICK_TURNS = 1000  # before a wait is worth timing
+YIELDS_BEFORE_NAPS = 2
 
 
 class Channel:
@@ -56,6 +59,7 @@ class MpiNode(NetworkNode):
         self.comm, self._watch = comm, watch
         self._link_weights = view.incoming.weights[0]
         self.row_of_w = np.concatenate([[1 - self._link_weights.sum()], self._link_weights])
+        self._pace, self._nap = Pace(watch.ranks_on_host), 0.0
         self._links = len(view.outgoing)
         self._channels: list[Channel] = []
         self._layouts: dict[tuple[type, ...], Layout] = {}
@@ -77,7 +81,10 @@ class MpiNode(NetworkNode):
                 turns += 1
                 if turns > QUICK_TURNS:
                     self._watch.wait(channel.requests)
-                sched_yield()
+                if self._nap and turns > YIELDS_BEFORE_NAPS:
+                    sleep(self._nap)
+                else:
+                    sched_yield()
         self.word = max(channel.words)
         self.rounds += 1
         self.messages += self._links
@@ -112,6 +119,9 @@ class MpiNode(NetworkNode):
         layout = self._layout
         self.finish(layout.channel)
         return self._link_weights.dot(layout.slots[0] - layout.on_links[0].theirs)
+
+    def open_epoch(self, word: float) -> None:
+        self.word, self._nap = word, self._pace.nap(self.rounds, perf_counter())
 
     def fuse(self, method: Method[Any], state: Any) -> Step | None:
         from dsg_mpi.fusion.choose import fused_step
