@@ -13,6 +13,7 @@ from dsg_mpi.experiment.fields import require_known_keys
 from dsg_mpi.experiment.impairments import Impairments
 from dsg_mpi.experiment.model import Experiment, NetworkOptions, RunOptions
 from dsg_mpi.launch.environment import THREAD_VARIABLES
+from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.methods.base import Method
 from dsg_mpi.results.model import Result
 from dsg_mpi.runtime.group import Group
@@ -20,7 +21,6 @@ from dsg_mpi.runtime.listener import Listener
 from dsg_mpi.runtime.network_setup import make_topology
 from dsg_mpi.runtime.runner import prepare, run_method
 from dsg_mpi.runtime.setup import assemble, deal_network
-from dsg_mpi.runtime.signals import StopRequest
 from dsg_mpi.topology.build import Topology, build_topology
 from dsg_mpi.topology.graph import Graph
 

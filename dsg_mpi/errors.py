@@ -20,6 +20,12 @@ class RunError(DsgError):
     """A fault during a run, such as a silent neighbour or a full disk."""
 
 
+def require_format(path: object, found: object, known: int) -> None:
+    """Refuse a stored file of a format version that this release cannot read."""
+    if str(found).strip() != str(known):
+        raise InputError(f"{path} has format {found}, but this release reads format {known}. Upgrade dsg-mpi.")
+
+
 def describe(error: BaseException) -> str:
     """One line for any exception, pointing into the user's own code where it came through that."""
     import sysconfig

@@ -3,4 +3,5 @@
 MAX_NODES = 1_000_000
 MAX_LINKS = 50_000_000
 MAX_DIMENSION = 100_000_000
+MAX_CLASSES = 1_000
 MAX_FILE_BYTES = 16 * 2**30  # of a data file, after decompression

@@ -127,10 +127,6 @@ class Hosts:
         (self._folder / f"{self.names[host]}.cut").touch()
         _run(self._switch, f"ip link set port{host} nomaster")
 
-    def reconnect(self, host: int) -> None:
-        _run(self._switch, f"ip link set port{host} master switch")
-        (self._folder / f"{self.names[host]}.cut").unlink(missing_ok=True)
-
     def processes(self, host: int) -> list[int]:
         """The ids of all that runs on that host."""
         return [pid for pid in _members(self._pids[host]) if pid != self._pids[host]]

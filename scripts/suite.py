@@ -1,7 +1,7 @@
 """Measure the self-tuning methods against tuned ones, and print Markdown tables.
 
     python scripts/suite.py                # the fixed suite
-    python scripts/suite.py --paper        # the paper's experiment, and failing links
+    python scripts/suite.py --links        # failing links
     python scripts/suite.py --random 210   # random instances, from consecutive seeds
 
 It needs scikit-learn for its bundled data sets. Every run goes through `dsg_mpi.simulate`.
@@ -185,16 +185,7 @@ def print_suite() -> None:
     print_row("geometric mean", *means)
 
 
-def print_paper() -> None:
-    print_header("median rounds to 0.01", "tracking 1/(3L)", "`dsg-balanced`", "`auto`")
-    for n, seeds in ((30, 20), (100, 10)):
-        cases = [Case("", paper_costs(n, seed), "geometric", seed) for seed in range(seeds)]
-        medians = [
-            statistics.median(case.rounds(method, target_error=0.01) for case in cases)
-            for method in ("tracking", *SELF_TUNING)
-        ]
-        print_row(f"n = {n}, {seeds} seeds", *medians)
-    print()
+def print_links() -> None:
     print_header("graph", *(f"`{method}`{links}" for method in SELF_TUNING for links in ("", ", 30% down")))
     for graph, n in (("ring", 8), ("ring", 20), ("path", 10), ("star", 16), ("complete", 8), ("geometric", 30)):
         case = Case(f"{graph} of {n}", paper_costs(n), graph)
@@ -220,14 +211,14 @@ def print_random(count: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--paper", action="store_true", help="the paper's experiment, and failing links")
+    parser.add_argument("--links", action="store_true", help="a clean network against failing links")
     parser.add_argument("--random", type=int, metavar="COUNT", help="this many random instances")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")  # the search for the best step tries bad ones on purpose
     if arguments.random:
         print_random(arguments.random)
-    elif arguments.paper:
-        print_paper()
+    elif arguments.links:
+        print_links()
     else:
         print_suite()
 

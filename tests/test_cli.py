@@ -10,6 +10,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 from launching import DSG, PYTHON, ROOT, assert_refused, dsg, execute, finish, iterates, mpiexec, run, started
+from scipy import sparse
 from test_methods import P
 
 COSTS = ROOT / "tests/programs/costs.py"
@@ -186,3 +187,26 @@ def test_only_rank_0_imports_heavy_libraries(tmp_path):
 def test_a_file_in_the_working_folder_does_not_shadow_a_library(tmp_path):
     shutil.copy(COSTS, tmp_path / "numpy.py")
     assert run(tmp_path / "out", "-n", 2, cwd=tmp_path)["runs"][0]["status"] == "converged"
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [("run", "figures/mine.pdf"), ("run", "experiment.toml"), ("sweep", "best.md"), ("reproduce", "figure.png")],
+)
+def test_overwrite_never_removes_a_users_own_files(tmp_path, command, name):
+    (mine := tmp_path / name).parent.mkdir(exist_ok=True)
+    mine.write_text("format = 1\n")
+    flags = ["--quick"] if command == "reproduce" else ["-n", 3, "--engine", "local"]
+    assert_refused(dsg(command, *flags, "--out", tmp_path, "--overwrite"), name.partition("/")[0], "another --out")
+    assert mine.read_text() == "format = 1\n"
+
+
+def test_a_broken_link_in_place_of_the_results_folder_is_refused(tmp_path):
+    (tmp_path / "results").symlink_to(tmp_path / "purged")
+    assert_refused(dsg("run", "-n", 3, "--engine", "local", cwd=tmp_path, timeout=60), "broken link", "--out")
+
+
+def test_a_huge_sparse_start_is_refused_before_it_is_made_dense(tmp_path):
+    sparse.save_npz(tmp_path / "W.npz", sparse.eye_array(900_000, format="csr"))
+    done = dsg("run", "-n", 3, "--engine", "local", "--start", tmp_path / "W.npz", "--out", tmp_path / "out")
+    assert_refused(done, "shape (900000, 900000)")

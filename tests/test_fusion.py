@@ -52,7 +52,8 @@ def test_a_users_method_runs_as_written(cases):
 
 @pytest.mark.parametrize("name", ["Remembers", "RemembersWide"])
 def test_a_cost_may_keep_the_x_that_it_was_given(tmp_path, name):
-    run(tmp_path, "--problem", f"{ROOT}/tests/programs/costs.py:{name}", "-n", 3, "--tol", 1e-8, "--iterations", 2000)
+    flags = ["--problem", f"{ROOT}/tests/programs/costs.py:{name}", "-n", 3, "--no-check-gradient"]
+    run(tmp_path, *flags, "--tol", 1e-8, "--iterations", 2000)
     np.testing.assert_allclose(iterates(tmp_path)["dsg"], 8 / 6, rtol=1e-8)
 
 

@@ -14,3 +14,9 @@ def test_naps_need_a_crowded_host_and_long_rounds(monkeypatch, ranks, round_seco
     pace = Pace(ranks)
     assert pace.nap(800, 50.0) == 0
     assert pace.nap(808, 50.0 + 8 * round_seconds) == pytest.approx(nap)
+
+
+def test_one_pause_brings_no_naps(monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 1)
+    pace = Pace(30)
+    assert [pace.nap(8 * epoch, now) for epoch, now in enumerate([0.0, 0.001, 1.0, 1.001])] == [0, 0, 0, 0]

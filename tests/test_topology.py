@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dsg_mpi import InputError
-from dsg_mpi.topology.build import build_topology
+from dsg_mpi.topology.build import build_topology, graphs_by_name, read_graph_files
 from dsg_mpi.topology.families import generate
 from dsg_mpi.topology.graph import Graph
 
@@ -123,3 +123,29 @@ def test_an_impossible_family_is_refused(name, n, cause):
 def test_a_disconnected_graph_is_refused(graph):
     with pytest.raises(InputError, match=r"connected \(assumption A2\)"):
         build_topology([Graph.from_networkx(graph)], "paper")
+
+
+def test_a_sequence_of_files_spells_a_node_in_any_case(tmp_path):
+    (tmp_path / "a.edges").write_text("Oslo Bergen\nBergen Bodo\n")
+    (tmp_path / "b.edges").write_text("OSLO Bodo\nBodo Narvik\n")
+    graphs, _ = read_graph_files([str(tmp_path / "a.edges"), str(tmp_path / "b.edges")])
+    second = list(graphs.values())[1]
+    assert sorted(second.labels) == ["Bergen", "Bodo", "Narvik", "Oslo"]
+    assert {second.labels[j] for j in second.senders[second.receivers == second.labels.index("Oslo")]} == {"Bodo"}
+
+
+def test_a_sequence_may_be_of_random_matchings():
+    graphs = graphs_by_name(4 * ["random-regular:1"], 8, seed=0, files={})
+    assert all(nx.is_perfect_matching(nx.complete_graph(8), set(as_networkx(graph).edges)) for graph in graphs)
+    assert nx.is_connected(as_networkx(build_topology(graphs, "metropolis").graph))
+
+
+def test_a_dense_w_may_be_rounded_to_six_decimals():
+    topology = build_topology([generate("complete", 60, seed=0)], np.full((60, 60), 1 / 60).round(6))
+    assert (topology.weights == 0.016667).all()
+
+
+def test_an_array_of_weighted_links_is_read_as_links_when_declared(tmp_path):
+    np.save(path := tmp_path / "links.npy", [[0, 1, 0.5], [1, 2, 2.5], [2, 3, 1.0], [3, 0, 7.0]])
+    graphs, _ = read_graph_files([str(path)], format="edges")
+    assert nx.utils.edges_equal(as_networkx(graphs[str(path)]).edges, nx.cycle_graph(4).edges)

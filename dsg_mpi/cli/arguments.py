@@ -52,6 +52,12 @@ def add_output_flags(parser: Parser, stem: str) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results in that folder")
 
 
+def add_console_flags(parser: Parser, *, bar: bool = False) -> None:
+    parser.add_argument("--json", action="store_true", help="print the summary, and nothing else, on standard output")
+    styles = ("auto", "bar", "lines", "off") if bar else ("auto", "lines", "off")
+    parser.add_argument("--progress", choices=styles, default="auto", help="on standard error")
+
+
 def add_launch_flags(parser: Parser) -> None:
     group = parser.add_argument_group("launching, when not already under mpiexec or srun")
     group.add_argument("--hostfile", type=Path, metavar="FILE", help="hosts, in MPICH's or Open MPI's syntax")

@@ -8,11 +8,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dsg_mpi.cli.arguments import Parser, add_launch_flags, launch_options
+from dsg_mpi.cli.arguments import Parser, add_console_flags, add_launch_flags, launch_options
 from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.model import DEFAULT_NODES, Experiment
 from dsg_mpi.launch.environment import EXPECTED_RANKS, detect_launch
-from dsg_mpi.runtime.signals import StopRequest
+from dsg_mpi.launch.signals import StopRequest
 
 if TYPE_CHECKING:
     from dsg_mpi.results.model import Result
@@ -23,8 +23,7 @@ MISSED_ACCURACY = 3
 
 
 def add_job_flags(parser: Parser) -> None:
-    parser.add_argument("--json", action="store_true", help="print the summary, and nothing else, on standard output")
-    parser.add_argument("--progress", choices=("auto", "bar", "lines", "off"), default="auto", help="on standard error")
+    add_console_flags(parser, bar=True)
     parser.add_argument("--no-plot", action="store_true", help="leave out convergence.png")
     add_launch_flags(parser)
 

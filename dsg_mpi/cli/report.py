@@ -6,6 +6,7 @@ from pathlib import Path
 
 from dsg_mpi.cli.arguments import Parser
 from dsg_mpi.errors import InputError
+from dsg_mpi.methods import NAME
 
 
 def main(words: list[str]) -> int:
@@ -32,7 +33,7 @@ def main(words: list[str]) -> int:
             )
     results = read_results(folder)
     # Methods' names become file names, and the folder may have come from someone else.
-    if not all(re.fullmatch(r"\w[\w.+-]*", run.method) for run in results.runs):
+    if not all(re.fullmatch(NAME, run.method) for run in results.runs):
         raise InputError(f"{folder}/summary.json names a method as no run would. Restore it, or run again.")
     if not os.access(folder, os.W_OK):
         raise InputError(f"cannot write to the folder {folder}. Copy it to a place of your own.")

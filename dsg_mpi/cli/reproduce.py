@@ -7,20 +7,24 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from dsg_mpi.cli.arguments import Parser, add_launch_flags, add_output_flags, launch_options
+from dsg_mpi.cli.arguments import Parser, add_console_flags, add_launch_flags, add_output_flags, launch_options
 from dsg_mpi.errors import InputError, RunError
 from dsg_mpi.experiment import fields
 from dsg_mpi.launch.mpiexec import find_launcher
+from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.report.tables import plain_table
-from dsg_mpi.results.folder import OutputFolder
-from dsg_mpi.runtime.signals import StopRequest
+from dsg_mpi.results.folder import STAMP, Files, OutputFolder
 from dsg_mpi.studies import claims, paper, rank_check
 from dsg_mpi.studies.engines import Bench, Interrupted, run_on_ranks
 from dsg_mpi.studies.files import append_row, write_summary, write_tables
 from dsg_mpi.studies.grid import parse_seeds
 from dsg_mpi.studies.progress import Progress, say
 
-FILES = ("reproduce.json", "runs.csv", "claims.md", "claims.tex", "ranks.md", "ranks.tex", "figure.png", "figure.pdf")
+FILES: Files = {
+    "reproduce.json": STAMP,
+    "runs.csv": "nodes,seed,spectral_gap",
+    **dict.fromkeys(["claims.md", "claims.tex", "ranks.md", "ranks.tex", "figure.png", "figure.pdf"]),
+}
 SEEDS, QUICK_SEEDS = "20", "3"
 LARGEST_SIZE = 10_000
 
@@ -51,8 +55,7 @@ def _parser() -> Parser:
     parser.add_argument("--sizes", default="30,100", metavar="N,...", help="numbers of nodes (default: 30,100)")
     parser.add_argument("--iterations", default=50_000, metavar="K", help="the most for each run (default: 50000)")
     add_output_flags(parser, "reproduce")
-    parser.add_argument("--json", action="store_true", help="print the summary, and nothing else, on standard output")
-    parser.add_argument("--progress", choices=("auto", "lines", "off"), default="auto", help="on standard error")
+    add_console_flags(parser)
     add_launch_flags(parser)
     return parser
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from dsg_mpi.cli.arguments import (
     Parser,
+    add_console_flags,
     add_experiment_flags,
     add_launch_flags,
     add_output_flags,
@@ -18,14 +19,15 @@ from dsg_mpi.cli.job import MISSED_ACCURACY, stdout_kept_clean
 from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.model import Experiment
 from dsg_mpi.experiment.stored import read_experiment
-from dsg_mpi.runtime.signals import StopRequest
+from dsg_mpi.launch.signals import StopRequest
+from dsg_mpi.results.folder import STAMP, Files, OutputFolder
 from dsg_mpi.studies import grid
 from dsg_mpi.studies.progress import Progress, say
 
 if TYPE_CHECKING:
     from dsg_mpi.studies.sweep import Row, Sweep
 
-FILES = ("sweep.json", "sweep.csv", "best.md", "best.tex")
+FILES: Files = {"sweep.json": STAMP, "sweep.csv": "nodes,spectral_gap,seed", "best.md": None, "best.tex": None}
 # For what neither a flag nor the file sets. A sweep's poor steps run to the limit, so it is lower than a run's.
 DEFAULTS = {"method": "tracking,nids,auto", "engine": "local", "iterations": 20_000}
 DEFAULT_TARGET = 1e-6
@@ -35,7 +37,6 @@ NO_CHECKPOINTS = {"checkpoint": False, "checkpoint_every": None, "checkpoint_sec
 
 def main(words: list[str]) -> int:
     arguments = _parser().parse_args(words)
-    from dsg_mpi.results.folder import OutputFolder
     from dsg_mpi.studies.engines import Interrupted
 
     request = StopRequest().listen()
@@ -60,8 +61,7 @@ def _parser() -> Parser:
     )
     parser.add_argument("experiment", nargs="?", type=Path, metavar="EXPERIMENT.toml", help="options, as for run")
     add_output_flags(parser, "sweep")
-    parser.add_argument("--json", action="store_true", help="print the summary, and nothing else, on standard output")
-    parser.add_argument("--progress", choices=("auto", "lines", "off"), default="auto", help="on standard error")
+    add_console_flags(parser)
     group = parser.add_argument_group("the grid", argument_default=argparse.SUPPRESS)
     group.add_argument(
         "--methods", "--method", dest="method", metavar="NAME,...", help=f"default: {DEFAULTS['method']}"

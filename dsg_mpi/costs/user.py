@@ -18,7 +18,6 @@ class UserCost(LocalCost):
     def __init__(self, cost: Any, node: int) -> None:
         self._cost, self._node = cost, node
         self._name = f"the cost of node {node}"
-        self._keeps_x = False  # as a cache may do. The quicker steps overwrite their x, so such a cost gets copies
         for needed in ("dimension", "value", "gradient"):
             if not hasattr(cost, needed) or (needed != "dimension" and not callable(getattr(cost, needed))):
                 raise InputError(
@@ -50,8 +49,6 @@ class UserCost(LocalCost):
         return float(self._cost.value(x))
 
     def gradient(self, x: Floats) -> Floats:
-        if self._keeps_x:
-            x = x.copy()
         gradient, unshared = np.asarray(self._cost.gradient(x), dtype=np.float64), object()
         # A cost may return its own buffer, or x itself. An array that nothing else refers to needs no copy.
         return gradient if gradient.base is None and getrefcount(gradient) == getrefcount(unshared) else gradient.copy()
@@ -72,9 +69,7 @@ class UserCost(LocalCost):
 
     def _require_finite(self, x: Floats, where: str) -> Floats:
         given = x.copy()
-        references = getrefcount(given)
         value, gradient = np.asarray(self._cost.value(given)), np.array(self._cost.gradient(given))
-        self._keeps_x |= getrefcount(given) > references
         if not np.array_equal(given, x):
             raise InputError(f"{self._name} changes its argument x. Work on a copy.")
         if value.shape != () or value.dtype.kind not in "fiu":

@@ -19,8 +19,6 @@ from dsg_mpi.files.messages import counted, quoted
 from dsg_mpi.files.npz import holds_arrays
 from dsg_mpi.files.stream import ZIP_MAGIC, first_bytes, within_memory
 
-__all__ = ["Agree", "alone", "load"]
-
 _TABLE, _LIBSVM, _ARRAYS = "a table", "in LIBSVM format", "a NumPy file"
 _READERS = {_TABLE: read_tables, _LIBSVM: read_libsvm, _ARRAYS: read_array_data}
 

@@ -8,9 +8,9 @@ import numpy as np
 from dsg_mpi.arrays import Floats, Ints
 from dsg_mpi.data.shard import Shard
 from dsg_mpi.errors import InputError
+from dsg_mpi.limits import MAX_CLASSES
 
 _QUANTILE_BINS = 10
-_MAX_CLASSES = 1_000
 
 
 def split(
@@ -56,7 +56,7 @@ def _dirichlet_owners(targets: Floats, nodes: int, alpha: float, random: np.rand
 def _groups(targets: Floats) -> Ints:
     """The classes, or quantile bins if the targets are not class indices."""
     values, groups = np.unique(targets, return_inverse=True)
-    indices = len(values) <= _MAX_CLASSES and np.array_equal(values, np.arange(len(values)))
+    indices = len(values) <= MAX_CLASSES and np.array_equal(values, np.arange(len(values)))
     if len(values) <= _QUANTILE_BINS or (indices and 2 * len(values) <= len(targets)):
         return groups
     return np.searchsorted(np.quantile(targets, np.linspace(0, 1, _QUANTILE_BINS + 1)[1:-1]), targets)

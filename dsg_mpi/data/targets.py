@@ -8,8 +8,8 @@ from dsg_mpi.data.dataset import Dataset
 from dsg_mpi.data.levels import Levels, merge_tallies, tally
 from dsg_mpi.errors import InputError
 from dsg_mpi.files.messages import quoted
+from dsg_mpi.limits import MAX_CLASSES
 
-MAX_CLASSES = 1_000
 _FEW_CLASSES = 20  # more than this, nearly all of them rare, is a measurement or an identifier
 
 

@@ -12,7 +12,7 @@ from dsg_mpi.doctor.machine import examine_hosts, this_process
 from dsg_mpi.doctor.report import Finding, from_json
 from dsg_mpi.errors import InputError, RunError
 from dsg_mpi.launch.mpiexec import find_launcher, launch, rank_command
-from dsg_mpi.runtime.signals import STOP_SIGNALS
+from dsg_mpi.launch.signals import STOP_SIGNALS
 
 # Words in a failed launch's output, and the cure for each. The first that fits is given.
 CURES = (

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.errors import InputError, require_format
 from dsg_mpi.experiment.fields import several, text
 from dsg_mpi.experiment.model import Experiment, is_code, overridden
 
@@ -19,9 +19,7 @@ def read_experiment(path: Path | None, overrides: Mapping[str, Any]) -> Experime
         from dsg_mpi.files.toml import read_toml
 
         values = read_toml(path)
-        version = values.pop("format", FORMAT)
-        if str(version).strip() != str(FORMAT):
-            raise InputError(f"{path} has format {version}, but this release reads format {FORMAT}. Upgrade dsg-mpi.")
+        require_format(path, values.pop("format", FORMAT), FORMAT)
     try:
         merged = overridden(_anchored(values, path.parent if path else Path()), _anchored(overrides, Path()))
         return Experiment.from_mapping(merged)

@@ -58,7 +58,8 @@ def _from_arrays(path: Path) -> Any:
         if len(matrices) != 1:
             raise InputError(f"{path} holds {npz.contents(arrays)}. Save exactly one matrix in it.")
         matrix = npz.finite_floats(path, *matrices.popitem())
-    if matrix.shape[0] > limits.MAX_NODES:
+    lists_links = isinstance(matrix, np.ndarray) and matrix.shape[1] in (2, 3) and len(matrix) <= limits.MAX_LINKS
+    if matrix.shape[0] > limits.MAX_NODES and not lists_links:
         raise InputError(
             f"{path} holds a matrix of shape {matrix.shape}, past the limit of {limits.MAX_NODES:,} nodes. "
             "Check that it is the right file."

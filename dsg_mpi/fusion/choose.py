@@ -1,13 +1,17 @@
 """Pick the quickest form of a step for one rank."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from dsg_mpi.fusion.program import Program
 from dsg_mpi.fusion.trace import Trace
 from dsg_mpi.methods.base import Method
-from dsg_mpi.network.base import Step
+from dsg_mpi.network.base import NetworkNode, Step
 from dsg_mpi.network.mpi import MpiNode
 
+if TYPE_CHECKING:
+    from dsg_mpi.methods.dsg import Dsg
+
+BUILT_IN = "dsg_mpi.methods."  # a user's step may do things that tracing it would not see
 WIDE = 50_000  # dimensions, from which the state outgrows the processor's cache
 # Products multiply by many zeros. Past about so many multiplications each, the plain step is quicker.
 MOST_MULTIPLICATIONS = 10_000
@@ -15,12 +19,14 @@ MOST_MULTIPLICATIONS = 10_000
 MOST_LINKS, MOST_ENTRIES, MOST_ACTIONS = 64, 4096, 64
 
 
-def fused_step(method: Method[Any], node: MpiNode, state: Any) -> Step | None:
+def fused_step(method: Method[Any], node: NetworkNode, state: Any) -> Step | None:
     """None where the plain step is quickest. All forms send the same messages, so each rank chooses for itself."""
+    if not isinstance(node, MpiNode) or not type(method).__module__.startswith(BUILT_IN):
+        return None
     if method.name == "dsg" and node.dimension >= WIDE:
         from dsg_mpi.fusion.wide_dsg import WideDsg
 
-        return WideDsg(**vars(method)).step
+        return WideDsg(cast("Dsg", method), state).step
     links = len(node.weights)
     if links > MOST_LINKS or (1 + links) * node.dimension > MOST_ENTRIES:
         return None

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from dsg_mpi.costs.user import UserCost
 from dsg_mpi.fusion.symbols import Formula, Inner, Number, Operation, Row, Sum
 from dsg_mpi.fusion.trace import HELPERS, Arrival, Block, Call, Trace
 from dsg_mpi.network.base import Step
@@ -104,7 +105,9 @@ class Program:
             self._assign(operation, operation.template.format(*map(self._name, operation.operands)))
         elif isinstance(operation, Call):
             self._claim([operation])
-            arguments = ", ".join(map(self._name, operation.operands))
+            # A user's cost may keep the x that it is given, as for a cache, and rows are written again.
+            copy = ".copy()" if isinstance(self._node.costs[0], UserCost) else ""
+            arguments = ", ".join(self._name(each) + copy * isinstance(each, Row) for each in operation.operands)
             self._lines.append(f"{self._name(operation)}[...] = {operation.name}({arguments})")
         elif isinstance(operation, Arrival):
             self._lines.append(f"finish({self._channels[operation.message][0]})")

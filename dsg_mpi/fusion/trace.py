@@ -11,7 +11,7 @@ import numpy as np
 from dsg_mpi.arrays import Floats
 from dsg_mpi.fusion.symbols import Factor, Formula, Inner, Number, Operation, Row, Sum, Vector, column, helper
 from dsg_mpi.methods.node import OnLinks
-from dsg_mpi.network.base import Step
+from dsg_mpi.network.base import Rounds, Step
 from dsg_mpi.network.mpi import MpiNode
 
 HELPERS = ("ratio", "where", "maximum", "minimum", "clip", "sqrt", "log", "exp")
@@ -46,7 +46,7 @@ class Arrival(Operation):
         self.numbers = [[Number(self) for _ in message.numbers] for _ in range(senders)]
 
 
-class TracingNode:
+class TracingNode(Rounds):
     """A `Node` that records. Its rounds and its calls to the cost keep the order in which the method made them."""
 
     def __init__(self, node: MpiNode) -> None:
@@ -86,18 +86,6 @@ class TracingNode:
 
     def received(self) -> tuple[OnLinks, ...]:
         return tuple(OnLinks(column(mine for _ in theirs), column(theirs)) for mine, *theirs in self._arrive())
-
-    def mix(self, *values: Any) -> tuple[Any, ...]:
-        self.send(*values)
-        return self.mixed()
-
-    def exchange(self, *values: Any) -> tuple[OnLinks, ...]:
-        self.send(*values)
-        return self.received()
-
-    def disagreement(self) -> Vector:
-        ((mine, theirs),) = self.received()
-        return self.sum_links(self.weights * (mine - theirs))
 
     def sum_links(self, terms: Any) -> Vector:
         return Vector(Sum([vector.term for vector in terms.flat]))

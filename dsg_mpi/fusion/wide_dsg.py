@@ -1,21 +1,28 @@
 """`dsg` for one MPI node in very many dimensions, where memory traffic is nearly all of its cost."""
 
-from typing import Any
+from sys import getrefcount
 
 import numpy as np
 
+from dsg_mpi.arrays import Floats
 from dsg_mpi.methods.dsg import Dsg, DsgState
+from dsg_mpi.network.mpi import MpiNode
 
 PIECE = 2**15  # entries, so that the work on one piece stays in the cache
 
 
-class WideDsg(Dsg):
+class WideDsg:
     """The update of `Dsg`, in place and piece by piece, so that each vector leaves memory about once.
 
     x and u live in the message buffer, so sending them copies nothing.
     """
 
-    def step(self, node: Any, state: DsgState) -> None:
+    def __init__(self, method: Dsg, state: DsgState) -> None:
+        self._safeguards = method.sigma_min, method.sigma_max
+        self._cost_keeps_x = False
+        state.last_x = state.last_x.copy()  # at first it is the x that the cost was given
+
+    def step(self, node: MpiNode, state: DsgState) -> None:
         w, rows = node.row_of_w, node.exchange_rows(state.x, state.u, state.g)
         state.x, state.u, _ = rows[0]
         pieces = [slice(at, at + PIECE) for at in range(0, node.dimension, PIECE)]
@@ -33,9 +40,20 @@ class WideDsg(Dsg):
             np.subtract(w @ U, g, out=u)
 
         fit = node.ratio(float(sy + state.sigma * (ss - sWs)), float(ss), state.sigma)
-        state.sigma = node.clip(fit, self.sigma_min, self.sigma_max)
+        state.sigma = node.clip(fit, *self._safeguards)
         for piece in pieces:
             x = state.x[piece]
             x *= -1 / state.sigma
             x += state.last_mixed[piece]
-        state.last_g, state.g = state.g, node.gradient(state.x)
+        state.last_g, state.g = state.g, self._gradient(node, state.x)
+
+    def _gradient(self, node: MpiNode, x: Floats) -> Floats:
+        """A user's cost may keep its x, as for a cache. Copies are dear, so only such a cost gets them."""
+        if self._cost_keeps_x:
+            return node.gradient(x.copy())
+        views = getrefcount(x.base)
+        gradient = node.gradient(x[:])
+        if getrefcount(x.base) > views:
+            self._cost_keeps_x = True
+            node.forget_layouts()  # This buffer is now the cost's, and the next round makes another.
+        return gradient

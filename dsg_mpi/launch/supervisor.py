@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from dsg_mpi.errors import InputError, RunError
-from dsg_mpi.runtime.signals import STOP_SIGNALS
+from dsg_mpi.launch.signals import STOP_SIGNALS
 
 PR_SET_PDEATHSIG = 1
 OWN_STATUSES = (0, 1, 2, 3)

@@ -28,6 +28,7 @@ METHODS = {
     "robust-tracking": ("robust_tracking", "RobustTracking"),
     "robust-balanced": ("robust_balanced", "RobustBalanced"),
 }
+NAME = r"\w[\w.+-]{0,63}"  # of any method, since it becomes a folder, a column and a key
 
 
 def require_known(name: str) -> None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsg_mpi.methods.base import SYMMETRIC_FAULTS, Method
-from dsg_mpi.methods.node import Node, Scalar, Vector
-from dsg_mpi.methods.tuning import TunedState, first_load, move, probe_curvature, pull
+from dsg_mpi.methods.node import Node, Scalar, Vector, pull
+from dsg_mpi.methods.tuning import TunedState, first_load, mixed_sigma, move, probe_curvature
 
 COUPLING = 1.2  # bounds the largest eigenvalue of the link factors; NIDS is stable up to 4/3
 DAMPING = 0.4  # the ratio SᵀR/SᵀY that the rule steers toward; critical damping is ½
@@ -50,7 +50,7 @@ class Auto(Method[AutoState]):
         alpha, L, uptime = 1 / state.sigma, state.curvature, state.uptime
         psi, slack, sigma = node.exchange(state.v - alpha * state.u, alpha * state.load / uptime, state.sigma)
         w = node.weights
-        mixed_sigma = state.sigma + node.total_links(w * (sigma.theirs - sigma.mine))
+        Wsigma = mixed_sigma(node, state, w, sigma)
         # A link that has carried nothing yet has zeros in every place.
         p = pull(node, -COUPLING * w / np.maximum(slack.mine + slack.theirs, 1e-300), psi)
         # When links fail, u keeps only the uptime's share of the correction. All of it would resonate.
@@ -73,7 +73,7 @@ class Auto(Method[AutoState]):
         # Momentum may build up no faster than on a schedule like Nesterov's.
         state.iteration += 1
         least = state.curvature * (9 / (9 + state.iteration))
-        state.sigma = node.maximum(mixed_sigma * node.exp(GAIN * pace * trust * vote), least)
+        state.sigma = node.maximum(Wsigma * node.exp(GAIN * pace * trust * vote), least)
 
     def vote(self, node: Node, state: AutoState, rho: Vector, share: Scalar) -> Scalar:
         """Positive for a shorter step, negative for a longer one.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsg_mpi.methods.base import SYMMETRIC_FAULTS, Method
-from dsg_mpi.methods.node import Node, Scalar, Vector
-from dsg_mpi.methods.tuning import TunedState, first_load, move, probe_curvature, pull
+from dsg_mpi.methods.node import Node, Scalar, Vector, pull
+from dsg_mpi.methods.tuning import TunedState, first_load, mixed_sigma, move, probe_curvature
 
 BALANCE = 1.8  # the ratio ‖r̄‖/‖s̄‖ that the rule steers toward
 GAIN = 0.2
@@ -47,12 +47,11 @@ class DsgBalanced(Method[BalancedState]):
         # that out, and changes nothing where every w_ii ≥ ½, as with the paper's weights.
         w = node.weights / np.maximum(load.mine + load.theirs, 1.0)
         state.load = node.maximum(state.load, node.total_links(node.weights))
-        mixed_sigma = state.sigma + node.total_links(w * (sigma.theirs - sigma.mine))
 
         r = pull(node, w, x)
         s = r - state.u / state.sigma
         state.u = state.u + pull(node, w, u)
-        move_and_balance(node, state, r, s, mixed_sigma)
+        move_and_balance(node, state, r, s, mixed_sigma(node, state, w, sigma))
 
 
 def move_and_balance(
@@ -60,7 +59,7 @@ def move_and_balance(
     state: BalancedState,
     r: Vector,
     s: Vector,
-    mixed_sigma: Scalar,
+    Wsigma: Scalar,
     *,
     balance: float = BALANCE,
     gain: float = GAIN,
@@ -74,4 +73,4 @@ def move_and_balance(
     vote = node.clip(node.log(imbalance), -2.0, 1.0)
 
     trust = move(node, state, s, pace=pace, fade=FADE)
-    state.sigma = node.maximum(mixed_sigma * node.exp(gain * pace * trust * vote), MARGIN * state.curvature)
+    state.sigma = node.maximum(Wsigma * node.exp(gain * pace * trust * vote), MARGIN * state.curvature)

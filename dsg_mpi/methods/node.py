@@ -90,3 +90,8 @@ class Node(Protocol):
 
     def exp(self, value: Scalar) -> Scalar:
         """The exponential; inf on overflow."""
+
+
+def pull(node: Node, weights: Vector, value: OnLinks) -> Vector:
+    """Σ_j c_ij (v_j − v_i). Both ends form the same term, so sums over nodes do not drift."""
+    return node.sum_links(weights * (value.theirs - value.mine))

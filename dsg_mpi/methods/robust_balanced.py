@@ -6,9 +6,9 @@ import numpy as np
 
 from dsg_mpi.methods.balanced import MARGIN, BalancedState, move_and_balance
 from dsg_mpi.methods.base import Condition, Method
-from dsg_mpi.methods.node import Node, Vector
+from dsg_mpi.methods.node import Node, Vector, pull
 from dsg_mpi.methods.robust_tracking import RobustState, empty_sums, push_and_exchange
-from dsg_mpi.methods.tuning import probe_curvature, pull
+from dsg_mpi.methods.tuning import mixed_sigma, probe_curvature
 
 # Both are lower than in dsg-balanced, whose longer steps diverge round a one-way ring.
 BALANCE = 1.0
@@ -37,5 +37,5 @@ class RobustBalanced(Method[RobustBalancedState]):
         advance = state.u / state.sigma
         psi, sigma = push_and_exchange(node, state, state.x - advance, state.sigma)
         r = pull(node, node.weights, psi)
-        mixed_sigma = state.sigma + node.total_links(node.weights * (sigma.theirs - sigma.mine))
-        move_and_balance(node, state, r, r - advance, mixed_sigma, balance=BALANCE, gain=GAIN)
+        Wsigma = mixed_sigma(node, state, node.weights, sigma)
+        move_and_balance(node, state, r, r - advance, Wsigma, balance=BALANCE, gain=GAIN)

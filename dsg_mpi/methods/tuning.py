@@ -55,9 +55,9 @@ def first_load(node: Node) -> Scalar:
     return node.where(load > 0, load, 1.0)
 
 
-def pull(node: Node, weights: Vector, value: OnLinks) -> Vector:
-    """Σ_j c_ij (v_j − v_i). Both ends form the same term, so sums over nodes do not drift."""
-    return node.sum_links(weights * (value.theirs - value.mine))
+def mixed_sigma(node: Node, state: State, weights: Vector, sigma: OnLinks) -> Scalar:
+    """(Wσ)_i, from the links' weights."""
+    return state.sigma + node.total_links(weights * (sigma.theirs - sigma.mine))
 
 
 def move(node: Node, state: TunedState, s: Vector, *, pace: Scalar, fade: Scalar) -> Scalar:

@@ -9,7 +9,6 @@ import numpy as np
 from dsg_mpi.arrays import Floats, Ints
 from dsg_mpi.costs.base import LocalCost, stacked_gradient
 from dsg_mpi.errors import RunError
-from dsg_mpi.methods.base import Method
 from dsg_mpi.methods.node import OnLinks
 from dsg_mpi.network.arithmetic import ManyNodes, OneNode
 from dsg_mpi.topology.view import View
@@ -25,7 +24,35 @@ class LinkCounts(NamedTuple):
     delivered: Ints  # on each incoming link: messages whose values reached the method
 
 
-class NetworkNode(ABC):
+class Rounds(ABC):
+    """The ways to make a round that follow from `send`, `mixed` and `received`."""
+
+    weights: Floats
+    sum_links: Callable[[Any], Any]
+
+    @abstractmethod
+    def send(self, *values: Any) -> None: ...
+
+    @abstractmethod
+    def mixed(self) -> tuple[Any, ...]: ...
+
+    @abstractmethod
+    def received(self) -> tuple[OnLinks, ...]: ...
+
+    def disagreement(self) -> Floats:
+        ((mine, theirs),) = self.received()
+        return self.sum_links(self.weights * (mine - theirs))
+
+    def mix(self, *values: Any) -> tuple[Any, ...]:
+        self.send(*values)
+        return self.mixed()
+
+    def exchange(self, *values: Any) -> tuple[OnLinks, ...]:
+        self.send(*values)
+        return self.received()
+
+
+class NetworkNode(Rounds):
     """The nodes of one process, as methods see them (`methods.node.Node`) and as the loop does.
 
     Every message also carries `word`, and each round raises it to the largest that arrives.
@@ -81,37 +108,12 @@ class NetworkNode(ABC):
             start += width
         return slices
 
-    @abstractmethod
-    def send(self, *values: Any) -> None: ...
-
-    @abstractmethod
-    def mixed(self) -> tuple[Any, ...]: ...
-
-    @abstractmethod
-    def received(self) -> tuple[OnLinks, ...]: ...
-
-    def disagreement(self) -> Floats:
-        ((mine, theirs),) = self.received()
-        return self.sum_links(self.weights * (mine - theirs))
-
-    def mix(self, *values: Any) -> tuple[Any, ...]:
-        self.send(*values)
-        return self.mixed()
-
-    def exchange(self, *values: Any) -> tuple[OnLinks, ...]:
-        self.send(*values)
-        return self.received()
-
     def average(self, value: Floats) -> Floats:
         raise RunError("a method that calls `average` is not decentralized. Declare `centralized = True` on it.")
 
     def iteration(self, step: Step) -> Step:
         """Return the function that takes a state through one iteration on this network."""
         return step
-
-    def fuse(self, method: Method[Any], state: Any) -> Step | None:
-        """Return a quicker form of the method's step for this state, if there is one."""
-        return None
 
     def open_epoch(self, word: float) -> None:
         self.word = word
@@ -132,5 +134,5 @@ class NetworkNode(ABC):
         for name in self.saved:
             setattr(self, name, saved[name])
 
-    def close(self) -> None:  # noqa: B027 (most nodes hold nothing)
+    def close(self) -> None:
         """Finish and free what is in flight. All nodes call it after the same iteration."""

@@ -128,7 +128,7 @@ class Faults:
             float(self._on_nodes(name)[self._own[0]]) for name in ("stall", "stall_time", "slow")
         )
         self._stall_dice = Dice(seed, Stream.STALL, np.array(view.nodes[:1]))
-        self._sleepy = impairments.anywhere("sleep", "asleep")
+        self.sleepy = impairments.anywhere("sleep", "asleep")
         self._awake_links: Any = np.ones(len(senders), dtype=bool)
 
     def _on_links(self, name: str) -> Floats:
@@ -149,7 +149,7 @@ class Faults:
 
     def begin_iteration(self, iteration: int) -> Bools | None:
         """Return which of this process's nodes sleep through the iteration, if any do."""
-        if not self._sleepy:
+        if not self.sleepy:
             return None
         asleep = self._naps.at(iteration)
         for fault in self._impairments.node:

@@ -36,6 +36,7 @@ class ImpairedNode(NetworkNode):
         self._streams: dict[str, MessageStream] = {}
         self._memory: dict[str, Any] = {}  # the streams' arrays, by name
         self._slot = self.iterations = 0
+        self._looked_at = -1
         self.delivered = np.zeros(len(view.incoming), dtype=np.int64)
         self.unheard = np.ones(len(view.incoming), dtype=bool)
 
@@ -79,6 +80,10 @@ class ImpairedNode(NetworkNode):
         return self.iterations if self._impairments.asynchronous else self.rounds
 
     def _look_at_links(self) -> None:
+        # Only sleep can change the links while the clock stands still.
+        if self._looked_at == self._clock and not self._faults.sleepy:
+            return
+        self._looked_at = self._clock
         self._up_weights, self._up = self._faults.links(self._clock)
         self.degree = self.count_outgoing(self._up)
 
@@ -157,7 +162,7 @@ class ImpairedNode(NetworkNode):
         super().restore(saved)
         self._faults.restore(saved)
         self._wire.messages, self._wire.bytes = saved["link_messages"], saved["link_bytes"]
-        self._streams = {}
+        self._streams, self._looked_at = {}, -1
         self._memory = {name: value for name, value in saved.items() if name.startswith("stream.")}
 
     def close(self) -> None:

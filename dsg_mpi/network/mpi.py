@@ -10,15 +10,14 @@ from mpi4py import MPI
 
 from dsg_mpi.arrays import Floats
 from dsg_mpi.costs.base import LocalCost
-from dsg_mpi.methods.base import Method
 from dsg_mpi.methods.node import OnLinks
-from dsg_mpi.network.base import NetworkNode, Step
+from dsg_mpi.network.base import NetworkNode
 from dsg_mpi.network.pace import Pace
 from dsg_mpi.network.watch import Watch
 from dsg_mpi.topology.view import View
 
 start_all = MPI.Prequest.Startall
-QUICK_TURNS = 1000  # before a wait is worth timing
+QUICK_TURNS, QUICK_NAPS = 1000, 50  # before a wait is worth timing
 YIELDS_BEFORE_NAPS = 2
 
 
@@ -26,7 +25,6 @@ class Channel:
     """Requests over the buffers of one round. Row 0 is the node's own message, and each row ends in the word."""
 
     def __init__(self, rows: Floats, view: View, comm: MPI.Intracomm) -> None:
-        self.rows = rows
         self.words: Any = rows[:, -1].data  # a memoryview reads and writes floats quickest
         self.requests = [
             *(comm.Recv_init(row, j) for row, j in zip(rows[1:], view.incoming.far.tolist(), strict=True)),
@@ -54,12 +52,12 @@ class Layout:
 class MpiNode(NetworkNode):
     """Neighbours are always summed in the order of their ranks, so a run repeats bit for bit."""
 
-    def __init__(self, view: View, cost: LocalCost, comm: MPI.Intracomm, watch: Watch) -> None:
+    def __init__(self, view: View, cost: LocalCost, comm: MPI.Intracomm, watch: Watch, pace: Pace) -> None:
         super().__init__(view, [cost], stacked=False)
         self.comm, self._watch = comm, watch
         self._link_weights = view.incoming.weights[0]
         self.row_of_w = np.concatenate([[1 - self._link_weights.sum()], self._link_weights])
-        self._pace, self._nap = Pace(watch.ranks_on_host), 0.0
+        self._pace, self._nap = pace, 0.0
         self._links = len(view.outgoing)
         self._channels: list[Channel] = []
         self._layouts: dict[tuple[type, ...], Layout] = {}
@@ -79,9 +77,9 @@ class MpiNode(NetworkNode):
         for request in channel.requests:
             while not (request.Test() or request.Test() or request.Test() or request.Test()):
                 turns += 1
-                if turns > QUICK_TURNS:
+                if turns > (QUICK_NAPS if self._nap else QUICK_TURNS):
                     self._watch.wait(channel.requests)
-                if self._nap and turns > YIELDS_BEFORE_NAPS:
+                elif self._nap and turns > YIELDS_BEFORE_NAPS:
                     sleep(self._nap)
                 else:
                     sched_yield()
@@ -123,10 +121,9 @@ class MpiNode(NetworkNode):
     def open_epoch(self, word: float) -> None:
         self.word, self._nap = word, self._pace.nap(self.rounds, perf_counter())
 
-    def fuse(self, method: Method[Any], state: Any) -> Step | None:
-        from dsg_mpi.fusion.choose import fused_step
-
-        return fused_step(method, self, state)
+    def forget_layouts(self) -> None:
+        """Leave the buffers of `send` as they are from now on."""
+        self._layouts.clear()
 
     def close(self) -> None:
         while self._channels:

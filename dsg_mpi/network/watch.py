@@ -25,7 +25,6 @@ class Watch:
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm = comm
         self.timeout = 0.0
-        self.ranks_on_host = 1
         self._neighbours: dict[int, str] = {}
         self._heard: set[int] = set()
         self._notes: list[MPI.Request] = []

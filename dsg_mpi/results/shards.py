@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.errors import InputError, require_format
 from dsg_mpi.results.atomic import write_arrays
 
 FORMAT = 1
@@ -39,10 +39,7 @@ def read_shard(path: Path) -> tuple[dict[str, Any], Parts] | None:
         checksum, header = arrays.pop("checksum"), json.loads(arrays["header"].tobytes())
     except Exception:  # Damage can surface as almost anything, from zipfile, NumPy or json.
         return None
-    if header.get("format") != FORMAT:
-        raise InputError(
-            f"{path} has format {header.get('format')}, but this release reads format {FORMAT}. Upgrade dsg-mpi."
-        )
+    require_format(path, header.get("format"), FORMAT)
     if checksum != _checksum(arrays):
         return None
     del arrays["header"]

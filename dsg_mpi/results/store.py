@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.errors import InputError, require_format
 from dsg_mpi.results.atomic import replacing, write_arrays, write_text
 from dsg_mpi.results.model import HISTORY_COLUMNS, LINK_COLUMNS, Result, Results, Traffic
 
@@ -65,8 +65,7 @@ def read_results(folder: Path) -> Results:
         raise InputError(f"{folder} holds no summary.json. Give the folder that a run's --out named.")
     try:
         about = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
-        if (version := about.pop("format")) != FORMAT:
-            raise InputError(f"{folder} has format {version}, but this release reads format {FORMAT}. Upgrade dsg-mpi.")
+        require_format(folder, about.pop("format"), FORMAT)
         with np.load(folder / "details.npz") as file, np.load(folder / "solution.npz") as solutions:
             details, histories = dict(file), _read_histories(folder / "history.csv")
             runs = [_read_run(run, details, solutions, histories) for run in about.pop("runs")]

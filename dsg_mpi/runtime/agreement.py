@@ -10,8 +10,8 @@ from enum import IntEnum
 from typing import Any
 
 from dsg_mpi.arrays import Floats
+from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.network.base import NetworkNode
-from dsg_mpi.runtime.signals import StopRequest
 from dsg_mpi.runtime.stopping import StoppingTest
 
 SHORTEST_EPOCH = 8

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.results.model import Result, Status, Traffic
+from dsg_mpi.runtime.group import add
 from dsg_mpi.runtime.instance import Instance
 from dsg_mpi.runtime.loop import Loop
 from dsg_mpi.runtime.plan import Plan
-from dsg_mpi.runtime.reference import add
 from dsg_mpi.runtime.stopping import ZERO
 
 FAR_OFF = 100  # times the tolerance
@@ -38,8 +38,9 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
         return value, float(np.linalg.norm(x - mean, axis=1).sum())
 
     objective, distance = group.agree(own_fit, add)
+    larger: Any = np.maximum
     extremes = np.array([loop.seconds, node.rounds, steps.max(), -steps.min(), loop.agreement.test.peak.max()])
-    seconds, rounds, step_max, negated_step_min, peak = group.agree(lambda: extremes, _larger).tolist()
+    seconds, rounds, step_max, negated_step_min, peak = group.agree(lambda: extremes, larger).tolist()
     if status == "converged" and plan.tol:
         # No test on iterates sees a direction in which they hardly move. The report must not repeat its mistake.
         off = error > n * FAR_OFF * max(plan.tol * scale, reference.uncertainty) if reference else False
@@ -84,34 +85,23 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
     )
 
 
-def _larger(a: Any, b: Any) -> Any:
-    return np.maximum(a, b)
-
-
 def _finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
 def _advice(status: Status, plan: Plan, instance: Instance) -> str | None:
-    method, options = plan.method, instance.options
     if status == "diverged":
-        if hasattr(method, "sigma_min"):
-            cure = f"Raise the least inverse step above {method.sigma_min:.3g} (--safeguards MIN,MAX, or theory)"
-        elif hasattr(method, "alpha"):
-            cure = f"Try a --step below {method.alpha:.3g}"
-        else:
-            cure = "Check that the costs are smooth and convex, and that any L given is not too small"
-        if instance.impairments.compress:
-            cure += ", or a smaller --damping"
-        other = "nids" if method.name == "auto" else "auto"
-        return f"The iterates grew without bound. {cure}; or try --method {other}."
+        from dsg_mpi.methods.advice import cure_for_divergence
+
+        cure = cure_for_divergence(plan.method, compressed=bool(instance.impairments.compress))
+        return f"The iterates grew without bound. {cure}"
     if status == "stalled":
         return (
             "The nodes stood still and stopped, but far from each other or from the reference optimum. The problem "
             "is very ill-conditioned, or the step or the weights are tiny. Standardize the data, raise --l2, "
             "or lower --tol."
         )
-    if status == "max_iterations" and options.asks_accuracy:
+    if status == "max_iterations" and instance.options.asks_accuracy:
         if not plan.exact:
             return "The method is not exact here. Use an exact one, or --tol 0 to ask only for the iterations."
         return "The accuracy asked for was not reached. Raise --iterations, or pass --tol 0 to ask only for them."

@@ -1,6 +1,7 @@
 """The nodes' mean error, reduced in short batches for the progress display and for --target-error."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,8 @@ class ErrorFeed:
         self._unsent: list[Floats] = []
         self._pending: tuple[Floats, Callable[[], None]] | None = None
         self._unread: list[Floats] = [np.empty(0)]
-        self.known = 0  # the first iteration whose error has not come back
-        self.previous_end, self.batch_end = -1, SHORTEST_BATCH
+        self._known = 0  # the first iteration whose error has not come back
+        self._previous_end, self.batch_end = -1, SHORTEST_BATCH
         self.latest = np.nan
         self.crossing = -1  # the iteration at which the target was first met
 
@@ -40,10 +41,10 @@ class ErrorFeed:
     def end_batch(self, iteration: int) -> bool:
         """Call at `batch_end`. Return whether the target is met."""
         self._send()
-        crossed = 0 <= self.crossing <= self.previous_end
+        crossed = 0 <= self.crossing <= self._previous_end
         # Long batches cost less, but a run goes on past its target until a batch has shown it.
         length = min(iteration // 16, LONGEST_TO_TARGET) if self.target else 3 * iteration
-        self.previous_end, self.batch_end = iteration, iteration + min(max(length, SHORTEST_BATCH), self._longest)
+        self._previous_end, self.batch_end = iteration, iteration + min(max(length, SHORTEST_BATCH), self._longest)
         if crossed:
             self._receive()  # The error may have risen again, so look at the present one.
         return crossed and self.on_target
@@ -51,6 +52,13 @@ class ErrorFeed:
     def flush(self) -> None:
         self._send()
         self._receive()
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"latest_error": self.latest, "batch_ends": np.array([self._previous_end, self.batch_end])}
+
+    def restore(self, saved: dict[str, Any], iteration: int, crossing: int) -> None:
+        self._previous_end, self.batch_end = saved["batch_ends"].tolist()
+        self._known, self.latest, self.crossing = iteration + 1, saved["latest_error"], crossing
 
     def _send(self) -> None:
         self._receive()
@@ -66,7 +74,7 @@ class ErrorFeed:
         values = totals.data  # Plain floats: with many ranks to a core, each further NumPy function costs dearly.
         self.latest = values[-1] / self._divisor
         if self.target and self.crossing < 0:
-            met = (k for k, total in enumerate(values, self.known) if total / self._divisor <= self.target)
+            met = (k for k, total in enumerate(values, self._known) if total / self._divisor <= self.target)
             self.crossing = next(met, -1)
-        self.known += len(totals)
+        self._known += len(totals)
         self._unread.append(totals)

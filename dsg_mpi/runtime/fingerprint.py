@@ -15,7 +15,7 @@ from dsg_mpi.runtime.instance import Instance
 
 # Options that shape the iterates other than through the costs and W, which are compared directly.
 BINDING = ("nodes", "seed", "engine", "step", "safeguards", "lipschitz", "convexity", "graph_period")
-BINDING += ("reference", "observer", *Impairments.names())  # type: ignore[assignment]
+BINDING += ("reference", "observer", "fuse", *Impairments.names())  # type: ignore[assignment]
 
 
 def fingerprint(experiment: Experiment, instance: Instance, files: Sequence[Path]) -> dict[str, Any]:

@@ -10,6 +10,11 @@ from dsg_mpi.errors import InputError
 T = TypeVar("T")
 
 
+def add(a: Any, b: Any) -> Any:
+    """Merge two tuples term by term. A term that one node lacks is lacking in the sum."""
+    return tuple(None if p is None or q is None else p + q for p, q in zip(a, b, strict=True))
+
+
 class Group:
     """Every process must make the same calls. If `work` fails on any, the error is raised on all."""
 

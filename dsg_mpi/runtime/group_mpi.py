@@ -1,12 +1,10 @@
 """The observer's plane over MPI."""
 
 import math
-import operator
 import pickle
 import signal
 import sys
 import time
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain, repeat
@@ -53,7 +51,6 @@ class MpiGroup(Group):
         self._adopt(renumbered)
 
     def guard(self, neighbours: dict[int, str], timeout: float) -> None:
-        self.watch.ranks_on_host = self.agree(lambda: Counter([self.host]), operator.add)[self.host]
         self.watch.guard(neighbours, timeout)
 
     @contextmanager

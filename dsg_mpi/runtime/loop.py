@@ -2,21 +2,22 @@
 
 from collections.abc import Callable
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dsg_mpi.arrays import Floats
 from dsg_mpi.experiment.model import RunOptions
+from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.methods.base import Method
 from dsg_mpi.network.base import NetworkNode
 from dsg_mpi.results.model import Status
 from dsg_mpi.runtime.agreement import SHORTEST_EPOCH, Agreement, Wish
 from dsg_mpi.runtime.observer import Observer
-from dsg_mpi.runtime.signals import StopRequest
+
+if TYPE_CHECKING:
+    from dsg_mpi.results.shards import Parts
 
 REPORT_SECONDS = 0.05
-BUILT_IN = "dsg_mpi.methods."  # a user's step may do things that tracing it would not see
 
-Snapshot = dict[str, dict[str, Any]]
 ENDINGS: dict[Wish, Status] = {Wish.CONVERGED: "converged", Wish.INTERRUPTED: "interrupted", Wish.DIVERGED: "diverged"}
 
 
@@ -43,9 +44,11 @@ class Loop:
         self._restored = False
 
     def fuse(self) -> None:
-        """Take the step's quickest form. Call it after any `restore`, since it may move the state's arrays."""
-        if self._options.fuse and type(self._method).__module__.startswith(BUILT_IN):
-            self._advance = self.node.fuse(self._method, self.state) or self._advance
+        """Take the quickest form of the step. Call it after any `restore`, since it may move the state's arrays."""
+        if self._options.fuse and not self.node.stacked:
+            from dsg_mpi.fusion.choose import fused_step
+
+            self._advance = fused_step(self._method, self.node, self.state) or self._advance
 
     def run(self, save: Callable[["Loop"], None], progress: Callable[["Loop"], None] | None) -> None:
         node, state, advance, observer, agreement = self.node, self.state, self._advance, self.observer, self.agreement
@@ -100,7 +103,7 @@ class Loop:
             self.seconds = perf_counter() - clock_zero
         self.status = status
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self) -> "Parts":
         parts = {
             "loop": {"iteration": self.iteration, "seconds": self.seconds, "status": self.status or ""},
             "state": vars(self.state),
@@ -112,7 +115,7 @@ class Loop:
             parts["observer"] = self.observer.snapshot()
         return parts
 
-    def restore(self, saved: Snapshot, *, same_goal: bool) -> None:
+    def restore(self, saved: "Parts", *, same_goal: bool) -> None:
         self.iteration, self.seconds, status = (saved["loop"][name] for name in ("iteration", "seconds", "status"))
         self.status = status if status == "diverged" or (status == "converged" and same_goal) else None
         vars(self.state).update(saved["state"])

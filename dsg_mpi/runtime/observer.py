@@ -183,21 +183,17 @@ class Observer:
             "trace": self.trace.steps,
             "trace_stride": self.trace.stride,
             "crossing": np.array(self.crossing()),
-            "latest_error": self.errors.latest,
-            "batch_ends": np.array([self.errors.previous_end, self.errors.batch_end]),
+            **self.errors.snapshot(),
         }
 
     def restore(self, saved: dict[str, Any], iteration: int, *, same_goal: bool) -> None:
-        errors, self.history = self.errors, History(saved["history"])
+        self.history = History(saved["history"])
         self.trace.steps, self.trace.stride = saved["trace"], saved["trace_stride"]
-        errors.previous_end, errors.batch_end = saved["batch_ends"].tolist()
-        self._next = self._batch_first = errors.known = iteration + 1
-        errors.latest = saved["latest_error"]
-        errors.crossing, self._crossing_round = (
-            saved["crossing"].tolist()
-            if same_goal
-            else self._group.from_root(lambda: self.history.first_below(errors.target))
-        )
+        self._next = self._batch_first = iteration + 1
+        crossing, self._crossing_round = saved["crossing"].tolist()
+        if not same_goal:
+            crossing, self._crossing_round = self._group.from_root(lambda: self.history.first_below(self.errors.target))
+        self.errors.restore(saved, iteration, crossing)
 
 
 def _total_distance(xs: Floats, centre: Floats) -> Floats:

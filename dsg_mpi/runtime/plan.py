@@ -6,7 +6,7 @@ from typing import Any
 
 from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.model import is_code, step_over_lipschitz
-from dsg_mpi.methods import built_in
+from dsg_mpi.methods import NAME, built_in
 from dsg_mpi.methods.base import Condition, Method
 from dsg_mpi.methods.settings import Settings
 from dsg_mpi.runtime.instance import Instance
@@ -32,8 +32,7 @@ def find_method(name: Any) -> Any:
         method = built_in(name.lower())
     if not issubclass(method if isinstance(method, type) else type(method), Method):
         raise InputError(f"{name!r} is not a method. Give a method's name, or a subclass of dsg_mpi.Method.")
-    # The name becomes a folder, a column and a key.
-    if not re.fullmatch(r"\w[\w.+-]{0,63}", str(getattr(method, "name", ""))):
+    if not re.fullmatch(NAME, str(getattr(method, "name", ""))):
         raise InputError(f"the method {name!r} needs a `name` of letters, digits and hyphens, such as 'my-method'.")
     return method
 

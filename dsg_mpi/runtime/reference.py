@@ -9,7 +9,7 @@ import numpy as np
 from dsg_mpi.arrays import Floats
 from dsg_mpi.costs.base import LocalCost, stacked_gradient
 from dsg_mpi.costs.descent import minimize
-from dsg_mpi.runtime.group import Group
+from dsg_mpi.runtime.group import Group, add
 
 NEWTON_UP_TO = 400  # dimensions
 
@@ -27,11 +27,6 @@ class Reference:
     def scale(self) -> float:
         """What errors are divided by. They are absolute where the optimum is 0."""
         return 1.0 if self.is_zero else float(np.linalg.norm(self.x))
-
-
-def add(a: Any, b: Any) -> Any:
-    """Merge two tuples term by term. A term that one node lacks is lacking in the sum."""
-    return tuple(None if p is None or q is None else p + q for p, q in zip(a, b, strict=True))
 
 
 def find_reference(group: Group, costs: Sequence[LocalCost], start: Floats) -> Reference | None:

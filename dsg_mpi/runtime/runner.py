@@ -10,6 +10,7 @@ import numpy as np
 
 from dsg_mpi.costs.user import UserCost
 from dsg_mpi.errors import InputError
+from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.network.base import NetworkNode
 from dsg_mpi.results.model import Result
 from dsg_mpi.runtime.allocator import reuse_freed_arrays
@@ -17,10 +18,10 @@ from dsg_mpi.runtime.collect import collect
 from dsg_mpi.runtime.instance import Instance
 from dsg_mpi.runtime.listener import Listener
 from dsg_mpi.runtime.loop import Loop
+from dsg_mpi.runtime.nodes import make_node
 from dsg_mpi.runtime.observer import Observer
 from dsg_mpi.runtime.plan import Plan, find_method, make_plan
 from dsg_mpi.runtime.reference import find_reference
-from dsg_mpi.runtime.signals import StopRequest
 
 
 def prepare(instance: Instance, methods: Sequence[Any], listener: Listener) -> list[Plan]:
@@ -98,39 +99,3 @@ def _marked_for_profilers(node: NetworkNode) -> Iterator[None]:
     MPI.Pcontrol(1)
     yield
     MPI.Pcontrol(0)
-
-
-def make_node(instance: Instance, *, centralized: bool) -> NetworkNode:
-    view, costs, impairments = instance.view, instance.costs, instance.impairments
-    local = instance.options.engine == "local"
-    group: Any = instance.group
-    comm, watch = (None, None) if local else (group.algorithm, group.watch)
-    if centralized:
-        from dsg_mpi.network.server import ServerNode
-
-        return ServerNode(view, costs, comm, watch)
-    if impairments.active or instance.changing_graph:
-        from dsg_mpi.network.faults import Faults
-        from dsg_mpi.network.impaired import ImpairedNode
-
-        faults = Faults(view, impairments, seed=instance.options.seed, graph_period=instance.graph_period)
-        return ImpairedNode(costs, _wire(instance), faults, impairments)
-    if local:
-        from dsg_mpi.network.local import LocalNode
-
-        return LocalNode(view, costs)
-    from dsg_mpi.network.mpi import MpiNode
-
-    return MpiNode(view, costs[0], group.algorithm, group.watch)
-
-
-def _wire(instance: Instance) -> Any:
-    group: Any = instance.group
-    if instance.options.engine == "local":
-        from dsg_mpi.network.wire import LocalWire
-
-        return LocalWire(instance.view)
-    from dsg_mpi.network.wire_async import AsyncWire
-    from dsg_mpi.network.wire_mpi import MpiWire
-
-    return (AsyncWire if instance.impairments.asynchronous else MpiWire)(instance.view, group.algorithm, group.watch)

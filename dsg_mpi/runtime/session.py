@@ -10,6 +10,7 @@ import numpy as np
 from dsg_mpi import __version__
 from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.model import Experiment, is_code
+from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.results.model import Result, Results
 from dsg_mpi.runtime.group import Group
 from dsg_mpi.runtime.hosts import place_nodes
@@ -18,7 +19,6 @@ from dsg_mpi.runtime.listener import Listener
 from dsg_mpi.runtime.problem import load_problem
 from dsg_mpi.runtime.runner import prepare, run_method
 from dsg_mpi.runtime.setup import assemble, deal_network
-from dsg_mpi.runtime.signals import StopRequest
 
 
 class Session:
@@ -175,4 +175,4 @@ def _mpi_library(instance: Instance) -> str | None:
 def _read_start(path: Path) -> Any:
     from dsg_mpi.files.matrix import read_matrix
 
-    return read_matrix(path).toarray()
+    return read_matrix(path)

@@ -1,5 +1,6 @@
 """Hand each process its view of the network and its starting point."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -71,10 +72,12 @@ def assemble(
     """Check that the costs fit together and in memory. `start` is called on rank 0 only."""
     view = share.view
 
-    def sizes() -> dict[int, int]:
-        return {cost.dimension: node for node, cost in reversed([*zip(view.nodes, costs, strict=True)])}
+    def census() -> tuple[dict[int, int], Counter[str]]:
+        """The first node of each dimension, and the processes on each host."""
+        first = {cost.dimension: node for node, cost in reversed([*zip(view.nodes, costs, strict=True)])}
+        return first, Counter([group.host])
 
-    node_of = group.agree(sizes, lambda a, b: b | a)
+    node_of, on_host = group.agree(census, lambda a, b: (b[0] | a[0], a[1] + b[1]))
     if len(node_of) > 1:
         found = " but ".join(f"node {node} has {size}" for size, node in sorted(node_of.items())[:2])
         group.refuse(f"the nodes' costs differ in dimension: {found}. Give all the same one.")
@@ -87,16 +90,18 @@ def assemble(
     if start:
         x0[:] = group.deal(lambda: _starting_points(start(), view.size, d))
     group.guard(share.neighbours, options.timeout)
-    return Instance(group, options, view, share.impairments, graph_period, costs, x0, topology)
+    return Instance(group, options, view, share.impairments, graph_period, on_host[group.host], costs, x0, topology)
 
 
 def _starting_points(start: Any, n: int, d: int) -> Floats:
+    sparse = hasattr(start, "toarray")  # and perhaps far too large to be made dense
     try:
-        points = np.array(start, dtype=np.float64)
+        points: Any = start if sparse else np.array(start, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError("the starting point is not an array of numbers. Give one of length d.") from None
     if points.shape not in ((d,), (1, d), (d, 1), (n, d)):
         raise InputError(f"the starting point has shape {points.shape}. Give {d} numbers, or {n} rows of {d}.")
+    points = points.toarray() if sparse else points
     if not np.isfinite(points).all():
         raise InputError("the starting point is not finite. Give finite numbers.")
     return np.broadcast_to(points.reshape(-1, d), (n, d))

@@ -13,6 +13,7 @@ from dsg_mpi.experiment.impairments import Impairments
 from dsg_mpi.experiment.model import Experiment
 from dsg_mpi.experiment.stored import experiment_toml
 from dsg_mpi.launch.mpiexec import launch, rank_command
+from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.results.model import Result
 from dsg_mpi.results.store import read_results
 from dsg_mpi.runtime.instance import Instance
@@ -20,7 +21,6 @@ from dsg_mpi.runtime.listener import Listener
 from dsg_mpi.runtime.plan import Plan, find_method, make_plan
 from dsg_mpi.runtime.runner import run_method
 from dsg_mpi.runtime.session import Session
-from dsg_mpi.runtime.signals import StopRequest
 
 
 class Interrupted(Exception):

@@ -9,9 +9,9 @@ import numpy as np
 
 from dsg_mpi.experiment.model import Experiment, step_over_lipschitz
 from dsg_mpi.launch.mpiexec import find_launcher
+from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.results.model import Result
 from dsg_mpi.runtime.plan import find_method
-from dsg_mpi.runtime.signals import StopRequest
 from dsg_mpi.studies.engines import Bench, Interrupted, run_on_ranks
 from dsg_mpi.studies.grid import Step, require_few
 

@@ -65,6 +65,7 @@ def read_graph_files(
     paths = [name for name in dict.fromkeys(names) if not is_family(name)]
     if not paths:
         return {}, []
+    from dsg_mpi.topology.file_graph import common_labels
     from dsg_mpi.topology.files import read_graph
 
     for name in paths:
@@ -74,16 +75,11 @@ def read_graph_files(
                 f"Check the path, or choose from: {', '.join(FAMILIES)}."
             )
     files = {name: read_graph(Path(name), format=format, radius=radius, directed=directed) for name in paths}
-    labels = files[paths[0]].labels
-    if len(files) > 1:
-        labels = list(dict.fromkeys(label for file in files.values() for label in file.labels))
-        if all(label.removeprefix("-").isdecimal() for label in labels):
-            labels.sort(key=int)
-    rank = {label: index for index, label in enumerate(labels)}
+    labels, ranks = common_labels([file.labels for file in files.values()])
     graphs = {}
-    for name, file in files.items():
+    for (name, file), rank in zip(files.items(), ranks, strict=True):
         same = file.labels == labels
-        edges = file.edges if same else np.array([rank[label] for label in file.labels])[file.edges]
+        edges = file.edges if same else np.array(rank)[file.edges]
         positions = file.positions if same else None
         graphs[name] = Graph.from_edges(labels, edges, directed=file.directed, positions=positions)
     return graphs, [note for file in files.values() for note in file.notes]
@@ -96,7 +92,7 @@ def graphs_by_name(
     for index, name in enumerate(names):
         if name.lower() == "geometric" and radius is not None:
             name = f"geometric:{radius!r}"
-        graphs.append(files[name] if name in files else generate(name, nodes, seed=seed, index=index))
+        graphs.append(files.get(name) or generate(name, nodes, seed=seed, index=index, alone=len(names) == 1))
     labels = next(iter(files.values()), graphs[0]).labels
     return [replace(graph, labels=labels) for graph in graphs]
 

@@ -158,8 +158,11 @@ FAMILIES: dict[str, Callable[..., Graph]] = {
 }
 
 
-def generate(text: str, n: int, *, seed: int, index: int = 0) -> Graph:
-    """Build the family that `text` names. A random family is drawn again until it is connected."""
+def generate(text: str, n: int, *, seed: int, index: int = 0, alone: bool = True) -> Graph:
+    """Build the family that `text` names. A random family is drawn again until it is connected.
+
+    One that is not `alone`, but part of a sequence, may stay apart: only their union must be connected.
+    """
     name, _, rest = text.lower().partition(":")
     family = FAMILIES[name]
     expected = [parameter for parameter in inspect.signature(family).parameters if parameter not in ("n", "rng")]
@@ -178,6 +181,8 @@ def generate(text: str, n: int, *, seed: int, index: int = 0) -> Graph:
             graph = family(n, rng, *numbers)
             if graph.hops_to(0).min() >= 0:
                 return graph
+        if not alone:
+            return graph
         raise InputError(f"it was not connected (assumption A2) in {DRAWS} draws; raise its {expected[0]}")
     except InputError as error:
         raise InputError(f"graph '{text}': {str(error).rstrip('.')}.") from None

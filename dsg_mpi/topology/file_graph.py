@@ -1,8 +1,9 @@
 """A graph as read from a file, and the steps that every format shares."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,24 @@ def label_key(label: str) -> int | str:
     """What makes two labels the same node: 7, 07 and 7.0 are, and so are Oslo and OSLO."""
     number = parse_integer(label)
     return folded(label) if number is None else number
+
+
+def common_labels(lists: list[list[str]]) -> tuple[list[str], list[Sequence[int]]]:
+    """The nodes of several files in rank order, and the rank of each file's nodes."""
+    if len(lists) == 1:
+        return lists[0], [range(len(lists[0]))]
+    # GML and GraphML can tell apart nodes whose names differ only in case.
+    key: Callable[[str], int | str] = label_key
+    if any(len(set(map(label_key, labels))) < len(labels) for labels in lists):
+        key = str
+    spellings: dict[int | str, str] = {}
+    for label in chain.from_iterable(lists):
+        spellings.setdefault(key(label), label)
+    merged = list(spellings.values())
+    if all(label.removeprefix("-").isdecimal() for label in merged):
+        merged.sort(key=int)
+    rank = {key(label): index for index, label in enumerate(merged)}
+    return merged, [[rank[key(label)] for label in labels] for labels in lists]
 
 
 def check_counts(path: Path, nodes: int, links: int) -> None:

@@ -73,9 +73,9 @@ def _marked_format(path: Path) -> str | None:
 def _from_array(path: Path, format: str | None, directed: bool) -> GraphFile:
     matrix = read_labelled_matrix(path)
     height, width = matrix.values.shape
-    if width != 2 or format == "adjacency" or (format is None and height == 2):
+    if not (width >= 2 if format == "edges" else format is None and width == 2 != height):
         return adjacency_graph(path, matrix)
-    pairs = matrix.values.toarray().tolist()
+    pairs = matrix.values[:, :2].toarray().tolist()
     rows = [Row(number, list(map(repr, pair))) for number, pair in enumerate(pairs, 1)]
     return edge_list_graph(Grid(path, "", iter(()), []), rows, directed=directed, declared=bool(format))
 

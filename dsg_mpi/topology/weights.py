@@ -67,7 +67,8 @@ def from_matrix(graph: Graph, matrix: Any) -> Floats:
     refuse(weights == 0, *links, "nodes {i} and {j} are linked, but W[{i}, {j}] is 0 and must be positive")
     nodes = np.arange(n)
     problem = "it is not stochastic, as the row of node {i} sums to {total:.7g} and not to 1"
-    refuse(abs(matrix.sum(axis=1) - 1) > ROUNDING, nodes, nodes, problem)
+    allowed = np.maximum(ROUNDING, 5e-7 * (1 + np.diff(graph.starts)))  # each entry may be rounded to six decimals
+    refuse(abs(matrix.sum(axis=1) - 1) > allowed, nodes, nodes, problem)
     left = np.minimum(matrix.diagonal(), 1 - np.bincount(graph.receivers, weights, n))
     refuse(left <= 0, nodes, nodes, "the diagonal entry W[{i}, {i}] must be positive")
     return weights

@@ -33,7 +33,10 @@ class Wide(Bounded):
 class Remembers(Bounded):
     """Answers from a cache if x is the one that it saw last."""
 
-    x = None
+    def __init__(self, rank, size):
+        super().__init__(rank, size)
+        self.x = None
+        self.gradient(np.zeros(self.dimension))
 
     def gradient(self, x):
         if not np.array_equal(x, self.x):
