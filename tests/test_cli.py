@@ -210,3 +210,7 @@ def test_a_huge_sparse_start_is_refused_before_it_is_made_dense(tmp_path):
     sparse.save_npz(tmp_path / "W.npz", sparse.eye_array(900_000, format="csr"))
     done = dsg("run", "-n", 3, "--engine", "local", "--start", tmp_path / "W.npz", "--out", tmp_path / "out")
     assert_refused(done, "shape (900000, 900000)")
+
+
+def test_a_mistake_beside_help_does_not_wait_for_the_ranks_that_left():
+    assert_refused(dsg("run", "--label", "-h", ranks=3, timeout=60), "--label")

@@ -39,7 +39,7 @@ def add_experiment_flags(parser: Parser, *, only: Collection[str] | None = None,
             group.add_argument(*names, dest=field.name, default=argparse.SUPPRESS, help=text.replace("%", "%%"), **how)
 
 
-def experiment_overrides(arguments: argparse.Namespace) -> dict[str, Any]:
+def experiment_overrides(arguments: Any) -> dict[str, Any]:
     """The experiment's options that the command line sets."""
     known = {name for section in SECTIONS.values() for name in section.names()}
     return {name: value for name, value in vars(arguments).items() if name in known}
@@ -67,5 +67,11 @@ def add_launch_flags(parser: Parser) -> None:
     )
 
 
-def launch_options(arguments: argparse.Namespace) -> dict[str, Any]:
+def add_job_flags(parser: Parser) -> None:
+    add_console_flags(parser, bar=True)
+    parser.add_argument("--no-plot", action="store_true", help="leave out convergence.png")
+    add_launch_flags(parser)
+
+
+def launch_options(arguments: Any) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in ("hostfile", "launcher", "launcher_args")}

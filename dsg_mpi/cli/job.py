@@ -1,14 +1,15 @@
 """What `run` and `resume` share: launch ranks if need be, run the experiment, and store and show it."""
 
-import argparse
+import gc
 import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
-from dsg_mpi.cli.arguments import Parser, add_console_flags, add_launch_flags, launch_options
+from dsg_mpi.cli.main import asks_for_help
 from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.model import DEFAULT_NODES, Experiment
 from dsg_mpi.launch.environment import EXPECTED_RANKS, detect_launch
@@ -21,19 +22,16 @@ if TYPE_CHECKING:
 
 MISSED_ACCURACY = 3
 
-
-def add_job_flags(parser: Parser) -> None:
-    add_console_flags(parser, bar=True)
-    parser.add_argument("--no-plot", action="store_true", help="leave out convergence.png")
-    add_launch_flags(parser)
+Job = tuple[SimpleNamespace, Experiment]  # the command's own flags, and what to run
 
 
-def start_job(words: list[str], arguments: argparse.Namespace, read: Callable[[], Experiment], *, resume: bool) -> int:
-    launch = detect_launch()
-    if launch is None:
-        experiment = read()
+def start_job(command: str, words: list[str], read: Callable[[list[str]], Job]) -> int:
+    """Under a launcher, rank 0 alone reads the words, and the other ranks never load the means to."""
+    launch, resume = detect_launch(), command == "resume"
+    if launch is None or asks_for_help(words):
+        arguments, experiment = read(words)
         if experiment.run.engine == "mpi":
-            return _launch_ranks(words, arguments, experiment)
+            return _launch_ranks([command, *words], arguments, experiment)
         from dsg_mpi.launch.memory import LOCAL_NODE_BYTES, available_memory, require_room
         from dsg_mpi.runtime.group import Group
 
@@ -42,21 +40,22 @@ def start_job(words: list[str], arguments: argparse.Namespace, read: Callable[[]
         return _work(Group(), experiment, arguments, StopRequest(), resume=resume)
 
     request = StopRequest().listen()
+    gc.disable()  # until the imports are done: they make many objects and no garbage, on every rank
     from dsg_mpi.launch.library import world
 
     comm = world()  # before anything imports mpi4py.MPI, which would choose a library by itself
     from dsg_mpi.runtime.group_mpi import joined
 
-    def read_on_root() -> Experiment:
-        experiment = read()
+    def read_on_root() -> Job:
+        arguments, experiment = read(words)
         if experiment.run.engine == "local" and group.size > 1:
             raise InputError("--engine local runs all nodes in one process. Start it without mpiexec.")
         if arguments.hostfile and EXPECTED_RANKS not in os.environ:
             raise InputError("--hostfile comes too late under a launcher. Give it to mpiexec, or leave mpiexec out.")
-        return experiment
+        return arguments, experiment
 
     with joined(comm) as group:
-        experiment = group.from_root(read_on_root)
+        arguments, experiment = group.from_root(read_on_root)
         if experiment.run.engine == "mpi":
             return _work(group, experiment, arguments, request, resume=resume)
     from dsg_mpi.runtime.group import Group
@@ -64,7 +63,8 @@ def start_job(words: list[str], arguments: argparse.Namespace, read: Callable[[]
     return _work(Group(), experiment, arguments, request, resume=resume)
 
 
-def _launch_ranks(words: list[str], arguments: argparse.Namespace, experiment: Experiment) -> int:
+def _launch_ranks(words: list[str], arguments: SimpleNamespace, experiment: Experiment) -> int:
+    from dsg_mpi.cli.arguments import launch_options
     from dsg_mpi.launch.mpiexec import launch, rank_command
 
     nodes = experiment.network.nodes or DEFAULT_NODES
@@ -79,11 +79,13 @@ def _launch_ranks(words: list[str], arguments: argparse.Namespace, experiment: E
 
 
 def _work(
-    group: "Group", experiment: Experiment, arguments: argparse.Namespace, request: StopRequest, *, resume: bool
+    group: "Group", experiment: Experiment, arguments: SimpleNamespace, request: StopRequest, *, resume: bool
 ) -> int:
     from dsg_mpi.runtime.listener import Listener
     from dsg_mpi.runtime.session import Session
 
+    gc.freeze()
+    gc.enable()
     listener, folder = Listener(), None
 
     def claim() -> Path:
@@ -149,7 +151,7 @@ def _store(path: Path, session: "Session") -> None:
         write_text(path / "coefficients.csv", coefficients)
 
 
-def _conclude(path: Any, session: "Session", arguments: argparse.Namespace) -> None:
+def _conclude(path: Any, session: "Session", arguments: SimpleNamespace) -> None:
     from dsg_mpi.cli.console import closing_text
 
     results = session.results()

@@ -29,8 +29,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     limit_threads()
     launch = detect_launch()
     words = list(sys.argv[1:] if argv is None else argv)
-    if launch and launch.rank and {"-h", "--help", "--version"} & set(words):
-        return 0
+    if launch and (asks_for_help(words) or words[:1] == ["--version"]):
+        if launch.rank:
+            return 0
+        launch = None  # The others have left, so an error must not wait for them.
     try:
         return _dispatch(words, (launch.size or 1) if launch else 1)
     except KeyboardInterrupt:
@@ -49,6 +51,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         if launch:
             _wait_for_rank_zero(launch.rank)
         return error.exit_status if isinstance(error, DsgError) else 1
+
+
+def asks_for_help(words: Sequence[str]) -> bool:
+    return "-h" in words or "--help" in words
 
 
 def _dispatch(words: list[str], processes: int) -> int:

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import sysconfig
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -25,7 +24,7 @@ def library_for(launch: Launch) -> str | None:
     folders = [Path(folder) for folder in os.environ.get("LD_LIBRARY_PATH", "").split(os.pathsep) if folder]
     if program:
         lib = program.parent.parent / "lib"
-        multiarch = lib / (sysconfig.get_config_var("MULTIARCH") or "")
+        multiarch = lib / getattr(sys.implementation, "_multiarch", "")
         folders = [lib, lib.with_name("lib64"), lib / "release", multiarch, *folders]
     names = {"open-mpi": OPEN_MPI, "pmix": OPEN_MPI + MPICH}.get(launch.protocol, MPICH)
     for path in (folder / name for folder in folders for name in names):

@@ -1,6 +1,5 @@
 """One process's part of a checkpoint, format 1: an .npz of named arrays, with a JSON header and a checksum."""
 
-import json
 import zlib
 from pathlib import Path
 from typing import Any
@@ -25,6 +24,8 @@ def require_storable(state: dict[str, Any]) -> None:
 
 
 def write_shard(path: Path, header: dict[str, Any], parts: Parts) -> None:
+    import json  # not before it is needed, as every rank pays for it
+
     named = ((f"{part}/{name}", value) for part, values in parts.items() for name, value in values.items())
     arrays = {name: np.asarray(value) for name, value in named if value is not None}
     arrays["header"] = np.frombuffer(json.dumps({"format": FORMAT, **header}).encode(), dtype=np.uint8)
@@ -33,6 +34,8 @@ def write_shard(path: Path, header: dict[str, Any], parts: Parts) -> None:
 
 def read_shard(path: Path) -> tuple[dict[str, Any], Parts] | None:
     """Return None for a shard that is missing, torn or altered."""
+    import json
+
     try:
         with open(path, "rb") as stream, np.load(stream) as file:
             arrays = dict(file)

@@ -2,9 +2,8 @@
 
 import struct
 from collections.abc import Callable
-from dataclasses import dataclass
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,8 +20,7 @@ BUFFER = 2**19  # entries of x. A process that cannot keep a batch of iterates i
 PIECE = 2**15
 
 
-@dataclass
-class Batch:
+class Batch(NamedTuple):
     first: int  # iteration
     iterates: Floats  # (kept, nodes here, d): the last `kept` of the batch
     sums: Floats  # (iterations, 4), of steps, gradients, bytes and distances from the mean

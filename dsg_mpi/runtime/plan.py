@@ -1,8 +1,7 @@
 """Fit a method to an instance: configure it, and refuse or warn where the network does not suit it."""
 
 import re
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.model import is_code, step_over_lipschitz
@@ -12,13 +11,12 @@ from dsg_mpi.methods.settings import Settings
 from dsg_mpi.runtime.instance import Instance
 
 
-@dataclass
-class Plan:
+class Plan(NamedTuple):
     method: Method[Any]
     tol: float  # 0 where the nodes' test could take a wrong point for the optimum
     exact: bool
     constants: dict[str, float]
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[str]
 
 
 def find_method(name: Any) -> Any:

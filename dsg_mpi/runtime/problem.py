@@ -1,8 +1,8 @@
 """Give each node the cost that an experiment describes."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.costs.quadratic import Quadratic, paper_cost
@@ -19,10 +19,9 @@ if TYPE_CHECKING:
 PAPER_DIMENSION = 10
 
 
-@dataclass
-class Problem:
+class Problem(NamedTuple):
     costs: list[LocalCost]
-    files: list[Path] = field(default_factory=list)  # that this process read
+    files: Sequence[Path] = ()  # that this process read
     schema: "Schema | None" = None  # on rank 0
 
 

@@ -1,8 +1,7 @@
 """The optimum that errors are measured against. Only sums of gradients and Hessians leave a node."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +13,7 @@ from dsg_mpi.runtime.group import Group, add
 NEWTON_UP_TO = 400  # dimensions
 
 
-@dataclass(frozen=True)
-class Reference:
+class Reference(NamedTuple):
     x: Floats
     uncertainty: float  # an estimate of its own distance from the optimum
 

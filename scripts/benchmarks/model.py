@@ -67,11 +67,11 @@ def predict(latency: float, per_byte: float, repeats: int) -> Rows:
         run = simulate([paper_cost(node) for node in range(n)], "geometric", method="auto", target_error=1e-6)
         degree = np.diff(generate("geometric", n, seed=0).starts).max()
         message = latency + run.traffic.bytes / run.traffic.messages * per_byte
-        # Each of the observer's reductions is a tree of log₂ n steps.
-        batches, k = 0, 0
+        # The observer makes a reduction for each batch of errors and three for the history, of log₂ n steps each.
+        reductions, k = 3, 0
         while k < run.iterations:
-            batches, k = batches + 1, k + min(max(k // 16, 8), 256)
-        total = run.iterations * (compute + degree * message) + batches * 2 * math.log2(n) * latency
+            reductions, k = reductions + 1, k + min(max(k // 16, 8), 256)
+        total = run.iterations * (compute + degree * message) + reductions * math.log2(n) * latency
         case = f"`auto` to 1e-6, {n:,} ranks: {run.iterations:,} iterations, largest degree {degree}"
         yield ["prediction, TCP", case, f"{duration(total / run.iterations)} each, {duration(total)} in all", "-", "-"]
 

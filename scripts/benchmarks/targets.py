@@ -38,8 +38,8 @@ def faster(measure: str, ours: float, rival: str, theirs: float, target: float |
     return [measure, duration(ours), rival, duration(theirs), f"{theirs / ours:,.0f} times faster", verdict]
 
 
-def within(measure: str, ours: float, rival: str, theirs: float, target: float, show=duration) -> list[str]:
-    verdict = f"at most {target:g}: {'met' if ours / theirs <= target else 'MISSED'}"
+def within(measure: str, ours: float, rival: str, theirs: float, target: float | None, show=duration) -> list[str]:
+    verdict = f"at most {target:g}: {'met' if ours / theirs <= target else 'MISSED'}" if target else ""
     return [measure, show(ours), rival, show(theirs), f"{ours / theirs:.2f} times", verdict]
 
 
@@ -74,12 +74,14 @@ def minimal(repeats: int) -> Rows:
             theirs = partial(program, mpiexec(n), "minimal_dsg.py", instance)
             short = product(mpiexec(n), "--iterations", 15, "--tol", 0)
             require_same_iterates(short["solution"], theirs(15)["solution"], "the minimal loop")
-            ours, floor = medians(
+            ours, plain, floor = medians(
                 repeats,
                 partial(iteration_seconds, mpiexec(n), OUR_ITERATIONS[n]),
+                partial(iteration_seconds, mpiexec(n), OUR_ITERATIONS[n], "--no-fuse"),
                 lambda n=n, theirs=theirs: theirs(OUR_ITERATIONS[n])["seconds"],
             )
         yield within(f"`dsg`, an iteration, {n} ranks", ours, "a minimal mpi4py loop", floor, target)
+        yield within("the same with `--no-fuse`", plain, "a minimal mpi4py loop", floor, None)
 
 
 def wide(repeats: int) -> Rows:
@@ -126,12 +128,14 @@ def start(repeats: int) -> Rows:
         )
         yield within("start to first iteration, 30 ranks", ours, "importing NumPy and mpi4py", floor, 1.5)
 
-        def peak(*arguments: object) -> float:
-            ranks = program(mpiexec(30), "peak_memory.py", *arguments)["ranks"]
-            return statistics.median(rank["peak"] for rank in ranks[1:])
+        def peaks(*arguments: object) -> list[float]:
+            others = [rank["peak"] for rank in program(mpiexec(30), "peak_memory.py", *arguments)["ranks"][1:]]
+            return [statistics.median(others), max(others)]
 
-        ours, floor = medians(repeats, partial(peak, "--iterations", 500, *flags), peak)
-        yield within("peak memory of a rank other than 0", ours, "the same bare launch", floor, 1.3, megabytes)
+        turns = [[peaks("--iterations", 500, *flags), peaks()] for _ in range(repeats)]
+        (ours, largest), (floor, their_largest) = np.median(turns, axis=0)
+        yield within("peak memory of a rank other than 0, median", ours, "the same bare launch", floor, 1.3, megabytes)
+        yield within("the same, the largest of them", largest, "the same bare launch", their_largest, 1.3, megabytes)
 
 
 def tvopt(repeats: int) -> Rows:
