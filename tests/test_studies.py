@@ -108,9 +108,9 @@ def test_sweep_keeps_finished_rows_after_ctrl_c(tmp_path):
 )
 def test_bad_input_is_refused_before_anything_runs_or_is_replaced(tmp_path, words, phrase):
     earlier = tmp_path / f"{words[0]}.json"
-    earlier.write_text("earlier")
+    earlier.write_text('{"format": 1}')
     assert_refused(dsg(*words, "--out", tmp_path, "--overwrite"), phrase)
-    assert list(tmp_path.iterdir()) == [earlier] and earlier.read_text() == "earlier"
+    assert list(tmp_path.iterdir()) == [earlier] and earlier.read_text() == '{"format": 1}'
 
 
 def test_grids():
