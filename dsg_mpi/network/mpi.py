@@ -2,7 +2,6 @@
 
 from operator import itemgetter
 from os import sched_yield
-from time import perf_counter, sleep
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,11 @@ from dsg_mpi.arrays import Floats
 from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.methods.node import OnLinks
 from dsg_mpi.network.base import NetworkNode
-from dsg_mpi.network.pace import Pace
 from dsg_mpi.network.watch import Watch
 from dsg_mpi.topology.view import View
 
 start_all = MPI.Prequest.Startall
-QUICK_TURNS, QUICK_NAPS = 1000, 50  # before a wait is worth timing
-YIELDS_BEFORE_NAPS = 2
+QUICK_TURNS = 1000  # before a wait is worth timing
 
 
 class Channel:
@@ -52,12 +49,11 @@ class Layout:
 class MpiNode(NetworkNode):
     """Neighbours are always summed in the order of their ranks, so a run repeats bit for bit."""
 
-    def __init__(self, view: View, cost: LocalCost, comm: MPI.Intracomm, watch: Watch, pace: Pace) -> None:
+    def __init__(self, view: View, cost: LocalCost, comm: MPI.Intracomm, watch: Watch) -> None:
         super().__init__(view, [cost], stacked=False)
         self.comm, self._watch = comm, watch
         self._link_weights = view.incoming.weights[0]
         self.row_of_w = np.concatenate([[1 - self._link_weights.sum()], self._link_weights])
-        self._pace, self._nap = pace, 0.0
         self._links = len(view.outgoing)
         self._channels: list[Channel] = []
         self._layouts: dict[tuple[type, ...], Layout] = {}
@@ -77,12 +73,9 @@ class MpiNode(NetworkNode):
         for request in channel.requests:
             while not (request.Test() or request.Test() or request.Test() or request.Test()):
                 turns += 1
-                if turns > (QUICK_NAPS if self._nap else QUICK_TURNS):
+                if turns > QUICK_TURNS:
                     self._watch.wait(channel.requests)
-                elif self._nap and turns > YIELDS_BEFORE_NAPS:
-                    sleep(self._nap)
-                else:
-                    sched_yield()
+                sched_yield()
         self.word = max(channel.words)
         self.rounds += 1
         self.messages += self._links
@@ -117,9 +110,6 @@ class MpiNode(NetworkNode):
         layout = self._layout
         self.finish(layout.channel)
         return self._link_weights.dot(layout.slots[0] - layout.on_links[0].theirs)
-
-    def open_epoch(self, word: float) -> None:
-        self.word, self._nap = word, self._pace.nap(self.rounds, perf_counter())
 
     def forget_layouts(self) -> None:
         """Leave the buffers of `send` as they are from now on."""

@@ -22,7 +22,6 @@ class Instance:
     view: View
     impairments: Impairments  # naming nodes by rank
     graph_period: int
-    ranks_on_host: int
     costs: list[LocalCost]
     start: Floats  # (nodes here, d)
     topology: "Topology | None"  # on rank 0 alone, for set-up and the report

@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING, cast
 
 from dsg_mpi.network.base import NetworkNode
-from dsg_mpi.network.pace import Pace
 from dsg_mpi.runtime.instance import Instance
 
 if TYPE_CHECKING:
@@ -30,7 +29,7 @@ def make_node(instance: Instance, *, centralized: bool) -> NetworkNode:
         return LocalNode(view, costs)
     from dsg_mpi.network.mpi import MpiNode
 
-    return MpiNode(view, costs[0], ranks.algorithm, ranks.watch, Pace(instance.ranks_on_host))
+    return MpiNode(view, costs[0], ranks.algorithm, ranks.watch)
 
 
 def _wire(instance: Instance, ranks: "MpiGroup | None") -> "Wire":

@@ -1,6 +1,5 @@
 """Hand each process its view of the network and its starting point."""
 
-from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -72,12 +71,10 @@ def assemble(
     """Check that the costs fit together and in memory. `start` is called on rank 0 only."""
     view = share.view
 
-    def census() -> tuple[dict[int, int], Counter[str]]:
-        """The first node of each dimension, and the processes on each host."""
-        first = {cost.dimension: node for node, cost in reversed([*zip(view.nodes, costs, strict=True)])}
-        return first, Counter([group.host])
+    def sizes() -> dict[int, int]:
+        return {cost.dimension: node for node, cost in reversed([*zip(view.nodes, costs, strict=True)])}
 
-    node_of, on_host = group.agree(census, lambda a, b: (b[0] | a[0], a[1] + b[1]))
+    node_of = group.agree(sizes, lambda a, b: b | a)
     if len(node_of) > 1:
         found = " but ".join(f"node {node} has {size}" for size, node in sorted(node_of.items())[:2])
         group.refuse(f"the nodes' costs differ in dimension: {found}. Give all the same one.")
@@ -90,7 +87,7 @@ def assemble(
     if start:
         x0[:] = group.deal(lambda: _starting_points(start(), view.size, d))
     group.guard(share.neighbours, options.timeout)
-    return Instance(group, options, view, share.impairments, graph_period, on_host[group.host], costs, x0, topology)
+    return Instance(group, options, view, share.impairments, graph_period, costs, x0, topology)
 
 
 def _starting_points(start: Any, n: int, d: int) -> Floats:
