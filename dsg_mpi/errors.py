@@ -20,9 +20,9 @@ class RunError(DsgError):
     """A fault during a run, such as a silent neighbour or a full disk."""
 
 
-def require_format(path: object, found: object, known: int) -> None:
+def require_format(path: object, found: object, known: object) -> None:
     """Refuse a stored file of a format version that this release cannot read."""
-    if str(found).strip() != str(known):
+    if found != known:
         raise InputError(f"{path} has format {found}, but this release reads format {known}. Upgrade dsg-mpi.")
 
 

@@ -19,7 +19,7 @@ def read_experiment(path: Path | None, overrides: Mapping[str, Any]) -> Experime
         from dsg_mpi.files.toml import read_toml
 
         values = read_toml(path)
-        require_format(path, values.pop("format", FORMAT), FORMAT)
+        require_format(path, str(values.pop("format", FORMAT)).strip(), str(FORMAT))  # typed by hand, perhaps as "1"
     try:
         merged = overridden(_anchored(values, path.parent if path else Path()), _anchored(overrides, Path()))
         return Experiment.from_mapping(merged)

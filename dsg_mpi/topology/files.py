@@ -73,7 +73,9 @@ def _marked_format(path: Path) -> str | None:
 def _from_array(path: Path, format: str | None, directed: bool) -> GraphFile:
     matrix = read_labelled_matrix(path)
     height, width = matrix.values.shape
-    if not (width >= 2 if format == "edges" else format is None and width == 2 != height):
+    declared_links = format == "edges" and width >= 2
+    looks_like_links = format is None and width == 2 and height != 2
+    if not (declared_links or looks_like_links):
         return adjacency_graph(path, matrix)
     pairs = matrix.values[:, :2].toarray().tolist()
     rows = [Row(number, list(map(repr, pair))) for number, pair in enumerate(pairs, 1)]
