@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 class Cost(Protocol):
     """A node's f_i. It may also have `hessian(x)`, and `lipschitz` and `convexity`, bounds L and μ on that.
 
+    With `non_convex = True`, no optimum is sought.
     For an r_i of its own, it has `prox(x, step)` and `penalty(x)`. `value` and `gradient` then leave r_i out.
     """
 
@@ -27,9 +28,11 @@ class Cost(Protocol):
 
 
 class LocalCost:
-    """A cost as the runtime uses it: `gradient` returns a new float64 array and leaves x alone."""
+    """A cost as the runtime uses it: `gradient` returns a new array of `dtype` and leaves x alone."""
 
     dimension: int
+    dtype: np.dtype[Any] = np.dtype(np.float64)  # of x, and of the numbers in messages
+    non_convex = False
     operations: float | None = None  # about how many multiplications a gradient takes, where that is known
     outputs = 1  # x holds this many blocks of coefficients on the same features
     parts: tuple[Any, ...] = ()  # the terms that it was given

@@ -48,6 +48,7 @@ class UserCost(LocalCost):
                 f"{self._name} has dimension {cost.dimension!r}. Give a whole number from 1 to {MAX_DIMENSION:,}."
             )
         self.dimension = int(cost.dimension)
+        self.non_convex = bool(getattr(cost, "non_convex", False))
         prox, penalty = getattr(cost, "prox", None), getattr(cost, "penalty", None)
         self.has_penalty_alone = callable(penalty) and not callable(prox)
         if callable(prox):

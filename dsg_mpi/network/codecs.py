@@ -77,11 +77,11 @@ class TopK(Codec):
         return rows
 
 
-def codec(compress: str | None, width: int) -> Codec:
-    """Build the codec that a checked --compress value names."""
+def codec(compress: str | None, width: int, dtype: Any = np.float64) -> Codec:
+    """Build the codec that a checked --compress value names, for numbers of this type."""
     kind, _, amount = (compress or "").partition(":")
     if kind == "quantize":
         return Quantize(width, int(amount))
     if kind == "top-k":
         return TopK(width, math.ceil(width * float(amount[:-1]) / 100) if amount.endswith("%") else int(amount))
-    return Float32(width) if kind == "float32" else Codec(width)
+    return Float32(width) if kind == "float32" or dtype == np.float32 else Codec(width)

@@ -31,7 +31,7 @@ class ImpairedNode(NetworkNode):
         view = wire.view
         super().__init__(view, costs, stacked=isinstance(wire, LocalWire))
         self._wire, self._faults, self._impairments = wire, faults, impairments
-        self._codec = codec(impairments.compress, self.dimension)
+        self._codec = codec(impairments.compress, self.dimension, costs[0].dtype)
         self._damping = impairments.damping or self._codec.damping
         self._in_owner, self._out_owner = (links.own - view.nodes.start for links in (view.incoming, view.outgoing))
         self._streams: dict[str, MessageStream] = {}
@@ -90,7 +90,7 @@ class ImpairedNode(NetworkNode):
 
     def send(self, *values: Any) -> None:
         self._scalar, self._columns = [self.is_scalar(value) for value in values], self.columns(values)
-        self._rows = np.empty((len(self.costs), self._columns[-1].stop))
+        self._rows = np.empty((len(self.costs), self._columns[-1].stop), self.costs[0].dtype)
         for part, value in zip(self._columns, values, strict=True):
             self._rows[:, part] = value
         if not self.iterations and not self._slot:
@@ -147,11 +147,14 @@ class ImpairedNode(NetworkNode):
 
     def mixed(self) -> tuple[Any, ...]:
         mine, theirs = self._finish()
-        rows = self._rows + self.sum_links(self.weights * (theirs - mine))
+        rows = (self._rows + self.sum_links(self.weights * (theirs - mine))).astype(self._rows.dtype, copy=False)
         return tuple(
             self.from_rows(rows[:, part], scalar=scalar)
             for part, scalar in zip(self._columns, self._scalar, strict=True)
         )
+
+    def disagreement(self) -> Floats:
+        return super().disagreement().astype(self._rows.dtype, copy=False)
 
     def pass_word(self) -> None:
         self._slot = -1  # a stream apart from the method's

@@ -26,7 +26,7 @@ class LocalNode(NetworkNode):
     def _matrix(self) -> Any:
         links, n = self._links, self.view.size
         apart = sparse.csr_array((links.weights[0], (links.own, links.far)), (n, n))
-        return (apart + sparse.diags_array(1 - apart.sum(axis=1))).tocsr()
+        return (apart + sparse.diags_array(1 - apart.sum(axis=1))).tocsr().astype(self.costs[0].dtype)
 
     @cached_property
     def _incidence(self) -> tuple[Any, Any]:
@@ -37,14 +37,17 @@ class LocalNode(NetworkNode):
         edges, ends = np.tile(np.arange(len(own)), 2), np.concatenate([own, far])
         differences = sparse.csr_array((np.repeat([1.0, -1.0], len(own)), (edges, ends)), (len(own), n))
         shares = np.concatenate([weights, weights * (0 if self.view.directed else -1)])
-        return differences, sparse.csr_array((shares, (ends, edges)), (n, len(own)))
+        to_ends = sparse.csr_array((shares, (ends, edges)), (n, len(own)))
+        return differences.astype(self.costs[0].dtype), to_ends.astype(self.costs[0].dtype)
 
     def send(self, *values: Any) -> None:
-        n = self.view.size
-        self._values = [value.copy() if np.ndim(value) else np.full((n, 1), value) for value in values]
+        n, dtype = self.view.size, self.costs[0].dtype
+        self._values = [
+            value.astype(dtype, "C") if np.ndim(value) else np.full((n, 1), value, dtype) for value in values
+        ]
         self.rounds += 1
         self.messages += len(self._links)
-        self.bytes += len(self._links) * (8 * sum(value.shape[1] for value in self._values) + WORD_BYTES)
+        self.bytes += len(self._links) * (dtype.itemsize * sum(value.shape[1] for value in self._values) + WORD_BYTES)
 
     def post_parcel(self, parcel: Floats, links: Ints) -> Callable[[], Floats]:
         self.count_parcel(parcel, links)

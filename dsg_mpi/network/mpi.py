@@ -11,7 +11,7 @@ from mpi4py import MPI
 from dsg_mpi.arrays import Floats, Ints
 from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.methods.node import OnLinks
-from dsg_mpi.network.base import NetworkNode
+from dsg_mpi.network.base import WORD_BYTES, NetworkNode
 from dsg_mpi.network.parcel_mpi import trade_parcels
 from dsg_mpi.network.watch import Watch
 from dsg_mpi.topology.view import View
@@ -24,7 +24,8 @@ class Channel:
     """Requests over the buffers of one round. Row 0 is the node's own message, and each row ends in the word."""
 
     def __init__(self, rows: Floats, view: View, comm: MPI.Intracomm) -> None:
-        self.words: Any = rows[:, -1].data  # a memoryview reads and writes floats quickest
+        words = rows.view(np.uint8)[:, -WORD_BYTES:].view(np.float64)[:, 0]  # also behind narrower numbers
+        self.words: Any = words.data if words.flags.aligned else words  # a memoryview reads and writes floats quickest
         self.requests = [
             *(comm.Recv_init(row, j) for row, j in zip(rows[1:], view.incoming.far.tolist(), strict=True)),
             *(comm.Send_init(rows[0], j) for j in view.outgoing.far.tolist()),
@@ -36,8 +37,8 @@ class Layout:
     """Where the values of one kind of message lie in a channel."""
 
     def __init__(self, node: "MpiNode", values: tuple[Any, ...]) -> None:
-        columns = node.columns(values)
-        rows = self.rows = np.zeros((len(node.row_of_w), columns[-1].stop + 1))
+        columns, dtype = node.columns(values), node.row_of_w.dtype
+        rows = self.rows = np.zeros((len(node.row_of_w), columns[-1].stop + WORD_BYTES // dtype.itemsize), dtype)
         self.channel = node.open_channel(rows)
         self.slots = [rows[0, part] for part in columns]
         self.on_links = tuple(
@@ -54,8 +55,9 @@ class MpiNode(NetworkNode):
     def __init__(self, view: View, cost: LocalCost, comm: MPI.Intracomm, watch: Watch) -> None:
         super().__init__(view, [cost], stacked=False)
         self.comm, self._watch = comm, watch
-        self._link_weights = view.incoming.weights[0]
-        self.row_of_w = np.concatenate([[1 - self._link_weights.sum()], self._link_weights])
+        weights = view.incoming.weights[0]
+        self._link_weights = weights.astype(cost.dtype)
+        self.row_of_w = np.concatenate([[1 - weights.sum()], weights], dtype=cost.dtype)
         self._links = len(view.outgoing)
         self._channels: list[Channel] = []
         self._layouts: dict[tuple[type, ...], Layout] = {}

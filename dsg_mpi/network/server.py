@@ -27,21 +27,21 @@ class ServerNode(NetworkNode):
         self._comm, self._watch = comm, watch
 
     def average(self, value: Floats) -> Floats:
-        others = self.view.size - 1
+        others, value = self.view.size - 1, value.astype(self.costs[0].dtype, copy=False)
         if self._comm is None or self._watch is None:
             sent, mean = 2 * others, np.tile(value.mean(axis=0), (len(value), 1))
         else:
             serves = self.view.nodes.start == 0
-            own = np.append(value, self.word)
-            rows = np.empty((self.view.size, len(own))) if serves else None
+            own, d = _with_word(value, self.word), self.dimension
+            rows = np.empty((self.view.size, len(own)), own.dtype) if serves else None
             self._watch.wait([self._comm.Igather(own, rows)])
             if rows is not None:
-                own = np.append(rows[:, :-1].mean(axis=0), rows[:, -1].max())
+                own = _with_word(rows[:, :d].mean(axis=0), rows[:, d:].view(np.float64).max())
             self._watch.wait([self._comm.Ibcast(own)])
-            sent, mean, self.word = others if serves else 1, own[:-1], float(own[-1])
+            sent, mean, self.word = others if serves else 1, own[:d], own[d:].view(np.float64).item()
         self.rounds += 2
         self.messages += sent
-        self.bytes += sent * (8 * self.dimension + WORD_BYTES)
+        self.bytes += sent * (value.itemsize * self.dimension + WORD_BYTES)
         return mean
 
     def pass_word(self) -> None:
@@ -56,3 +56,8 @@ class ServerNode(NetworkNode):
     def link_counts(self) -> LinkCounts:
         idle = np.zeros(len(self.view.outgoing), dtype=np.int64)
         return LinkCounts(idle, idle, np.zeros(len(self.view.incoming), dtype=np.int64))
+
+
+def _with_word(value: Floats, word: float) -> Floats:
+    """The word keeps its own bytes, whatever the type of the numbers before it."""
+    return np.append(value, np.array([word], np.float64).view(value.dtype))

@@ -58,7 +58,8 @@ class Observer:
         """Return the function to call after each iteration."""
         node, capacity = self._node, self._capacity
         iterates, sigmas, counts = self._iterates, self._sigmas, self._counts
-        keep = np.ndarray.tobytes if capacity > 1 else np.asarray  # the quickest copy, or none
+        copy = np.ndarray.tobytes if node.costs[0].dtype == float else lambda x: x.astype(float).tobytes()
+        keep = copy if capacity > 1 else np.asarray  # the quickest copy, or none
         pack = struct.Struct("4d").pack
 
         def record(state: State) -> None:
@@ -132,7 +133,7 @@ class Observer:
         table = np.concatenate(self._digested)
         self._digested.clear()
         iterates = self._xs[: None if self._group.size > 1 else 0].copy()
-        parts = table[:, :4].ravel(), iterates.sum(axis=1).ravel(), self._unsent_distances
+        parts = table[:, :4].ravel(), iterates.sum(axis=1, dtype=float).ravel(), self._unsent_distances
         sums, maxima = np.concatenate(parts), table[:, 4:].copy()
         a, b = len(parts[0]), len(parts[0]) + len(parts[1])
         total_x = sums[a:b].reshape(-1, iterates.shape[2])

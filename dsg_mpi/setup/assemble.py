@@ -55,7 +55,7 @@ def assemble(
     gathered = view.size * (len(options.method) + 1) * (group.rank == 0)
     require_memory(group, 8.0 * d * (vectors + gathered), f"dimension {d:,} with {view.size:,} nodes")
 
-    x0 = np.zeros((len(costs), d))
+    x0 = np.zeros((len(costs), d), costs[0].dtype)
     if start := experiment.problem.start:
         x0[:] = group.deal(lambda: read_points(start, objects, "the starting point", view.size, d))
     group.guard(share.neighbours, options.timeout)
