@@ -21,6 +21,7 @@ class Stream(IntEnum):
     JITTER = 8
     OWN = 9
     SHARED = 10
+    BATCH = 11
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> "np.random.Generator":

@@ -17,7 +17,7 @@ from oracles import Dense
 from dsg_mpi.methods import METHODS, built_in
 
 PROGRAMS = ROOT / "tests/programs"
-NEIGHBOURLY = [name for name in METHODS if name not in ("centralized", "dsg-printed")]
+NEIGHBOURLY = [name for name in METHODS if not built_in(name).centralized and name != "dsg-printed"]
 PROXIMAL = ",".join(name for name in METHODS if built_in(name).proximal)
 PATH = ["-n", 4, "--graph", "path", "--iterations", 40, "--tol", 0]
 PATH_LINKS = set(nx.path_graph(4).to_directed().edges)

@@ -10,7 +10,8 @@ from launching import PYTHON, ROOT, execute, iterates, mpiexec, run
 from dsg_mpi.methods import METHODS
 
 RANKS = 4
-DECENTRALIZED = [name for name in METHODS if name not in ("centralized", "auto-newton", "proxskip")]
+UNFUSED = ("centralized", "centralized-sgd", "auto-newton", "proxskip", "led", "dsgd", "qg-dsgd", "momentum-tracking")
+DECENTRALIZED = [name for name in METHODS if name not in UNFUSED]
 
 
 @pytest.fixture(scope="module")

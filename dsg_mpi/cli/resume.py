@@ -7,8 +7,9 @@ from dsg_mpi.cli.job import Command, start_job
 from dsg_mpi.errors import InputError
 from dsg_mpi.job.model import Job, Output
 
-# None of these changes an iterate.
-CHANGEABLE = ("nodes", "iterations", "tol", "target_error", "checkpoint_every", "checkpoint_seconds", "timeout")
+# None of these changes an iterate that has been made.
+GOALS = ("iterations", "epochs", "tol", "target_error")
+CHANGEABLE = ("nodes", *GOALS, "checkpoint_every", "checkpoint_seconds", "timeout")
 
 
 def main(words: list[str]) -> int:

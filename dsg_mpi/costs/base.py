@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
+from dsg_mpi.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     from dsg_mpi.costs.forms import Form
@@ -17,6 +17,8 @@ class Cost(Protocol):
 
     With `non_convex = True`, no optimum is sought.
     For an r_i of its own, it has `prox(x, step)` and `penalty(x)`. `value` and `gradient` then leave r_i out.
+    For --batch-size, it has `rows`, a count, and `batch_gradient(x, rows)`, which estimates the gradient from the rows
+    with those numbers, so that the mean over all batches of one size is `gradient(x)`.
     """
 
     @property
@@ -35,6 +37,7 @@ class LocalCost:
     non_convex = False
     operations: float | None = None  # about how many multiplications a gradient takes, where that is known
     outputs = 1  # x holds this many blocks of coefficients on the same features
+    rows = 0  # that `batch_gradient` can sample from
     parts: tuple[Any, ...] = ()  # the terms that it was given
     term: "Term | None" = None  # r_i, which set-up makes of those and the options. All nodes have one, or none has
 
@@ -63,6 +66,14 @@ class LocalCost:
 
     def gradient(self, x: Floats) -> Floats:
         raise NotImplementedError
+
+    def batch_gradient(self, x: Floats, rows: Ints) -> Floats:
+        """Like `gradient`, from these rows alone, and scaled so that all rows give `gradient` itself."""
+        raise NotImplementedError
+
+    def batch_lipschitz(self, batch_size: int) -> float | None:
+        """The L that steps go by when gradients come from batches of at most this size."""
+        return self.lipschitz
 
     def hessian(self, x: Floats) -> Floats | None:
         return None

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
+from dsg_mpi.arrays import Floats, Ints
 from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.costs.losses import Loss
 
@@ -42,7 +42,7 @@ class LinearModel(LocalCost):
         self.features, self._transposed = features, features.T
         self.targets = np.asarray(targets, dtype=np.float64).reshape(-1, 1)
         self.loss, self.all_rows, self.l2_share, self.outputs = loss, all_rows, l2_share, outputs
-        self.dimension = outputs * features.shape[1]
+        self.rows, self.dimension = features.shape[0], outputs * features.shape[1]
         self._free_intercept = free_intercept
         self._l2: Any = l2_share  # on each coordinate, where they differ
         if free_intercept:
@@ -68,6 +68,12 @@ class LinearModel(LocalCost):
         gradient = (self._transposed @ slope).T.ravel()
         gradient += self._l2 * x
         return gradient
+
+    def batch_gradient(self, x: Floats, rows: Ints) -> Floats:
+        batch = self.features[rows]
+        slope = self.loss.slope(batch @ x.reshape(self.outputs, -1).T, self.targets[rows])
+        slope *= self.rows / (len(rows) * self.all_rows)
+        return (batch.T @ slope).T.ravel() + self._l2 * x
 
     def _gradient_in_pieces(self, x: Floats) -> Floats:
         """Both products are taken while a piece is in the cache, which halves the time for many classes."""
@@ -161,6 +167,16 @@ class LinearModel(LocalCost):
     @property
     def lipschitz(self) -> float:
         return self.loss.curvature_bounds[1] * self._gram_range[1] / self.all_rows + self.l2_share
+
+    def batch_lipschitz(self, batch_size: int) -> float:
+        """The expected smoothness (Gower and others): L for all rows, and that of the longest row for one."""
+        X, size = self.features, self.rows // -(-self.rows // batch_size)
+        if size == self.rows:
+            return self.lipschitz
+        longest = float((np.vecdot(X, X) if isinstance(X, np.ndarray) else (X * X).sum(axis=1)).max())
+        of_one_row = self.loss.curvature_bounds[1] * longest * self.rows / self.all_rows + self.l2_share
+        noise = (self.rows - size) / (size * (self.rows - 1))
+        return (1 - noise) * self.lipschitz + noise * of_one_row
 
     @property
     def convexity(self) -> float:

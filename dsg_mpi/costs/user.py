@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
+from dsg_mpi.arrays import Floats, Ints
 from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.costs.forms import WIDEST
 from dsg_mpi.errors import InputError
@@ -86,6 +86,41 @@ class UserCost(LocalCost):
             self.fault = bool(np.isnan(gradient).any()), size
         # A cost may return its own buffer, or x itself. An array that nothing else refers to needs no copy.
         return gradient if gradient.base is None and getrefcount(gradient) == getrefcount(unshared) else gradient.copy()
+
+    def batch_gradient(self, x: Floats, rows: Ints) -> Floats:
+        gradient = np.array(self._cost.batch_gradient(x, rows.copy()), dtype=np.float64)
+        if not gradient.dot(gradient) < math.inf and (size := float(np.linalg.norm(x))) < MODERATE:
+            self.fault = bool(np.isnan(gradient).any()), size
+        return gradient
+
+    def check_batches(self, start: Floats, *, compare: bool) -> None:
+        """Learn how many rows it has, if it samples. With `compare`, two batches that cover them must agree with it."""
+        if not callable(getattr(self._cost, "batch_gradient", None)):
+            return
+        count = getattr(self._cost, "rows", None)
+        if not isinstance(count, numbers.Integral) or int(count) < 1:
+            raise InputError(f"{self._name} has rows = {count!r:.60}. Give their count, a whole number from 1.")
+        self.rows, x, rng = int(count), start, generator(0, Stream.PROBE, self._node)
+        if compare:
+            x = start + max(1.0, float(np.linalg.norm(start))) * _unit(rng.standard_normal(self.dimension))
+        mean, size = np.zeros(self.dimension), 0.0
+        for rows in filter(len, np.array_split(rng.permutation(self.rows), 2)):
+            given = x.copy()
+            part = np.asarray(self._cost.batch_gradient(given, rows))
+            if not np.array_equal(given, x):
+                raise InputError(f"{self._name} changes its argument x. Work on a copy.")
+            if part.shape != x.shape or part.dtype.kind not in "fiu":
+                raise InputError(
+                    f"{self._name} returns a batch_gradient of shape {part.shape} and type {part.dtype}. "
+                    f"Return real numbers in shape {x.shape}."
+                )
+            mean, size = mean + part * (len(rows) / self.rows), max(size, float(np.linalg.norm(part)))
+        if compare and not np.linalg.norm(mean - (whole := self.gradient(x))) <= 1e-4 * size:
+            raise InputError(
+                f"the batch check failed for {self._name}: two batches that cover its rows have a mean gradient of "
+                f"length {np.linalg.norm(mean):.6g}, {np.linalg.norm(mean - whole):.6g} away from gradient(x). "
+                "Scale batch_gradient so that any batch estimates all of gradient(x), or pass --no-check-gradient."
+            )
 
     @cached_property
     def has_hessian(self) -> bool:

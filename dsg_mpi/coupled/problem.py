@@ -17,7 +17,7 @@ from dsg_mpi.setup.instance import Problem
 
 # A problem's option is refused unless it is here, so that a new one is never silently ignored.
 PROBLEM_OPTIONS = ("problem", "data", "start", "encoding", "separator", "seed_costs")
-OTHER_METHODS_OPTIONS = ("step", "safeguards", "lipschitz", "convexity", "measure")
+OTHER_METHODS_OPTIONS = ("step", "safeguards", "lipschitz", "convexity", "measure", "batch_size")
 
 
 def coupled_problem(

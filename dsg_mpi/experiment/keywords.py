@@ -37,6 +37,8 @@ class SharedOptions(TypedDict, total=False):
     convexity: float | None
     seed: int
     iterations: int
+    batch_size: int | None
+    epochs: float | None
     tol: float
     target_error: float | None
     reference: bool

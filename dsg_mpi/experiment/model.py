@@ -263,7 +263,8 @@ class RunOptions(Options):
         _methods,
         "NAME[@KEY=VALUE],...",
         f"{', '.join(METHODS)}, or FILE.py:CLASS; several run in turn, as in auto,nids@step=0.5/L "
-        "(default: dsg, or auto where there are L1 terms, constraints or shared resources)",
+        "(default: dsg; auto where there are L1 terms, constraints or shared resources; "
+        "with --batch-size, one that suits it)",
     )
     step: float | str | None = option(
         None, parse_step, "ALPHA", "a number, or a multiple of 1/L such as 0.5/L; for dsg, the first step"
@@ -275,6 +276,8 @@ class RunOptions(Options):
     convexity: float | None = option(None, f.positive, "MU", "least curvature of any node's cost (default: its own)")
     seed: int = option(0, f.integer(0), "S", "of the graph, the costs, the split, the impairments and the methods")
     iterations: int = option(100_000, f.integer(0), "K", "the most to run")
+    batch_size: int | None = option(None, f.integer(1), "B", "take each gradient from at most B of a node's rows")
+    epochs: float | None = option(None, f.positive, "E", "with --batch-size, stop after E passes over the rows")
     tol: float = option(1e-6, f.number(0, 1), "T", "the nodes' own stopping test; with 0, exactly K iterations run")
     target_error: float | None = option(None, f.positive, "E", "stop at this mean relative error, in place of --tol")
     reference: bool = option(True, f.switch, "", "compute the optimum, to measure errors against")
@@ -302,6 +305,8 @@ class RunOptions(Options):
             raise InputError(
                 "--target-error needs the reference optimum and the observer. Switch them on, or use --tol."
             )
+        if self.epochs and not self.batch_size:
+            raise InputError("--epochs counts passes in batches. Add --batch-size B, or use --iterations.")
         if self.full_reference and not self.reference:
             raise InputError("--full-reference contradicts --no-reference. Leave one of them out.")
         if (self.measure or self.measure_every) and not self.observer:
@@ -313,7 +318,13 @@ class RunOptions(Options):
 
     @property
     def asks_accuracy(self) -> bool:
-        return bool(self.tol or self.target_error)
+        """Noise keeps a run in batches from the default tolerance, so it is held only to another."""
+        return bool(self.target_error or (self.tol and not (self.batch_size and self.tol == RunOptions.tol)))
+
+    @property
+    def limits_iterations(self) -> bool:
+        """The default limit gives way to --epochs."""
+        return self.iterations != RunOptions.iterations
 
 
 SECTIONS: dict[str, type[Options]] = {
@@ -336,7 +347,7 @@ class Experiment:
     def __post_init__(self) -> None:
         if self.problem.optimum and not self.run.reference:
             raise InputError("--optimum is what errors are measured against, which --no-reference stops. Drop one.")
-        if self.run.measure_every and not (self.run.measure or self.problem.test):
+        if self.run.measure_every and not (self.run.measure or self.problem.test or self.run.batch_size):
             raise InputError("--measure-every does nothing without --measure or --test. Add one of those.")
         if self.run.engine == "local" and self.impairments.takes_time:
             raise InputError(

@@ -93,9 +93,10 @@ class Lead:
         self._runs[result.method] = result
         graph, reference = self.topology.graph, instance.reference
         edges = np.column_stack([graph.senders, graph.receivers])[(graph.senders < graph.receivers) | graph.directed]
+        options = replace(instance.options, iterations=self._experiment.run.iterations)  # not what --epochs came to
         about = {
             "version": __version__,
-            "experiment": replace(self._experiment, run=instance.options).on_nodes(graph.size).to_mapping(),
+            "experiment": replace(self._experiment, run=options).on_nodes(graph.size).to_mapping(),
             "network": {
                 "nodes": graph.size,
                 "links": len(edges),

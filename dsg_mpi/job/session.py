@@ -26,6 +26,7 @@ from dsg_mpi.setup.hosts import survey_hosts
 from dsg_mpi.setup.instance import Instance
 from dsg_mpi.setup.plan import Choice, Plan, make_plan, make_plans, with_method
 from dsg_mpi.setup.problem import load_problem
+from dsg_mpi.setup.sampling import prepare_sampling
 from dsg_mpi.setup.terms import with_terms
 from dsg_mpi.setup.usercode import source_file
 
@@ -77,6 +78,8 @@ class Session:
         topology = self._lead.here.topology if self._lead.here else None
         self.instance = assemble(group, self.experiment, job.objects, share, self._problem, topology, listener)
         self.instance.coupling = self._problem.coupling
+        if self.experiment.run.batch_size:
+            prepare_sampling(self.instance, listener)
         self.plans = make_plans(self.instance, job.objects, listener)
         find_optimum(self.instance, self.experiment.problem.optimum, job.objects, listener)
         self._checkpoints: dict[str, Checkpoints] = {}

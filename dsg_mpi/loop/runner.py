@@ -34,9 +34,8 @@ def run_method(
         observe = instance.coupling.observer if instance.coupling else Observer
         observer = observe(group, node, instance.reference, options.target_error) if options.observer else None
         start = node.from_rows(instance.start.copy())
-        measures = (
-            Measures(instance, node) if observer and (options.measure or instance.test or instance.search) else None
-        )
+        measured = options.measure or instance.test or instance.search or instance.sampling
+        measures = Measures(instance, node) if observer and measured else None
         loop = Loop(plan.method, node, start, observer, options, tol=plan.tol, request=request, measures=measures)
         if checkpoints:
             group.each(lambda: checkpoints.restore(loop))

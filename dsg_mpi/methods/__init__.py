@@ -31,6 +31,12 @@ METHODS = {
     "push-pull": ("push_pull", "PushPull"),
     "robust-tracking": ("robust_tracking", "RobustTracking"),
     "robust-balanced": ("robust_balanced", "RobustBalanced"),
+    "dsgd": ("momentum", "Dsgd"),
+    "qg-dsgd": ("momentum", "QuasiGlobal"),
+    "momentum-tracking": ("momentum", "MomentumTracking"),
+    "gt-saga": ("tracking", "GtSaga"),
+    "led": ("led", "Led"),
+    "centralized-sgd": ("momentum", "CentralizedSgd"),
 }
 NAME = r"\w[\w.+-]{0,63}"  # of any method, since it becomes a folder, a column and a key
 

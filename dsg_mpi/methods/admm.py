@@ -33,6 +33,7 @@ class Admm(ConstantStep[AdmmState]):
     tolerates = SYMMETRIC_FAULTS
     needs_nonnegative_weights = True  # they are its penalties
     default_step = 1.0
+    takes_schedule = False
 
     def init(self, node: Node, x: Vector) -> AdmmState:
         if node.has_prox:

@@ -47,6 +47,9 @@ class Method(ABC, Generic[S]):
     takes_step: ClassVar[bool] = False  # whether `configure` reads `settings.step`
     proximal: ClassVar[bool] = False  # whether it meets r_i through `node.prox`; if not, it is refused any r_i
     centralized: ClassVar[bool] = False
+    takes_batches: ClassVar[bool] = False  # whether it can bear the noise of --batch-size; if not, it is refused that
+    variance_reduced: ClassVar[bool] = False  # with batches, `node.gradient` is then SAGA's estimate, whose noise dies
+    takes_schedule: ClassVar[bool] = False  # whether @schedule=NAME may change its `alpha` before each iteration
     # Whether a rank may run `step` as a few matrix products. It is then recorded once, on symbols, so it
     # may only add, subtract and scale Vectors, must send them before any Scalars, and may not branch.
     fusible: ClassVar[bool] = False
@@ -100,6 +103,7 @@ class ConstantStep(Method[S]):
     alpha: float
     default_step: ClassVar[float] = 1 / 3
     takes_step = True
+    takes_schedule = True
 
     @classmethod
     def configure(cls, settings: Settings) -> Self:

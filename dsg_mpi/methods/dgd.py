@@ -15,10 +15,11 @@ class Dgd(ConstantStep[DgdState]):
     """x⁺ = Wx − α∇f. It settles near the optimum, at a distance that grows with α."""
 
     name = "dgd"
+    takes_batches = True
     fusible = True
 
     def init(self, node: Node, x: Vector) -> DgdState:
-        return DgdState(x, 1 / self.alpha, 0)
+        return DgdState(x, 1 / self.alpha, node.begun)
 
     def step(self, node: Node, state: DgdState) -> None:
         node.send(state.x)
@@ -35,6 +36,7 @@ class DiminishingDgd(Dgd):
     """The same with step α/√(k + 1). It converges, but so slowly that standing still proves nothing."""
 
     name = "dgd-diminishing"
+    takes_schedule = False
     fusible = True
 
     def step_size(self, node: Node, k: int) -> Scalar:

@@ -20,6 +20,7 @@ class DgmBbC(ConstantStep[TrackingState]):
     R: int = 4
 
     name = "dgm-bb-c"
+    takes_schedule = False
     fusible = True
     exact = True
     tolerates = SYMMETRIC_FAULTS

@@ -19,6 +19,7 @@ class Extra(ConstantStep[ExtraState]):
     name = "extra"
     fusible = True
     exact = True
+    takes_batches = True
     proximal = True
     tolerates = SYMMETRIC_FAULTS
 

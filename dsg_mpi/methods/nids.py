@@ -28,6 +28,7 @@ class ExactDiffusion(ConstantStep[NidsState]):
     name = "exact-diffusion"
     fusible = True
     exact = True
+    takes_batches = True
     proximal = True
     tolerates = SYMMETRIC_FAULTS
     default_step = 1.0

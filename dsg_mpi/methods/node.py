@@ -58,12 +58,13 @@ class Node(Protocol):
     index: Scalar  # this node's number, from 0
     random: Random  # this node's own stream
     shared_random: Random  # one that is the same at all nodes. Its numbers are plain, so `if` may test them
+    begun: int  # the iteration at which `init` is called: 0, or later when survivors start afresh
     has_prox: bool  # whether the problem has terms r_i. It is the same at all nodes, so `if` may test it
     degree: Scalar  # outgoing links that are up for the next round
     weights: Floats  # w_ij on each incoming link in the last round, 0 where nothing arrived; at first, W's own
 
     def gradient(self, x: Vector) -> Vector:
-        """Return ∇f_i(x) in a new array."""
+        """Return ∇f_i(x) in a new array; with --batch-size, an estimate of it from the node's next batch."""
 
     def prox(self, x: Vector, step: Scalar) -> Vector:
         """Return argmin r_i(v) + ‖v − x‖²/(2 · step), which is x itself where the problem has no r_i.

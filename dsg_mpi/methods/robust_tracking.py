@@ -46,6 +46,7 @@ class RobustTracking(ConstantStep[RobustState]):
     name = "robust-tracking"
     fusible = True
     exact = True
+    takes_batches = True
     tolerates = frozenset(Condition)
 
     @classmethod

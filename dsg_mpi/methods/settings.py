@@ -25,9 +25,11 @@ class Settings:
         safeguards: str | tuple[float, float],
         constant: Callable[[str], Any],
         given: Mapping[str, str] | None = None,
+        usual_lipschitz: float | None = None,
     ) -> None:
         self.given, self.read = dict(given or {}), dict[str, Any]()
         self._safeguards = safeguards
+        self._usual_lipschitz = usual_lipschitz  # that default steps go by where the costs give no L
         self.used: dict[str, float] = {}
         self._method, self._constant = method, constant
         self._step, self._step_over_lipschitz = step, step_over_lipschitz
@@ -60,6 +62,8 @@ class Settings:
 
     def step_or(self, over_lipschitz: float) -> float:
         """The user's step, or else over_lipschitz / L."""
+        if self._usual_lipschitz and not (self.step or self.knows_lipschitz):
+            return over_lipschitz / self._usual_lipschitz
         cure = "--step ALPHA or --lipschitz L, or use --method auto, which needs neither"
         return self.step or over_lipschitz / self._require("lipschitz", cure)
 

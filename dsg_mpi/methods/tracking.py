@@ -18,6 +18,7 @@ class Tracking(ConstantStep[TrackingState]):
     name = "tracking"
     fusible = True
     exact = True
+    takes_batches = True
     tolerates = SYMMETRIC_FAULTS
 
     def init(self, node: Node, x: Vector) -> TrackingState:
@@ -31,6 +32,14 @@ class Tracking(ConstantStep[TrackingState]):
         state.x = Wx - move
         g = node.gradient(state.x)
         state.u, state.g = Wu + (g - state.g), g
+
+
+class GtSaga(Tracking):
+    """GT-SAGA (Xin, Khan and Kar): the same on SAGA's estimate of ∇f, so that it stays exact with batches."""
+
+    name = "gt-saga"
+    fusible = True
+    variance_reduced = True
 
 
 class AtcTracking(Tracking):

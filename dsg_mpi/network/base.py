@@ -17,6 +17,7 @@ from dsg_mpi.topology.view import View
 
 if TYPE_CHECKING:
     from dsg_mpi.costs.forms import Form
+    from dsg_mpi.network.batches import Batches
 
 WORD_BYTES = 8
 
@@ -64,6 +65,8 @@ class NetworkNode(Rounds):
     """
 
     saved: tuple[str, ...] = ("rounds", "messages", "bytes", "gradients", "word")
+    begun = 0
+    batches: "Batches | None" = None
 
     def __init__(self, view: View, costs: Sequence[LocalCost], *, stacked: bool) -> None:
         self.view, self.costs, self.stacked = view, costs, stacked
@@ -97,6 +100,13 @@ class NetworkNode(Rounds):
     def seed(self, seed: int) -> None:
         self.random: Any = Draws(seed, Stream.OWN, self.view.nodes, stacked=self.stacked)
         self.shared_random: Any = Draws(seed, Stream.SHARED, range(1), stacked=False)
+
+    def draw_batches(self, batch_size: int, seed: int, *, saga: bool) -> None:
+        """From now on, `gradient` samples."""
+        from dsg_mpi.network.batches import Batches
+
+        batches = self.batches = Batches(self.costs, self.view.nodes, batch_size, seed, saga=saga)
+        self._gradient = lambda x: batches.gradient(x, self.begun)
 
     def count_outgoing(self, up: Any) -> Any:
         counts = np.bincount(self.view.outgoing.own - self.view.nodes.start, up, self._count)
@@ -209,12 +219,15 @@ class NetworkNode(Rounds):
 
     def snapshot(self) -> dict[str, Any]:
         parcels = {"parcels": self.parcels} if self.parcels.any() else {}
-        return {name: getattr(self, name) for name in self.saved} | parcels
+        batches = self.batches.snapshot() if self.batches else {}
+        return {name: getattr(self, name) for name in self.saved} | parcels | batches
 
     def restore(self, saved: dict[str, Any]) -> None:
         for name in self.saved:
             setattr(self, name, saved[name])
         self.parcels = saved.get("parcels", self.parcels)
+        if self.batches:
+            self.batches.restore(saved)
 
     def close(self) -> None:
         """Finish and free what is in flight. All nodes call it after the same iteration."""

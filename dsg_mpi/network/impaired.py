@@ -65,7 +65,11 @@ class ImpairedNode(NetworkNode):
     def _step_those_awake(self, step: Step, state: Any, asleep: Bools) -> None:
         """A sleeping node goes through the rounds, to pass the control word on, and keeps nothing of them."""
         before, gradients = copy.deepcopy(vars(state)), self.gradients
+        if self.batches:
+            self.batches.asleep = asleep
         step(self, state)
+        if self.batches:
+            self.batches.asleep = None
         self.gradients -= round((self.gradients - gradients) * asleep.mean())
         for name, old in before.items():
             new = getattr(state, name)

@@ -69,6 +69,10 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
     history = observer.history.columns() if observer else {}
     if loop.measures:
         history |= loop.measures.columns(history["iteration"], loop.iteration, loop.state.x)
+    rows = epochs = None
+    if instance.sampling and (batches := node.batches):
+        rows = group.agree(lambda: batches.rows, operator.add)
+        epochs = rows / instance.sampling.rows
     larger: Any = np.maximum
     extremes = np.array([loop.seconds, node.rounds, steps.max(), -steps.min(), loop.agreement.test.peak.max()])
     seconds, rounds, step_max, negated_step_min, peak = group.agree(lambda: extremes, larger).tolist()
@@ -125,6 +129,8 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
         gradient_norm=_finite(float(np.linalg.norm(gradient))),
         violation=composite.violation(instance, mean) if node.has_prox and status != "diverged" else None,
         test=test,
+        rows=rows,
+        epochs=epochs,
         history={} if group.rank else history,
         node_steps=traces,
         node_steps_stride=observer.trace.stride if observer else 1,

@@ -17,6 +17,7 @@ from dsg_mpi.setup.instance import Instance
 
 ITERATIONS_A_MEASURE = 16  # between samples, at the least
 SAMPLES_A_DOUBLING = 32
+SAMPLES_AN_EPOCH = 2  # at the least, with batches
 KEPT_ENTRIES = 2**19
 
 
@@ -24,11 +25,15 @@ class Measures:
     def __init__(self, instance: Instance, node: NetworkNode) -> None:
         self._instance, self._node, self._own = instance, node, instance.own_measures
         built_in = [name.replace("-", "_") for name in instance.options.measure if ":" not in name]
+        if instance.sampling and "objective" not in built_in:
+            built_in.append("objective")  # the loss curve
         if instance.search and "gradient_norm" not in built_in:
             built_in.append("gradient_norm")  # in place of the errors
         self.names = [*built_in, *([f"test_{instance.test.score}"] if instance.test else []), *self._own]
         # Powers of two, so that thinning a long history never drops a sample.
         self._least_gap = ITERATIONS_A_MEASURE * 2 ** math.ceil(math.log2(max(len(self.names), 1)))
+        if instance.sampling:  # A measure reads all rows, and an iteration only a few.
+            self._least_gap = 2 ** int(instance.sampling.epoch / SAMPLES_AN_EPOCH / 2).bit_length()
         self._gradient = summed_gradient(instance.costs) if "gradient_norm" in self.names else None
         self._iterations: list[int] = []
         self._sums: list[Floats] = []

@@ -73,6 +73,7 @@ def find_optimum(instance: Instance, given: str | None, objects: Objects, listen
 
 def seek_further(instance: Instance, gradients: float, solution: Floats, listener: Listener) -> None:
     """After a method, a search that was cut short gets its share of what the method spent, and starts nearer."""
+    gradients /= instance.sampling.epoch if instance.sampling else 1
     if instance.search and SHARE * gradients >= WORTH_STARTING:
         _advance(instance, instance.search, SHARE * gradients, solution, listener)
         if instance.reference:
@@ -92,7 +93,8 @@ def _budget(instance: Instance) -> float:
         return untimed or time.thread_time() - began
 
     seconds = instance.group.agree(own_seconds, operator.add)
-    iterations = min(options.iterations, SHORT_RUN) if options.tol else options.iterations
+    iterations = options.iterations / (instance.sampling.epoch if instance.sampling else 1)
+    iterations = min(iterations, SHORT_RUN) if options.tol else iterations
     # Setting up and reporting on a large network takes long in any case.
     free = FREE_SECONDS * max(1.0, instance.view.size / 100) / max(seconds, 1e-9)
     return max(free, SHARE * iterations * len(options.method))

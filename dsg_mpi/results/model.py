@@ -80,6 +80,8 @@ class Result:
     gradient_norm: float | None = None  # of the sum of the costs at `solution`, plus the last subgradients of any r_i
     violation: float | None = None  # the most by which `solution` breaks a constraint, if there may be any
     test: dict[str, float] | None = None  # `accuracy` or `rmse` on the held-out rows, and how many `rows`
+    rows: int | None = None  # with batches, how many all nodes have read for their gradients
+    epochs: float | None = None  # the same, in passes over all rows
     # With shared resources, each node's variables by its number. Under a launcher, other ranks than 0 get their own.
     allocation: dict[int, Floats] | None = None
     iterates: Floats | None = None  # (n, d)

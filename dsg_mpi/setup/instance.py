@@ -29,6 +29,12 @@ class Problem(NamedTuple):
     coupling: "Coupling | None" = None  # where the nodes share resources, and not one x
 
 
+class Sampling(NamedTuple):
+    rows: int  # of all nodes
+    epoch: float  # the iterations in which the nodes read so many rows
+    length: int  # the iterations that a schedule spans, even where --iterations ends the run sooner
+
+
 @dataclass(eq=False, repr=False)
 class Instance:
     """All that a run needs but its method."""
@@ -47,6 +53,7 @@ class Instance:
     search: "ReferenceSearch | ProximalSearch | None" = None  # for the reference, while that has been put off
     optimal_objective: float | None = None
     coupling: "Coupling | None" = None
+    sampling: Sampling | None = None
     _constants: dict[str, float] = field(default_factory=dict)
 
     @property
@@ -72,8 +79,12 @@ class Instance:
             def merge(*bounds: float | None) -> float | None:
                 return None if None in bounds else pick(bound or 0.0 for bound in bounds)
 
+            def bound_of(cost: LocalCost) -> float | None:
+                size = self.options.batch_size
+                return cost.batch_lipschitz(size) if size and name == "lipschitz" else getattr(cost, name)
+
             given = getattr(self.options, name)
-            return given or self.group.agree(lambda: merge(*(getattr(c, name) for c in self.costs)), merge) or 0.0
+            return given or self.group.agree(lambda: merge(*map(bound_of, self.costs)), merge) or 0.0
 
         if name == "directed_diameter":
             return self.view.diameter_bound * self.view.directed

@@ -16,9 +16,11 @@ from dsg_mpi.methods import METHODS, NAME, built_in
 from dsg_mpi.methods.base import Condition, Method
 from dsg_mpi.methods.configuring import RUN_OPTIONS, configured
 from dsg_mpi.methods.fitting import Fitting
+from dsg_mpi.methods.schedules import CONSTANT, Scheduled
 from dsg_mpi.methods.settings import Settings
 from dsg_mpi.setup.instance import Instance, Problem
 from dsg_mpi.setup.memory import require_memory
+from dsg_mpi.setup.sampling import USUAL_CURVATURE, require_sampled, with_sampled_method
 from dsg_mpi.setup.usercode import load_object
 
 
@@ -49,6 +51,8 @@ class Plan(NamedTuple):
 
 def with_method(experiment: Experiment, problem: Problem) -> Experiment:
     """Name the default method, which depends on the problem, if the user has named none."""
+    if experiment.run.batch_size and not experiment.run.method:
+        return with_sampled_method(experiment, problem)
     default = "auto" if problem.coupling or terms_of(problem.costs) else "dsg"
     return replace(experiment, run=replace(experiment.run, method=experiment.run.method or (default,)))
 
@@ -115,7 +119,9 @@ def make_plan(choice: Choice, instance: Instance) -> Plan:
         safeguards=options.safeguards,
         constant=lambda constant: getattr(options, constant) if constant in own else instance.constant(constant),
         given=choice.settings,
+        usual_lipschitz=USUAL_CURVATURE / instance.view.size if instance.sampling else None,
     )
+    schedule = settings.get("schedule", CONSTANT) if method.takes_schedule else CONSTANT
     method = configured(method, settings)
     if isinstance(method, Fitting):
         links = len(instance.view.incoming)
@@ -126,8 +132,17 @@ def make_plan(choice: Choice, instance: Instance) -> Plan:
     reasons = [condition.value for condition in broken]
     if impairments.compress and not impairments.difference_coding:
         reasons.append("compression without difference coding")
-    exact = method.exact and not reasons
-    if not exact and (reasons or (options.tol and not options.target_error)):
+    # The user chose these two, and needs no warning of them unless an accuracy is asked for.
+    chosen = ["the noise of batches"] * bool(instance.sampling and not method.variance_reduced)
+    chosen += ["a shrinking step"] * (schedule != CONSTANT)
+    exact = method.exact and not reasons and not chosen
+    if instance.sampling and not options.asks_accuracy:
+        reasons = reasons if method.exact else []
+    else:
+        reasons += chosen * options.asks_accuracy
+    if schedule != CONSTANT:
+        method = Scheduled(method, schedule, instance.sampling.length if instance.sampling else options.iterations)
+    if not exact and (reasons or (options.asks_accuracy and not options.target_error)):
         cause = f"is not exact under {' and '.join(reasons)}" if reasons else "does not declare itself exact"
         warnings.append(
             f"{name} {cause}, so it may settle on a wrong point. The nodes' stopping test is off, "
@@ -151,6 +166,8 @@ def _conditions(instance: Instance) -> list[Condition]:
 
 def _refuse_impossible(method: Any, instance: Instance, broken: list[Condition]) -> None:
     impairments = instance.impairments
+    if instance.sampling:
+        require_sampled(method, instance)
     if terms_of(instance.costs):
         _refuse_for_terms(method, broken)
     if Condition.DIRECTED in broken:

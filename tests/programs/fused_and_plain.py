@@ -77,7 +77,7 @@ def compare(method, graph, d):
 
 
 star, kite = nx.star_graph(3), nx.Graph([(0, 1), (1, 2), (2, 0), (2, 3)])
-cases = {f"{name}, d = {d}": compare(name, kite, d) for name in METHODS if name != "centralized" for d in (1, 3)}
+cases = {f"{name}, d = {d}": compare(name, kite, d) for name in METHODS if "centralized" not in name for d in (1, 3)}
 cases["one-way"] = compare("robust-tracking", nx.DiGraph([(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)]), 3)
 cases["a user's"] = compare(Random(0), kite, 3)
 choose.MOST_LINKS = 2

@@ -1,0 +1,78 @@
+"""What --batch-size and --epochs come to on these costs."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dsg_mpi.costs.base import terms_of
+from dsg_mpi.costs.user import UserCost
+from dsg_mpi.errors import InputError
+from dsg_mpi.experiment.model import Experiment, RunOptions
+from dsg_mpi.group.base import add
+from dsg_mpi.loop.listener import Listener
+from dsg_mpi.methods import METHODS, built_in
+from dsg_mpi.network.batches import batches_a_pass
+from dsg_mpi.setup.instance import Instance, Problem, Sampling
+from dsg_mpi.setup.memory import require_memory
+
+DEFAULT_EPOCHS = 10.0
+USUAL_CURVATURE = 2.0  # of a mean loss. Where the costs give no L, default steps take them for shares of such a loss
+
+
+def with_sampled_method(experiment: Experiment, problem: Problem) -> Experiment:
+    """The default method. Its schedule needs to know how long the run is, so that gets a default too."""
+    run, has_terms = experiment.run, bool(terms_of(problem.costs))
+    if run.asks_accuracy and not has_terms:
+        return replace(experiment, run=replace(run, method=("gt-saga",)))
+    name = "exact-diffusion" if has_terms else "momentum-tracking"
+    epochs = run.epochs or (None if run.limits_iterations else DEFAULT_EPOCHS)
+    return replace(experiment, run=replace(run, method=(f"{name}@schedule=cosine",), epochs=epochs))
+
+
+def prepare_sampling(instance: Instance, listener: Listener) -> None:
+    """Check that the costs can sample, and turn any epochs into iterations."""
+    options, size = instance.options, instance.options.batch_size
+    assert size
+
+    def own_rows() -> tuple[Any, ...]:
+        for node, cost, start in zip(instance.view.nodes, instance.costs, instance.start, strict=True):
+            if isinstance(cost, UserCost):
+                cost.check_batches(start, compare=options.check_gradient)
+            if not cost.rows:
+                raise InputError(
+                    f"--batch-size samples rows, and the cost of node {node} has none. Fit a model to --data, "
+                    "or give your own cost `rows` and `batch_gradient(x, rows)`."
+                )
+        return (np.sum([(cost.rows, cost.rows / batches_a_pass(cost.rows, size)) for cost in instance.costs], axis=0),)
+
+    rows, at_once = instance.group.agree(own_rows, add)[0].tolist()
+    length, note = options.iterations, f"Batches: {at_once:,.0f} of the {rows:,.0f} rows an iteration"
+    if options.epochs:
+        length = max(1, math.ceil(min(round(options.epochs * rows / at_once, 6), 2.0**62)))
+        instance.options = replace(options, iterations=min(length, _limit(options)))
+        note += f", so --epochs {options.epochs:g} ends at iteration {length:,}"
+    instance.sampling = Sampling(round(rows), rows / at_once, length)
+    listener.note(f"{note}.")
+
+
+def _limit(options: RunOptions) -> int:
+    return options.iterations if options.limits_iterations else 2**62
+
+
+def require_sampled(method: Any, instance: Instance) -> None:
+    if not method.takes_batches:
+        has_terms = bool(terms_of(instance.costs))
+        able = (name for name in METHODS if built_in(name).takes_batches)
+        *others, last = (name for name in able if built_in(name).proximal or not has_terms)
+        cause, own = "needs exact gradients, and the noise of batches would mislead it", ""
+        if not method.__module__.startswith("dsg_mpi."):
+            cause, own = "does not say that it takes sampled gradients", "; or declare `takes_batches = True` on it"
+        raise InputError(
+            f"{method.name} {cause}. Leave out --batch-size, or use --method {', '.join(others)} or {last}{own}."
+        )
+    if method.variance_reduced:
+        batches = sum(batches_a_pass(cost.rows, instance.options.batch_size or 1) for cost in instance.costs)
+        what = f"{method.name}, which keeps a gradient for each batch (a larger --batch-size makes fewer),"
+        require_memory(instance.group, float(batches * instance.start[0].nbytes), what)
