@@ -22,7 +22,7 @@ UNUSUAL = {
 }
 EXACT = [name for name in METHODS if built_in(name).exact]
 # These need short steps where W has a negative eigenvalue.
-NEED_CAUTION = ("dsg", "dsg-printed", "tracking", "atc-tracking", "gt-saga")
+NEED_CAUTION = ("dsg", "dsg-printed", "tracking", "atc-tracking", "gt-saga", "momentum-tracking")
 
 
 @pytest.fixture
