@@ -8,14 +8,21 @@ import numpy as np
 
 from dsg_mpi.arrays import Floats
 from dsg_mpi.costs.base import LocalCost
+from dsg_mpi.parallel import for_each, slices
 from dsg_mpi.seeds import Stream, uniforms
 
 if TYPE_CHECKING:
     from dsg_mpi.costs.forms import Form
 
+PIECE = 2**17  # entries of A that are drawn, or multiplied, at a time
+
 
 class Quadratic(LocalCost):
     """f(x) = ½(x − b)ᵀA(x − b), for a symmetric positive definite A."""
+
+    # Where costs were made together: the arrays in which all their A and b lie, and this one's row of them.
+    _stack: tuple[Floats, Floats] | None = None
+    _row = 0
 
     def __init__(self, A: Floats, b: Floats) -> None:
         self.A = np.ascontiguousarray(A, dtype=np.float64)
@@ -23,20 +30,22 @@ class Quadratic(LocalCost):
         self.dimension, self.operations = len(self.b), self.A.size
 
     @cached_property
-    def _eigenvalues(self) -> Floats:
-        return np.linalg.eigvalsh(self.A)
+    def _eigenvalues(self) -> Sequence[float]:
+        """The least and the largest."""
+        return np.linalg.eigvalsh(self.A)[[0, -1]].tolist()
 
     @property
     def lipschitz(self) -> float:
-        return float(self._eigenvalues[-1])
+        return self._eigenvalues[1]
 
     @property
     def convexity(self) -> float:
-        return float(self._eigenvalues[0])
+        return self._eigenvalues[0]
 
     @property
     def known_convexity(self) -> float:
-        return self.convexity if self.convexity > 1e-12 * self.lipschitz else 0.0
+        least, largest = self._eigenvalues
+        return least if least > 1e-12 * largest else 0.0
 
     def value(self, x: Floats) -> float:
         return float((x - self.b).dot(self.gradient(x))) / 2
@@ -54,16 +63,49 @@ class Quadratic(LocalCost):
         return centre - np.linalg.solve(self.A + pull * np.eye(self.dimension), self.gradient(centre) + linear)
 
     @classmethod
+    def _together(cls, costs: Sequence[Self]) -> tuple[Floats, Floats]:
+        stack = costs[0]._stack
+        if stack and all(cost._stack is stack and cost._row == row for row, cost in enumerate(costs)):
+            return stack[0][: len(costs)], stack[1][: len(costs)]
+        return np.array([cost.A for cost in costs]), np.array([cost.b for cost in costs])
+
+    @classmethod
     def stacked_gradient(cls, costs: Sequence[Self]) -> Callable[[Floats], Floats]:
-        A, b = np.array([cost.A for cost in costs]), np.array([cost.b for cost in costs])
-        return lambda x: (A @ (x - b)[:, :, None])[:, :, 0]
+        A, b = cls._together(costs)
+        if A.size <= 8 * PIECE:
+            return lambda x: (A @ (x - b)[:, :, None])[:, :, 0]
+        pieces = slices(len(b), 4 * PIECE // A[0].size)
+
+        def gradients(x: Floats) -> Floats:
+            g = np.empty_like(b)
+            for_each(lambda rows: np.matmul(A[rows], (x[rows] - b[rows])[:, :, None], g[rows, :, None]), pieces)
+            return g
+
+        return gradients
 
 
 def paper_cost(node: int, *, dimension: int = 10, seed: int = 0) -> Quadratic:
     """Draw one node's cost as in section 5 of the paper, from a random stream of its own."""
-    drawn = uniforms(seed, Stream.COST, node, 2 * dimension * (dimension + 1)).reshape(2, dimension + 1, dimension)
-    b, eigenvalues = 1 + 30 * drawn[0, 0], 1 + 100 * drawn[1, 0]
-    gaussian = np.sqrt(-2 * np.log1p(-drawn[0, 1:])) * np.cos(2 * np.pi * drawn[1, 1:])  # Box and Muller
-    _, Q = np.linalg.eigh((gaussian + gaussian.T) / 2)
-    A = (Q * eigenvalues) @ Q.T
-    return Quadratic((A + A.T) / 2, b)
+    return paper_costs(range(node, node + 1), dimension=dimension, seed=seed)[0]
+
+
+def paper_costs(nodes: range, *, dimension: int, seed: int) -> list[Quadratic]:
+    """A node's cost is the same whichever others are drawn with it."""
+    n, d = len(nodes), dimension
+    stack = A, b = np.empty((n, d, d)), np.empty((n, d))
+    extremes = np.empty((n, 2))
+
+    def draw(rows: slice) -> None:
+        drawn = np.reshape([uniforms(seed, Stream.COST, i, 2 * d * (d + 1)) for i in nodes[rows]], (-1, 2, d + 1, d))
+        b[rows], eigenvalues = 1 + 30 * drawn[:, 0, 0], 1 + 100 * drawn[:, 1, :1]
+        gaussian = np.sqrt(-2 * np.log1p(-drawn[:, 0, 1:])) * np.cos(2 * np.pi * drawn[:, 1, 1:])  # Box and Muller
+        _, Q = np.linalg.eigh((gaussian + gaussian.mT) / 2)
+        product = (Q * eigenvalues) @ Q.mT
+        A[rows] = (product + product.mT) / 2
+        extremes[rows] = np.column_stack([eigenvalues.min(axis=2), eigenvalues.max(axis=2)])
+
+    for_each(draw, slices(n, PIECE // d**2))
+    costs = list(map(Quadratic, A, b))
+    for row, (cost, least, largest) in enumerate(zip(costs, *extremes.T.tolist(), strict=True)):
+        cost._stack, cost._row, cost._eigenvalues = stack if n > 1 else None, row, (least, largest)
+    return costs

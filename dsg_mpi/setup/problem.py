@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from dsg_mpi.costs.base import LocalCost
-from dsg_mpi.costs.quadratic import paper_cost
+from dsg_mpi.costs.quadratic import paper_costs
 from dsg_mpi.costs.user import UserCost
 from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.model import DISPATCH, Experiment
@@ -43,8 +43,8 @@ def load_problem(group: Group, experiment: Experiment, objects: Objects, view: V
         problem = data_problem(group, experiment, objects, view, listener)
     else:
         d = options.dimension or PAPER_DIMENSION
-        require_memory(group, 8.0 * d * d * (2 * len(view.nodes) + 4), f"dense quadratics of dimension {d:,}")
-        return Problem([paper_cost(node, dimension=d, seed=experiment.run.seed) for node in view.nodes])
+        require_memory(group, 8.0 * d * d * (len(view.nodes) + 5), f"dense quadratics of dimension {d:,}")
+        return Problem([*paper_costs(view.nodes, dimension=d, seed=experiment.run.seed)])
 
     def check_dimension() -> None:
         if options.dimension not in (None, found := problem.costs[0].dimension):

@@ -87,11 +87,11 @@ def build_topology(graphs: Sequence[Graph], weights: Any, notes: Sequence[str] =
     """Check that the graphs are connected and that W mixes. `weights` is a rule's name or a matrix."""
     union, notes = union_of(graphs), list(notes)
     require_connected(union)
-    table = np.zeros((len(graphs), len(union.keys)))
+    table = np.zeros((len(graphs), len(union.senders)))
     if isinstance(weights, str):
         for row, graph in zip(table, graphs, strict=True):
             by_rule = weighting.RULES[weights.lower()](graph)
-            row[np.searchsorted(union.keys, graph.keys)] = by_rule
+            row[slice(None) if graph is union else np.searchsorted(union.keys, graph.keys)] = by_rule
             if weights.lower() not in weighting.DEGREE_RULES:
                 notes += check_mixing(graph, by_rule)
     else:
@@ -100,5 +100,5 @@ def build_topology(graphs: Sequence[Graph], weights: Any, notes: Sequence[str] =
         for row, graph in zip(table, graphs, strict=True):
             row[:] = given * np.isin(union.keys, graph.keys)
     # A link that never has weight is left out, so that no node waits on it, or counts it among its own.
-    used = np.count_nonzero(table, axis=0) > 0
+    used: Any = table.any(axis=0)
     return Topology(union, table, notes) if used.all() else Topology(union.with_links(used), table[:, used], notes)

@@ -25,4 +25,4 @@ def pairs_within(points: Floats, radius: float) -> Ints:
             f"radius {radius:g} joins {links:,} pairs of nodes, and the limit is {MAX_LINKS:,} links. "
             "Use a smaller radius."
         )
-    return tree.query_pairs(radius, output_type="ndarray").astype(np.int64)
+    return tree.query_pairs(radius, output_type="ndarray").astype(np.int64, copy=False)
