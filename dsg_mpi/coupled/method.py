@@ -12,7 +12,7 @@ import numpy as np
 from dsg_mpi.arrays import Bools, Floats
 from dsg_mpi.coupled.cost import PriceCost
 from dsg_mpi.methods.base import Condition, Method, State
-from dsg_mpi.methods.node import Node, OnLinks, Vector, pull
+from dsg_mpi.methods.node import Node, OnLinks, Vector, weighted_difference
 from dsg_mpi.network.base import NetworkNode
 
 RELAXATION = 2.0
@@ -98,7 +98,7 @@ class PriceAdmm(Method[PriceState]):
             state.x, state.penalty, state.flow_moves, state.price_moves, state.volume
         )
         state.flow_moves, state.price_moves, volume = (
-            own + pull(node, node.weights, heard)
+            own + node.sum_links(weighted_difference, node.weights, heard)
             for own, heard in zip((state.flow_moves, state.price_moves, state.volume), gossip, strict=True)
         )
         state.volume = volume + FORGETTING * (node.sum_links(abs(state.flow)) - volume)

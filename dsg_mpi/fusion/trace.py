@@ -91,11 +91,11 @@ class TracingNode(Rounds):
     def received(self) -> tuple[OnLinks, ...]:
         return tuple(OnLinks(column(mine for _ in theirs), column(theirs)) for mine, *theirs in self._arrive())
 
-    def sum_links(self, terms: Any) -> Vector:
-        return Vector(Sum([vector.term for vector in terms.flat]))
+    def sum_links(self, terms: Any, *arguments: Any) -> Any:
+        return Vector(Sum([vector.term for vector in (terms(*arguments) if arguments else terms).flat]))
 
-    def total_links(self, terms: Any) -> Any:
-        return sum(terms.ravel().tolist(), 0.0)
+    def total_links(self, terms: Any, *arguments: Any) -> Any:
+        return sum((terms(*arguments) if arguments else terms).ravel().tolist(), 0.0)
 
     def dot(self, a: Vector, b: Vector) -> Number:
         return Inner(a.row(), b.row())

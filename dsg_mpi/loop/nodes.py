@@ -24,9 +24,9 @@ def make_node(instance: Instance, *, centralized: bool) -> NetworkNode:
         faults = Faults(view, impairments, seed=instance.options.seed, graph_period=instance.graph_period)
         return ImpairedNode(costs, _wire(instance, ranks), faults, impairments)
     if ranks is None:
-        from dsg_mpi.network.local import LocalNode
+        from dsg_mpi.network.local import local_node
 
-        return LocalNode(view, costs)
+        return local_node(view, costs)
     from dsg_mpi.network.mpi import MpiNode
 
     return MpiNode(view, costs[0], ranks.algorithm, ranks.watch)

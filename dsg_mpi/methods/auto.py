@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsg_mpi.methods.base import SYMMETRIC_FAULTS, Method
-from dsg_mpi.methods.node import Node, Scalar, Vector, pull
+from dsg_mpi.methods.node import Node, OnLinks, Scalar, Vector
 from dsg_mpi.methods.tuning import TunedState, first_load, mixed_sigma, move, probe_curvature
 
 COUPLING = 1.2  # bounds the largest eigenvalue of the link factors; NIDS is stable up to 4/3
@@ -32,6 +32,11 @@ class ProximalState(AutoState):
 
     waiting_x: Vector
     q: Vector  # a subgradient of r_i at v
+
+
+def _link_factor(w: Vector, slack: OnLinks) -> Vector:
+    """−c_ij. A link that has carried nothing yet has zeros in every place."""
+    return -COUPLING * w / np.maximum(slack.mine + slack.theirs, 1e-300)
 
 
 class Auto(Method[AutoState]):
@@ -67,8 +72,7 @@ class Auto(Method[AutoState]):
         psi, slack, sigma = node.exchange(state.v - alpha * direction, alpha * state.load / uptime, state.sigma)
         w = node.weights
         Wsigma = mixed_sigma(node, state, w, sigma)
-        # A link that has carried nothing yet has zeros in every place.
-        p = pull(node, -COUPLING * w / np.maximum(slack.mine + slack.theirs, 1e-300), psi)
+        p = node.pull(psi, _link_factor, w, slack)
         # When links fail, u keeps only the uptime's share of the correction. All of it would resonate.
         rho = state.u + p / uptime
         state.u = state.u + p

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsg_mpi.methods.base import SYMMETRIC_FAULTS, Method
-from dsg_mpi.methods.node import Node, Scalar, Vector, pull
+from dsg_mpi.methods.node import Node, Scalar, Vector
 from dsg_mpi.methods.tuning import TunedState, first_load, mixed_sigma, move, probe_curvature
 
 BALANCE = 1.8  # the ratio ‖r̄‖/‖s̄‖ that the rule steers toward
@@ -50,9 +50,9 @@ class DsgBalanced(Method[BalancedState]):
         w = node.weights / np.maximum(load.mine + load.theirs, 1.0)
         state.load = node.maximum(state.load, node.total_links(node.weights))
 
-        r = pull(node, w, x)
+        r = node.pull(x, w)
         s = r - state.u / state.sigma
-        state.u = state.u + pull(node, w, u)
+        state.u = state.u + node.pull(u, w)
         move_and_balance(node, state, r, s, mixed_sigma(node, state, w, sigma))
 
 

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 # So a method never branches on a Scalar or sums over an axis itself: it calls the node's helpers.
 Vector: TypeAlias = Floats
 Scalar: TypeAlias = Any
+# A function from values on links to a value on links, which treats each link apart. The local engine may apply it
+# to a few links at a time, so all that differs from link to link must come in through its arguments.
+Rule: TypeAlias = Callable[..., Floats]
 
 
 class OnLinks(NamedTuple):
@@ -109,11 +112,17 @@ class Node(Protocol):
     def minimize(self, linear: Vector, pull: Scalar, centre: Vector) -> Vector:
         """Return argmin f_i(x) + linearᵀx + (pull/2)‖x − centre‖². It leaves r_i out."""
 
-    def sum_links(self, terms: Floats) -> Vector:
-        """Add up a vector given on each incoming link."""
+    def sum_links(self, terms: Floats | Rule, *arguments: Any) -> Vector:
+        """Add up a vector given on each incoming link: `terms`, or with arguments, `terms(*arguments)`."""
 
-    def total_links(self, terms: Floats) -> Scalar:
-        """Add up a number given on each incoming link."""
+    def total_links(self, terms: Floats | Rule, *arguments: Any) -> Scalar:
+        """The same for a number."""
+
+    def pull(self, value: OnLinks, weights: Floats | Rule, *arguments: Any) -> Vector:
+        """Σ_j c_ij (v_j − v_i), for a Vector on which the nodes come to agree. c is given as `sum_links`'s terms are.
+
+        It is exactly 0 at consensus, so with a symmetric c, sums over nodes do not drift.
+        """
 
     def median_links(self, terms: Floats, own: Any = None) -> Any:
         """The median, entry by entry, over the links that delivered in the last round, and over `own` if given."""
@@ -146,6 +155,5 @@ class Node(Protocol):
         """The exponential; inf on overflow."""
 
 
-def pull(node: Node, weights: Vector, value: OnLinks) -> Vector:
-    """Σ_j c_ij (v_j − v_i). Both ends form the same term, so sums over nodes do not drift."""
-    return node.sum_links(weights * (value.theirs - value.mine))
+def weighted_difference(weights: Floats, value: OnLinks) -> Floats:
+    return weights * (value.theirs - value.mine)

@@ -3,7 +3,7 @@
 from typing import Self
 
 from dsg_mpi.methods.base import Condition
-from dsg_mpi.methods.node import Node, pull
+from dsg_mpi.methods.node import Node
 from dsg_mpi.methods.settings import Settings
 from dsg_mpi.methods.tracking import Tracking, TrackingState
 
@@ -36,6 +36,7 @@ class PushPull(Tracking):
     def step(self, node: Node, state: TrackingState) -> None:
         psi, share = state.x - self.alpha * state.u, state.u / (node.degree + 1)
         pulled, pushed = node.exchange(psi, share)
-        state.x = psi + pull(node, node.weights, pulled)
+        state.x = psi + node.pull(pulled, node.weights)
         g = node.gradient(state.x)
-        state.u, state.g = share + node.sum_links((node.weights > 0) * pushed.theirs) + (g - state.g), g
+        taken = node.sum_links(lambda w, shares: (w > 0) * shares.theirs, node.weights, pushed)
+        state.u, state.g = share + taken + (g - state.g), g

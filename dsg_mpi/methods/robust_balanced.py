@@ -6,7 +6,7 @@ import numpy as np
 
 from dsg_mpi.methods.balanced import MARGIN, BalancedState, move_and_balance
 from dsg_mpi.methods.base import Condition, Method
-from dsg_mpi.methods.node import Node, Vector, pull
+from dsg_mpi.methods.node import Node, Vector
 from dsg_mpi.methods.robust_tracking import RobustState, empty_sums, push_and_exchange
 from dsg_mpi.methods.tuning import mixed_sigma, probe_curvature
 
@@ -37,6 +37,6 @@ class RobustBalanced(Method[RobustBalancedState]):
     def step(self, node: Node, state: RobustBalancedState) -> None:
         advance = state.u / state.sigma
         psi, sigma = push_and_exchange(node, state, state.x - advance, state.sigma)
-        r = pull(node, node.weights, psi)
+        r = node.pull(psi, node.weights)
         Wsigma = mixed_sigma(node, state, node.weights, sigma)
         move_and_balance(node, state, r, r - advance, Wsigma, balance=BALANCE, gain=GAIN)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsg_mpi.arrays import Floats
 from dsg_mpi.methods.base import Condition, ConstantStep, State
-from dsg_mpi.methods.node import Node, OnLinks, Scalar, Vector, pull
+from dsg_mpi.methods.node import Node, OnLinks, Scalar, Vector
 from dsg_mpi.methods.push_pull import safe_step
 from dsg_mpi.methods.settings import Settings
 
@@ -60,6 +60,6 @@ class RobustTracking(ConstantStep[RobustState]):
     def step(self, node: Node, state: RobustState) -> None:
         psi = state.x - self.alpha * state.u
         (pulled,) = push_and_exchange(node, state, psi)
-        state.x = psi + pull(node, node.weights, pulled)
+        state.x = psi + node.pull(pulled, node.weights)
         g = node.gradient(state.x)
         state.u, state.g = state.u + (g - state.g), g

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsg_mpi.methods.base import State
-from dsg_mpi.methods.node import Node, OnLinks, Scalar, Vector
+from dsg_mpi.methods.node import Node, OnLinks, Scalar, Vector, weighted_difference
 
 PROBES = 6  # gradients spent on the first curvature estimate
 FLAT = 1e-150  # stands for no curvature at all: any neighbour's σ outweighs it
@@ -57,7 +57,7 @@ def first_load(node: Node) -> Scalar:
 
 def mixed_sigma(node: Node, state: State, weights: Vector, sigma: OnLinks) -> Scalar:
     """(Wσ)_i, from the links' weights."""
-    return state.sigma + node.total_links(weights * (sigma.theirs - sigma.mine))
+    return state.sigma + node.total_links(weighted_difference, weights, sigma)
 
 
 def move(node: Node, state: TunedState, s: Vector, *, pace: Scalar, fade: Scalar) -> Scalar:

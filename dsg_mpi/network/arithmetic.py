@@ -1,6 +1,7 @@
 """The helpers of `Node`, for one node on Python floats and for many nodes on arrays."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,13 @@ from dsg_mpi.topology.view import View
 class OneNode:
     """Floats are many times faster than NumPy scalars, but raise where arrays give inf or nan."""
 
-    def __init__(self, view: View) -> None:
-        self._ones = np.ones(len(view.incoming))
+    _ones: Floats  # on each incoming link
 
-    def sum_links(self, terms: Floats) -> Floats:
-        return self._ones.dot(terms)
+    def sum_links(self, terms: Any, *arguments: Any) -> Floats:
+        return self._ones.dot(terms(*arguments) if arguments else terms)
 
-    def total_links(self, terms: Floats) -> Any:
-        return float(self._ones.dot(terms.ravel()))
+    def total_links(self, terms: Any, *arguments: Any) -> Any:
+        return float(self._ones.dot((terms(*arguments) if arguments else terms).ravel()))
 
     @staticmethod
     def from_rows(rows: Floats, *, scalar: bool = False) -> Any:
@@ -73,13 +73,18 @@ class OneNode:
 
 class ManyNodes:
     def __init__(self, view: View) -> None:
+        self._view = view
+
+    @cached_property
+    def _owners(self) -> Any:
         from scipy import sparse
 
-        links = len(view.incoming)
-        self._owners = sparse.csr_array((np.ones(links), (view.incoming.own, np.arange(links))), (view.size, links))
+        n, own = self._view.size, self._view.incoming.own
+        starts = np.searchsorted(own, np.arange(n + 1))
+        return sparse.csr_array((np.ones(len(own)), np.arange(len(own)), starts), (n, len(own)))
 
-    def sum_links(self, terms: Floats) -> Floats:
-        return self._owners @ terms
+    def sum_links(self, terms: Any, *arguments: Any) -> Floats:
+        return self._owners @ (terms(*arguments) if arguments else terms)
 
     total_links = sum_links
 

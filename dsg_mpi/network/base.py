@@ -9,7 +9,7 @@ import numpy as np
 from dsg_mpi.arrays import Bools, Floats, Ints
 from dsg_mpi.costs.base import LocalCost, stacked_gradient, terms_of
 from dsg_mpi.errors import RunError
-from dsg_mpi.methods.node import OnLinks, Parcels
+from dsg_mpi.methods.node import OnLinks, Parcels, weighted_difference
 from dsg_mpi.network.arithmetic import ManyNodes, OneNode, medians
 from dsg_mpi.network.dice import Draws
 from dsg_mpi.seeds import Stream
@@ -34,7 +34,9 @@ class Rounds(ABC):
     """The ways to make a round that follow from `send`, `mixed` and `received`."""
 
     weights: Floats
-    sum_links: Callable[[Any], Any]
+
+    @abstractmethod
+    def sum_links(self, terms: Any, *arguments: Any) -> Any: ...
 
     @abstractmethod
     def send(self, *values: Any) -> None: ...
@@ -49,6 +51,9 @@ class Rounds(ABC):
         ((mine, theirs),) = self.received()
         return self.sum_links(self.weights * (mine - theirs))
 
+    def pull(self, value: OnLinks, weights: Any, *arguments: Any) -> Floats:
+        return self.sum_links(weighted_difference(weights(*arguments) if arguments else weights, value))
+
     def mix(self, *values: Any) -> tuple[Any, ...]:
         self.send(*values)
         return self.mixed()
@@ -58,7 +63,7 @@ class Rounds(ABC):
         return self.received()
 
 
-class NetworkNode(Rounds):
+class NetworkNode(OneNode, Rounds):
     """The nodes of one process, as methods see them (`methods.node.Node`) and as the loop does.
 
     Every message also carries `word`, and each round raises it to the largest that arrives.
@@ -86,11 +91,12 @@ class NetworkNode(Rounds):
         self.word = 0.0
         self.parcels = np.zeros((2, len(view.outgoing)), dtype=np.int64)  # their messages and bytes on each link
 
-        helpers: Any = ManyNodes(view) if stacked else OneNode(view)
-        self.dot, self.norm, self.ratio, self.where = helpers.dot, helpers.norm, helpers.ratio, helpers.where
-        self.maximum, self.minimum, self.clip = helpers.maximum, helpers.minimum, helpers.clip
-        self.sqrt, self.log, self.exp, self.largest = helpers.sqrt, helpers.log, helpers.exp, helpers.largest
-        self.sum_links, self.total_links, self.from_rows = helpers.sum_links, helpers.total_links, helpers.from_rows
+        # One node takes its helpers from the class: Python is slower with an object of over 30 attributes.
+        if stacked:
+            many = ManyNodes(view)
+            vars(self).update({name: getattr(many, name) for name in vars(OneNode) if not name.startswith("_")})
+        else:
+            self._ones = np.ones(len(view.incoming))
 
         self.weights = view.incoming.weights[0][:, None]
         self.degree = self.count_outgoing(np.ones(len(view.outgoing)))

@@ -13,6 +13,17 @@ from dsg_mpi.methods.node import OnLinks
 from dsg_mpi.network.base import WORD_BYTES, NetworkNode
 from dsg_mpi.topology.view import View
 
+LARGE = 2**18  # links × d, from which it pays to work in pieces
+
+
+def local_node(view: View, costs: Sequence[LocalCost]) -> "LocalNode":
+    large = len(view.incoming) * costs[0].dimension >= LARGE
+    if large and costs[0].dtype == float and np.bincount(view.incoming.own, minlength=view.size).all():
+        from dsg_mpi.network.pieces import PiecewiseNode
+
+        return PiecewiseNode(view, costs)
+    return LocalNode(view, costs)
+
 
 class LocalNode(NetworkNode):
     """Counts the messages and bytes that the same run sends over MPI."""
@@ -42,12 +53,14 @@ class LocalNode(NetworkNode):
 
     def send(self, *values: Any) -> None:
         n, dtype = self.view.size, self.costs[0].dtype
-        self._values = [
-            value.astype(dtype, "C") if np.ndim(value) else np.full((n, 1), value, dtype) for value in values
-        ]
+        self._values = [self.keep(value) if np.ndim(value) else np.full((n, 1), value, dtype) for value in values]
         self.rounds += 1
         self.messages += len(self._links)
         self.bytes += len(self._links) * (dtype.itemsize * sum(value.shape[1] for value in self._values) + WORD_BYTES)
+
+    def keep(self, value: Floats) -> Floats:
+        """A copy of something sent."""
+        return value.astype(self.costs[0].dtype, "C")
 
     def post_parcel(self, parcel: Floats, links: Ints) -> Callable[[], Floats]:
         self.count_parcel(parcel, links)
