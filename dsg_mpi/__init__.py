@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from dsg_mpi.checking.check import check
     from dsg_mpi.checking.verdict import Verdict
     from dsg_mpi.costs.base import Cost
-    from dsg_mpi.costs.building import data_cost, quadratic_cost, split_rows
+    from dsg_mpi.costs.building import data_cost, quadratic_cost, split_rows, torch_cost
     from dsg_mpi.costs.quadratic import paper_cost
     from dsg_mpi.costs.terms import L1, Ball, Box, GroupL1, Polyhedron, Simplex, regularized
     from dsg_mpi.coupled.participant import Participant
@@ -63,6 +63,7 @@ __all__ = [
     "solve",
     "split_rows",
     "sweep",
+    "torch_cost",
     "world",
 ]
 
@@ -72,7 +73,7 @@ _HOMES = {
     "checking.check": ("check",),
     "checking.verdict": ("Verdict",),
     "costs.base": ("Cost",),
-    "costs.building": ("data_cost", "quadratic_cost", "split_rows"),
+    "costs.building": ("data_cost", "quadratic_cost", "split_rows", "torch_cost"),
     "costs.quadratic": ("paper_cost",),
     "costs.terms": ("L1", "Ball", "Box", "GroupL1", "Polyhedron", "Simplex", "regularized"),
     "coupled.participant": ("Participant",),

@@ -58,7 +58,10 @@ def run(
             file = stored_experiment(Path(out))
         return Job(*describe(file, options), Output(Path(out), overwrite, resume, plot))
 
-    return dispatch(make_job, {**options, "out": out}, functools.partial(_listener, progress))
+    results = dispatch(make_job, {**options, "out": out}, functools.partial(_listener, progress))
+    if callable(model := options.get("model")):
+        results._remember(model)
+    return results
 
 
 def _listener(progress: Progress) -> Listener:

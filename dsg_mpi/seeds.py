@@ -22,6 +22,7 @@ class Stream(IntEnum):
     OWN = 9
     SHARED = 10
     BATCH = 11
+    DROPOUT = 12
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> "np.random.Generator":

@@ -8,6 +8,7 @@ from pathlib import Path
 from dsg_mpi.cli.arguments import Parser, add_experiment_flags
 from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.keywords import ReadingOptions
+from dsg_mpi.experiment.references import is_object
 from dsg_mpi.inputs.files.text import spreadsheet_text
 from dsg_mpi.results.model import Result, Results
 from dsg_mpi.results.store import read_results
@@ -18,13 +19,17 @@ def main(words: list[str]) -> int:
     parser.add_argument("folder", type=Path, metavar="DIR", help="the results folder of a data problem")
     parser.add_argument("rows", type=Path, metavar="FILE", help="with the training data's columns, in any order")
     parser.add_argument("--method", metavar="NAME", help="whose solution to use (default: the least objective's)")
+    parser.add_argument("--model", metavar="FILE.py:NAME", help="the code of a PyTorch model (default: the run's)")
     add_experiment_flags(parser, only=ReadingOptions.__annotations__)
     given = parser.parse_args(words)
-    result = _choose(read_results(given.folder), given.method)
+    results = read_results(given.folder)
+    result = _choose(results, given.method)
+    if not given.model and (code := results.about["experiment"].get("model")) and not is_object(code):
+        print(f"Running {code} to build the model.", file=sys.stderr)
     reading = {name: value for name, value in vars(given).items() if name in ReadingOptions.__annotations__}
     with warnings.catch_warnings(record=True) as noticed:
         warnings.simplefilter("always", UserWarning)
-        predictions = result.predict(given.rows, **reading)
+        predictions = result.predict(given.rows, model=given.model, **reading)
     for warning in noticed:
         print(warning.message, file=sys.stderr)
     writer = csv.writer(sys.stdout, lineterminator="\n")

@@ -10,6 +10,7 @@ from dsg_mpi.arrays import Floats, Ints
 if TYPE_CHECKING:
     from dsg_mpi.costs.forms import Form
     from dsg_mpi.costs.prox import Term
+    from dsg_mpi.models.flat import FlatModule
 
 
 class Cost(Protocol):
@@ -38,6 +39,8 @@ class LocalCost:
     operations: float | None = None  # about how many multiplications a gradient takes, where that is known
     outputs = 1  # x holds this many blocks of coefficients on the same features
     rows = 0  # that `batch_gradient` can sample from
+    module: "FlatModule | None" = None  # whose parameters x is, if the cost is a PyTorch model's
+    batch_seed = 0  # for what a module draws at random in its next batch
     parts: tuple[Any, ...] = ()  # the terms that it was given
     term: "Term | None" = None  # r_i, which set-up makes of those and the options. All nodes have one, or none has
 
@@ -70,6 +73,10 @@ class LocalCost:
     def batch_gradient(self, x: Floats, rows: Ints) -> Floats:
         """Like `gradient`, from these rows alone, and scaled so that all rows give `gradient` itself."""
         raise NotImplementedError
+
+    def checksum(self) -> int:
+        """Of whatever shapes the iterates, but may not show in a gradient."""
+        return 0
 
     def batch_lipschitz(self, batch_size: int) -> float | None:
         """The L that steps go by when gradients come from batches of at most this size."""

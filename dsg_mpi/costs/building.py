@@ -1,5 +1,6 @@
 """The built-in costs and splits, for users who give each node its cost themselves."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -15,6 +16,7 @@ from dsg_mpi.inputs.data.shard import Shard
 from dsg_mpi.inputs.data.split import split
 
 if TYPE_CHECKING:
+    import torch
     from numpy.typing import ArrayLike
 
 
@@ -63,6 +65,25 @@ def data_cost(
         )
     loss = make_loss(problem, options.huber_delta)
     return LinearModel(features, targets, loss, all_rows=rows, l2_share=options.l2 / nodes, outputs=classes or 1)
+
+
+def torch_cost(
+    module: "torch.nn.Module",
+    loss: "Callable[[Any, Any], torch.Tensor]",
+    data: Any,
+    *,
+    rows: int,
+    nodes: int,
+    l2: float = 0.0,
+) -> Cost:
+    """One node's share of a PyTorch model's mean loss + (l2/2)‖x‖², where `nodes` nodes have `rows` rows in all.
+
+    `loss(outputs, targets)` returns the mean over a batch. `data` holds this node's rows, as a Dataset of
+    (input, target) or a pair (inputs, targets). The module is copied, and all nodes start from node 0's weights.
+    """
+    from dsg_mpi.models.building import own_cost
+
+    return own_cost(module, loss, data, all_rows=rows, nodes=nodes, l2=ProblemOptions(l2=l2).l2)
 
 
 def split_rows(

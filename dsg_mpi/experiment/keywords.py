@@ -16,6 +16,7 @@ File: TypeAlias = str | PathLike[str]
 Data: TypeAlias = Any  # a file, a pandas or polars frame, or (X, y)
 AnyMethod: TypeAlias = "str | Method[Any] | type[Method[Any]] | MethodChoice"
 Measure: TypeAlias = "Literal['objective', 'objective-gap', 'gradient-norm'] | str | Callable[[Floats], float]"
+Model: TypeAlias = str | Callable[..., Any]  # FILE.py:NAME, a function of (features, outputs), or a torch.nn.Module
 Progress: TypeAlias = Literal["auto", "bar", "lines", "off"]
 
 
@@ -41,6 +42,7 @@ class SharedOptions(TypedDict, total=False):
     epochs: float | None
     tol: float
     target_error: float | None
+    non_convex: bool | None
     reference: bool
     full_reference: bool
     observer: bool
@@ -89,6 +91,7 @@ class RunKeywords(SharedOptions, ReadingOptions, LaunchOptions, total=False):
     graph_period: int
 
     problem: Literal["quadratic", "ridge", "logistic", "softmax", "huber", "dispatch"] | str
+    model: Model | None
     dimension: int | None
     data: Data
     label: str | int | None

@@ -22,6 +22,7 @@ DISPATCH = "dispatch"
 MEASURES = ("objective", "objective-gap", "gradient-norm")
 TERM_OPTIONS = ("l1", "group_l1", "bounds", "constraint")  # that ask for a penalty or a constraint with a prox
 DEFAULT_NODES = 30
+MODEL_BATCH = 32
 
 
 def _problem(value: Any) -> str:
@@ -29,6 +30,12 @@ def _problem(value: Any) -> str:
     if not is_code(name) and name.lower() not in (*PROBLEMS, DISPATCH):
         raise ValueError(f"one of {', '.join(PROBLEMS)}, {DISPATCH}, or your own cost as FILE.py:NAME or MODULE:NAME")
     return name if is_code(name) else name.lower()
+
+
+def _model(value: Any) -> str:
+    if not is_code(name := f.text(value)):
+        raise ValueError("FILE.py:NAME or MODULE:NAME, where NAME(features, outputs) returns a torch.nn.Module")
+    return name
 
 
 def _separator(value: Any) -> str:
@@ -180,6 +187,13 @@ class ProblemOptions(Options):
         "NAME",
         f"{', '.join(PROBLEMS)}, {DISPATCH}, or your own code as FILE.py:NAME or MODULE:NAME",
     )
+    model: str | None = option(
+        None,
+        _model,
+        "FILE.py:NAME",
+        "train the torch.nn.Module that NAME(features, outputs) returns, with the loss of --problem; "
+        f"the defaults are then --l2 0, --no-intercept and --batch-size {MODEL_BATCH}",
+    )
     dimension: int | None = option(None, f.integer(1, MAX_DIMENSION), "D", "of generated quadratics (default: 10)")
     data: str | None = option(
         None, f.text, "FILE", "table, LIBSVM, .npz or MATPOWER case; with {rank}, one file for each node"
@@ -219,6 +233,13 @@ class ProblemOptions(Options):
     seed_costs: bool = option(False, f.switch)  # on once a seed is given, so that it replaces a cost's own default
 
     def check(self) -> None:
+        if self.model and self.problem not in PROBLEMS[1:]:
+            raise InputError(f"--model needs a loss and data. Pass --problem {', '.join(PROBLEMS[1:-1])} or huber.")
+        for name in ("intercept", "free_intercept", "group_l1"):
+            if self.model and getattr(self, name):
+                raise InputError(
+                    f"{f.flag(name)} is for the coefficients of a linear model. Leave it out with --model."
+                )
         if self.test is not None and self.problem not in PROBLEMS[1:]:
             raise InputError(f"--test scores a model, so it needs --problem {', '.join(PROBLEMS[1:-1])} or huber.")
         if "{rank}" in str(self.test):
@@ -280,6 +301,9 @@ class RunOptions(Options):
     epochs: float | None = option(None, f.positive, "E", "with --batch-size, stop after E passes over the rows")
     tol: float = option(1e-6, f.number(0, 1), "T", "the nodes' own stopping test; with 0, exactly K iterations run")
     target_error: float | None = option(None, f.positive, "E", "stop at this mean relative error, in place of --tol")
+    non_convex: bool | None = option(
+        None, f.switch, "", "seek no optimum, and record the objective and the gradient norm (default: for a model)"
+    )
     reference: bool = option(True, f.switch, "", "compute the optimum, to measure errors against")
     full_reference: bool = option(False, f.switch, "", "seek the optimum even if that takes longer than the run")
     observer: bool = option(
@@ -301,6 +325,15 @@ class RunOptions(Options):
     checkpoint_seconds: float | None = option(None, f.positive, "S", "also write one about every S seconds")
 
     def check(self) -> None:
+        if self.non_convex:
+            for asked, name, cure in (
+                (self.target_error, "--target-error", "Use --tol, --iterations or --epochs"),
+                (self.full_reference, "--full-reference", "Leave it out"),
+                ("objective-gap" in self.measure, "the objective gap", "Leave it out; the objective is recorded"),
+            ):
+                if asked:
+                    raise InputError(f"{name} needs the optimum, and none is sought for a non-convex problem. {cure}.")
+            object.__setattr__(self, "reference", False)
         if self.target_error and not (self.reference and self.observer):
             raise InputError(
                 "--target-error needs the reference optimum and the observer. Switch them on, or use --tol."
@@ -345,9 +378,12 @@ class Experiment:
     impairments: Impairments = field(default_factory=Impairments)
 
     def __post_init__(self) -> None:
+        if self.problem.optimum and self.run.non_convex:
+            raise InputError("a non-convex problem has no one optimum to measure errors against. Leave out --optimum.")
         if self.problem.optimum and not self.run.reference:
             raise InputError("--optimum is what errors are measured against, which --no-reference stops. Drop one.")
-        if self.run.measure_every and not (self.run.measure or self.problem.test or self.run.batch_size):
+        measured = self.run.measure or self.problem.test or self.run.batch_size or self.run.non_convex
+        if self.run.measure_every and not measured:
             raise InputError("--measure-every does nothing without --measure or --test. Add one of those.")
         if self.run.engine == "local" and self.impairments.takes_time:
             raise InputError(
@@ -359,6 +395,9 @@ class Experiment:
     def from_mapping(cls, values: Mapping[str, Any], where: str = "an experiment") -> Self:
         """Build from the flat keys that flags and TOML files share."""
         f.require_known_keys(values, (name for kind in SECTIONS.values() for name in kind.names()), where)
+        values = dict(values) | {
+            key: value for key, value in _model_defaults(values).items() if values.get(key) is None
+        }
         sections: dict[str, Any] = {name: kind.from_mapping(values) for name, kind in SECTIONS.items()}
         return cls(**sections)
 
@@ -372,6 +411,14 @@ class Experiment:
 
     def changed(self, **values: Any) -> Self:
         return self.from_mapping(overridden(self.to_mapping(), values))
+
+
+def _model_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
+    """A method that is named without --epochs gets exact gradients, as on any other problem."""
+    if not values.get("model"):
+        return {}
+    batch_size = MODEL_BATCH if values.get("epochs") or not values.get("method") else None
+    return {"non_convex": True, "l2": 0.0, "intercept": False, "batch_size": batch_size}
 
 
 def overridden(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -88,7 +88,7 @@ def _anchored(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         return with_settings(f"{absolute(source)}:{attribute}", settings) if is_file else name
 
     single = {"data": absolute, "start": absolute, "graph": name_or_file, "weights": name_or_file, "problem": code}
-    single |= {"optimum": absolute, "test": share_or_file}
+    single |= {"optimum": absolute, "test": share_or_file, "model": code}
     listed = {"graph_sequence": name_or_file, "method": code, "measure": code}
     result = dict(values)
     for key, anchor in (single | listed).items():

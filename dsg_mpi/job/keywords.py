@@ -49,6 +49,8 @@ def separate(keywords: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any
         value = values.get(name)
         if not (value is None or isinstance(value, str | os.PathLike) or _is_share(name, value)):
             values[name] = refer(name, value)
+    if callable(model := _from_main(values.get("model"))):
+        values["model"] = refer("model", model)
     if (costs := values.pop("costs", None)) is not None:
         _add_costs(values, costs)
         values["problem"] = refer("costs", costs)

@@ -22,6 +22,7 @@ from dsg_mpi.loop.runner import run_method
 from dsg_mpi.observer.optimum import find_optimum
 from dsg_mpi.results.model import Result, Results
 from dsg_mpi.setup.assemble import assemble
+from dsg_mpi.setup.convexity import with_convexity
 from dsg_mpi.setup.hosts import survey_hosts
 from dsg_mpi.setup.instance import Instance
 from dsg_mpi.setup.plan import Choice, Plan, make_plan, make_plans, with_method
@@ -74,6 +75,7 @@ class Session:
 
         problem = load_problem(group, self.experiment, job.objects, share.view, listener)
         self._problem = with_terms(group, self.experiment.problem, share.view, problem, listener)
+        self.experiment = with_convexity(group, self.experiment, self._problem, listener)
         self.experiment = with_method(self.experiment, self._problem)
         topology = self._lead.here.topology if self._lead.here else None
         self.instance = assemble(group, self.experiment, job.objects, share, self._problem, topology, listener)

@@ -47,8 +47,13 @@ def at_most(threads: int) -> Iterator[None]:
         return
     from threadpoolctl import ThreadpoolController
 
+    # PyTorch keeps a count of its own, which it would impose on the libraries at its first product.
+    torch = sys.modules.get("torch")
+    torch_before = torch and torch.get_num_threads()
     libraries = ThreadpoolController().lib_controllers
     before, variables = [library.num_threads for library in libraries], {name: os.environ.get(name) for name in counts}
+    if torch:
+        torch.set_num_threads(counts[GENERAL])
     for library in libraries:
         library.set_num_threads(counts[_VARIABLE_OF.get(library.internal_api, GENERAL)])
     set_variables({name: str(count) for name, count in counts.items()})  # for a library that loads later
@@ -56,6 +61,8 @@ def at_most(threads: int) -> Iterator[None]:
         yield
     finally:
         set_variables(variables)
+        if torch:
+            torch.set_num_threads(torch_before)
         for library, count in zip(libraries, before, strict=True):
             library.set_num_threads(count)
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # Options that shape the iterates other than through the costs and W, which are compared directly.
 BINDING: tuple[str, ...] = ("nodes", "seed", "engine", "step", "safeguards", "lipschitz", "convexity", "graph_period")
 BINDING += ("reference", "observer", "fuse", "optimum", "measure", "measure_every", "test", *Impairments.names())
-BINDING += ("batch_size",)
+BINDING += ("batch_size", "non_convex")
 
 
 def fingerprint(experiment: Experiment, instance: Instance, files: Sequence[Path]) -> dict[str, Any]:
@@ -44,6 +44,8 @@ def fingerprint(experiment: Experiment, instance: Instance, files: Sequence[Path
         "files": [[path.name, _digest(path)] for path in files],
         "probe": np.nan_to_num(probe).tolist(),
     }
+    if instance.costs[0].module:
+        identity["model"] = zlib.crc32(repr([cost.checksum() for cost in instance.costs]).encode())
     if terms := terms_of(instance.costs):
         # Points at every distance, so that a constraint which binds only far out counts too.
         points = [sign * size * (wave + 0.5) for size in (1e-3, 1.0, 1e3, 1e6) for sign in (1, -1)]
@@ -93,15 +95,18 @@ def differences(stored: dict[str, Any], present: dict[str, Any]) -> list[str]:
     if stored["network"] != present["network"]:
         changes.append("the graph or its weights")
     # Another processor may round differently.
-    if not np.allclose(stored["probe"], present["probe"], rtol=0, atol=1e-11 * stored["probe"][0]):
+    rounding = 1e-4 if "model" in stored else 1e-11
+    if not np.allclose(stored["probe"], present["probe"], rtol=0, atol=rounding * stored["probe"][0]):
         has_data_file = any(not name.endswith(".py") for name, _ in stored["files"])
         changes.append("the data or the cost" + ", or how this release reads it," * has_data_file)
+    if stored.get("model") != present.get("model"):
+        changes.append("the model or its data")
     if not _same_terms(stored.get("terms"), present.get("terms")):
         changes.append("a penalty or a constraint")
     named = {"code": "the code or the settings of a method or a measure", "optimum": "the optimum that you gave"}
     changes += [what for key, what in named.items() if stored.get(key, present[key]) != present[key]]
     test = stored.get("test", present["test"])
-    if len(test) != len(present["test"]) or not np.allclose(test, present["test"], rtol=1e-11, atol=0):
+    if len(test) != len(present["test"]) or not np.allclose(test, present["test"], rtol=rounding, atol=0):
         changes.append("the test data")
     return changes
 

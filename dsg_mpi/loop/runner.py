@@ -34,7 +34,7 @@ def run_method(
         observe = instance.coupling.observer if instance.coupling else Observer
         observer = observe(group, node, instance.reference, options.target_error) if options.observer else None
         start = node.from_rows(instance.start.copy())
-        measured = options.measure or instance.test or instance.search or instance.sampling
+        measured = options.measure or instance.test or instance.search or instance.sampling or instance.non_convex
         measures = Measures(instance, node) if observer and measured else None
         loop = Loop(plan.method, node, start, observer, options, tol=plan.tol, request=request, measures=measures)
         if checkpoints:

@@ -76,6 +76,7 @@ class Batches:
         kind = SagaPasses if saga else Passes
         dice = (Dice(seed, Stream.BATCH, np.array([node])) for node in nodes)
         self._passes = [kind(cost, batch_size, own) for cost, own in zip(costs, dice, strict=True)]
+        self._costs, self._seeds = costs, Dice(seed, Stream.DROPOUT, np.array(nodes))
         self._drawn = -1  # by each node, once there is a first
         self.rows = 0  # read by all of them
         self.asleep: Bools | None = None  # These keep nothing of an iteration, so they read nothing.
@@ -89,6 +90,8 @@ class Batches:
     def _of_node(self, k: int, x: Floats, drawn: int) -> Floats:
         if self.asleep is not None and self.asleep[k]:
             return np.zeros_like(x)
+        if self._costs[k].module:
+            self._costs[k].batch_seed = int(self._seeds(drawn)[k] * 2**53)
         gradient, rows = self._passes[k].gradient(x, drawn)
         self.rows += rows
         return gradient

@@ -26,6 +26,10 @@ ANOTHER_MINIMIZER = (
     "The solution is optimal, but not the point that errors are measured against. "
     "The problem has many minimizers, or a given --optimum is not one."
 )
+NON_CONVEX = {
+    "converged": "The nodes agree and stand still. As the problem is non-convex, other points may be better.",
+    "stalled": "The nodes stood still and stopped, but far from each other. Lengthen the step, or lower --tol.",
+}
 
 
 def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int], listener: Listener) -> Result:
@@ -52,6 +56,12 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
         seek_further(instance, gradients / n, mean, listener)
     reference = instance.reference
     scale = reference.scale if reference else 1.0
+
+    module_state = None
+    if instance.costs[0].module and status != "diverged":
+        from dsg_mpi.models.nodes import settled_state
+
+        module_state = settled_state(group, instance.costs, mean)
 
     def own_fit() -> tuple[Any, ...]:
         apart = float(np.linalg.norm(x - mean, axis=1).sum())
@@ -84,8 +94,9 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
         if off and not apart and node.has_prox and composite.is_optimal(instance, mean, node, FAR_OFF * plan.tol):
             off, advice = False, ANOTHER_MINIMIZER
         status = "stalled" if off or apart else status
+        advice = NON_CONVEX[status] if instance.non_convex else advice
     missed = status == "diverged" or (status in ("stalled", "max_iterations") and instance.options.asks_accuracy)
-    if missed and node.has_prox and not reference and composite.is_unbounded(instance):
+    if missed and node.has_prox and not (reference or instance.non_convex) and composite.is_unbounded(instance):
         advice = f"The iterates cannot settle, as {UNBOUNDED}"
     counts = node.link_counts()
     outgoing, delivered = group.gather(np.column_stack(counts[:2])), group.gather(counts.delivered)
@@ -129,6 +140,7 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
         gradient_norm=_finite(float(np.linalg.norm(gradient))),
         violation=composite.violation(instance, mean) if node.has_prox and status != "diverged" else None,
         test=test,
+        module_state=module_state,
         rows=rows,
         epochs=epochs,
         history={} if group.rank else history,
@@ -159,7 +171,7 @@ def _advice(status: Status, plan: Plan, instance: Instance, iterations: int, x: 
         cure = cure_for_divergence(plan.method, compressed=bool(instance.impairments.compress))
         return f"The iterates grew without bound. {cure}"
     missed = status == "max_iterations" and instance.options.asks_accuracy
-    if (status == "stalled" or (missed and plan.exact)) and iterations >= CRAWL:
+    if (status == "stalled" or (missed and plan.exact)) and iterations >= CRAWL and not instance.non_convex:
         with instance.group.without_timeout():
             conditioning = measure_conditioning(instance.group, instance.costs, x)
         if cause := why_it_crawls(plan.method, conditioning, has_prox=bool(instance.costs[0].term)):

@@ -1,6 +1,7 @@
-"""Score a linear model on rows that it was not fitted to."""
+"""Score a model on rows that it was not fitted to."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -11,9 +12,15 @@ if TYPE_CHECKING:
     from dsg_mpi.inputs.data.shard import Shard
 
 
+def linear_scores(features: Any, x: Floats) -> Floats:
+    """(rows, outputs), where x holds one block of coefficients for each output."""
+    return features @ x.reshape(-1, features.shape[1]).T
+
+
 class HeldOut(NamedTuple):
     rows: "Shard | None"  # those that this process holds
     task: Literal["regression", "binary", "multiclass"]
+    scores: Callable[[Any, Floats], Floats] = linear_scores
 
     @property
     def score(self) -> str:
@@ -24,7 +31,7 @@ class HeldOut(NamedTuple):
         if self.rows is None:
             return np.zeros(2)
         known = ~np.isnan(self.rows.targets)
-        targets, scores = self.rows.targets[known], linear_scores(self.rows.features, x)[known]
+        targets, scores = self.rows.targets[known], self.scores(self.rows.features, x)[known]
         if self.task == "regression":
             return np.array([np.square(scores[:, 0] - targets).sum(), len(targets)])
         guesses = scores.argmax(axis=1) if self.task == "multiclass" else np.where(scores[:, 0] > 0, 1, -1)
@@ -33,8 +40,3 @@ class HeldOut(NamedTuple):
     def finish(self, totals: Floats) -> float:
         mean = float(totals[0] / totals[1]) if totals[1] else math.nan
         return math.sqrt(mean) if self.task == "regression" else mean
-
-
-def linear_scores(features: Any, x: Floats) -> Floats:
-    """(rows, outputs), where x holds one block of coefficients for each output."""
-    return features @ x.reshape(-1, features.shape[1]).T

@@ -18,6 +18,7 @@ from dsg_mpi.setup.instance import Instance
 ITERATIONS_A_MEASURE = 16  # between samples, at the least
 SAMPLES_A_DOUBLING = 32
 SAMPLES_AN_EPOCH = 2  # at the least, with batches
+FEWEST_SAMPLES = 4  # of a model's run
 KEPT_ENTRIES = 2**19
 
 
@@ -25,15 +26,19 @@ class Measures:
     def __init__(self, instance: Instance, node: NetworkNode) -> None:
         self._instance, self._node, self._own = instance, node, instance.own_measures
         built_in = [name.replace("-", "_") for name in instance.options.measure if ":" not in name]
-        if instance.sampling and "objective" not in built_in:
+        if (instance.sampling or instance.non_convex) and "objective" not in built_in:
             built_in.append("objective")  # the loss curve
-        if instance.search and "gradient_norm" not in built_in:
+        if (instance.search or instance.non_convex) and "gradient_norm" not in built_in:
             built_in.append("gradient_norm")  # in place of the errors
         self.names = [*built_in, *([f"test_{instance.test.score}"] if instance.test else []), *self._own]
         # Powers of two, so that thinning a long history never drops a sample.
         self._least_gap = ITERATIONS_A_MEASURE * 2 ** math.ceil(math.log2(max(len(self.names), 1)))
         if instance.sampling:  # A measure reads all rows, and an iteration only a few.
             self._least_gap = 2 ** int(instance.sampling.epoch / SAMPLES_AN_EPOCH / 2).bit_length()
+        self._has_module = bool(instance.costs[0].module)
+        if instance.sampling and self._has_module:  # Its measures take about as long as an epoch.
+            gap = min(instance.sampling.epoch, instance.sampling.length / FEWEST_SAMPLES)
+            self._least_gap = 2 ** round(math.log2(max(gap, 1)))
         self._gradient = summed_gradient(instance.costs) if "gradient_norm" in self.names else None
         self._iterations: list[int] = []
         self._sums: list[Floats] = []
@@ -51,7 +56,7 @@ class Measures:
         self._sums.append(np.atleast_2d(x).sum(axis=0))
         if self._gradient and self._node.has_prox:
             self._subgradients.append(self._node.subgradients.sum(axis=0))
-        if len(self._sums) * x.shape[-1] >= KEPT_ENTRIES:
+        if self._has_module or len(self._sums) * x.shape[-1] >= KEPT_ENTRIES:  # A module holds one point at a time.
             self.flush()
 
     def flush(self) -> None:
@@ -68,6 +73,11 @@ class Measures:
         instance, found = self._instance, {}
         sound = np.isfinite(means).all(axis=1)
         points = means[sound]
+
+        if self._has_module and len(points):
+            from dsg_mpi.models.nodes import settled_state
+
+            settled_state(instance.group, instance.costs, points[0])
 
         def total(own: Any) -> Floats:
             values = np.array([own(x) for x in points], dtype=np.float64)

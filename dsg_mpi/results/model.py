@@ -12,9 +12,10 @@ from dsg_mpi.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+    import torch
     from matplotlib.axes import Axes
 
-    from dsg_mpi.experiment.keywords import Data, File, ReadingOptions
+    from dsg_mpi.experiment.keywords import Data, File, Model, ReadingOptions
     from dsg_mpi.inputs.data.shard import Schema
 
 Status: TypeAlias = Literal["converged", "max_iterations", "diverged", "interrupted", "stalled"]
@@ -52,6 +53,7 @@ class Context(NamedTuple):
     about: dict[str, Any]
     optimum: Floats | None
     model: "Schema | None"
+    maker: "Model | None" = None  # what `model=` was given, in the process that it was given to
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -84,6 +86,7 @@ class Result:
     epochs: float | None = None  # the same, in passes over all rows
     # With shared resources, each node's variables by its number. Under a launcher, other ranks than 0 get their own.
     allocation: dict[int, Floats] | None = None
+    module_state: dict[str, np.ndarray[Any, Any]] | None = None  # a PyTorch model's `state_dict` at `solution`
     iterates: Floats | None = None  # (n, d)
     history: dict[str, Floats] = field(default_factory=dict)
     node_steps: Floats | None = None  # (nodes traced, samples)
@@ -108,13 +111,31 @@ class Result:
         """Each feature's coefficient in the data's own units; for softmax, a dictionary of those for each class."""
         from dsg_mpi.results.coefficients import named_coefficients
 
+        if self._context.about["experiment"].get("model"):
+            raise InputError("a PyTorch model has no coefficient for each feature. Use `state_dict()`.")
         return named_coefficients(self._model(), self.solution)
 
-    def predict(self, rows: "Data", **reading: "Unpack[ReadingOptions]") -> np.ndarray[Any, Any]:
-        """One prediction for each row of a file, a frame or a matrix, in the data's own labels or units."""
+    def state_dict(self) -> "dict[str, torch.Tensor]":
+        """The trained weights of a PyTorch model, for `module.load_state_dict`."""
+        if self.module_state is None:
+            cause = "diverged" if self.status == "diverged" else "trained no PyTorch model"
+            raise InputError(f"{self.method} {cause}, so it has no weights to load. Use another run.")
+        from dsg_mpi.models.flat import tensors
+
+        return tensors(self.module_state)
+
+    def predict(
+        self, rows: "Data", *, model: "Model | None" = None, **reading: "Unpack[ReadingOptions]"
+    ) -> np.ndarray[Any, Any]:
+        """One prediction for each row of a file, a frame or a matrix, in the data's own labels or units.
+
+        A PyTorch model is built again by the code that the run named, or else by `model`.
+        """
         from dsg_mpi.results.prediction import predict
 
-        return predict(self._model(), self, rows, reading)
+        named = self._context.about["experiment"].get("model")
+        maker = next((each for each in (model, self._context.maker) if each is not None), named)
+        return predict(self._model(), self, rows, reading, maker)
 
     def _model(self) -> "Schema":
         from dsg_mpi.results.prediction import require_model
@@ -156,6 +177,10 @@ class Results(Mapping[str, Result]):
         context, self.runs = Context(self.about, self.optimum, self.model), [replace(run) for run in self.runs]
         for run in self.runs:
             object.__setattr__(run, "_context", context)
+
+    def _remember(self, maker: "Model") -> None:
+        for run in self.runs:
+            object.__setattr__(run, "_context", run._context._replace(maker=maker))
 
     def __getitem__(self, method: str) -> Result:
         """The settings may be left off a method that ran only once."""

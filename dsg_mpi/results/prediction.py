@@ -1,20 +1,23 @@
 """Apply a fitted model to new rows."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dsg_mpi.arrays import Floats
 from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.fields import require_known_keys
 from dsg_mpi.experiment.keywords import ReadingOptions
 from dsg_mpi.experiment.model import PROBLEMS, ProblemOptions
+from dsg_mpi.experiment.references import is_code, is_object
 from dsg_mpi.inputs.data.encode import encode, predictions
 from dsg_mpi.inputs.data.shard import DataOptions, Schema, Source
 from dsg_mpi.observer.held_out import linear_scores
 from dsg_mpi.results.model import Result
+from dsg_mpi.setup.usercode import load_object
 
 OLDER = (
     "these results come from a release that did not store how the data was encoded, so they cannot predict. "
@@ -30,13 +33,38 @@ def require_model(model: Schema | None, about: Mapping[str, Any]) -> Schema:
     raise InputError("this run fitted no model to data, so it has no coefficients or predictions. Use `solution`.")
 
 
-def predict(model: Schema, result: Result, rows: Source, reading: Mapping[str, Any]) -> np.ndarray[Any, Any]:
+def predict(
+    model: Schema, result: Result, rows: Source, reading: Mapping[str, Any], maker: Any
+) -> np.ndarray[Any, Any]:
     if result.status == "diverged":
         raise InputError(f"{result.method} diverged, so it has no model to predict with. Choose another method.")
     require_known_keys(reading, ReadingOptions.__annotations__, "predict")
     checked = ProblemOptions(**reading)
     options = DataOptions(model.task, **{name: getattr(checked, name) for name in reading})
+    if maker is not None and result.module_state is None:
+        raise InputError("this run fitted a linear model, and needs no PyTorch model to predict. Leave that out.")
+    scores = linear_scores if maker is None else _trained_scores(model, result, maker)
     encoded = encode(model, Path(rows) if isinstance(rows, str) else rows, options)
     for note in encoded.notes:
         warnings.warn(note, stacklevel=3)
-    return predictions(model, linear_scores(encoded.features, result.solution))
+    return predictions(model, scores(encoded.features, result.solution))
+
+
+def _trained_scores(schema: Schema, result: Result, maker: Any) -> Callable[[Any, Floats], Floats]:
+    from dsg_mpi.models.building import build_module, module_scores
+
+    if isinstance(maker, str):
+        if is_object(maker):
+            raise InputError(
+                "the model was given as a Python object, which is not stored. Give it again, as `model=` "
+                "or as --model FILE.py:NAME."
+            )
+        if not is_code(maker):
+            raise InputError(f"--model must be FILE.py:NAME or MODULE:NAME, not {maker!r}.")
+        try:
+            maker = load_object(maker, {})
+        except InputError as error:
+            raise InputError(f"{error} To use a model that has moved, pass --model FILE.py:NAME.") from None
+    module = build_module(maker, schema.width, len(schema.classes) if schema.task == "multiclass" else 1, seed=0)
+    x = module.restart(result.module_state or {})
+    return lambda features, _: module_scores(module, features, x)

@@ -1,4 +1,4 @@
-"""Results on disk, format 1: summary.json, history.csv, solution.npz, details.npz and model.json."""
+"""Results on disk, format 1: summary.json, history.csv, solution.npz, details.npz, model.json and model.npz."""
 
 import csv
 import dataclasses
@@ -23,7 +23,8 @@ from dsg_mpi.results.model import HISTORY_COLUMNS, LINK_COLUMNS, Result, Results
 
 FORMAT = 1
 LINKS_IN_SUMMARY = 10_000  # beyond this they are in details.npz alone
-STORED_APART = ("allocation", "iterates", "history", "node_steps", "_context")
+WEIGHTS_IN_SUMMARY = 200_000  # the same for the `solution` of a PyTorch model
+STORED_APART = ("allocation", "module_state", "iterates", "history", "node_steps", "_context")
 
 
 def summary_json(results: Results) -> str:
@@ -37,7 +38,12 @@ def _run_summary(run: Result) -> dict[str, Any]:
     listed = None
     if links is not None and len(links) <= LINKS_IN_SUMMARY:
         listed = [dict(zip(LINK_COLUMNS, row, strict=True)) for row in links.tolist()]
+    summary["solution"] = None if _is_long(run) else run.solution
     return summary | {"traffic": vars(run.traffic) | {"links": listed}}
+
+
+def _is_long(run: Result) -> bool:
+    return run.solution.dtype == np.float32 and len(run.solution) > WEIGHTS_IN_SUMMARY
 
 
 def _strict(value: Any) -> Any:
@@ -56,6 +62,7 @@ def write_results(folder: Path, results: Results) -> None:
     details |= {"positions": results.positions, "optimum": results.optimum}
     for run in results.runs:
         details |= {f"links/{run.method}": run.traffic.links, f"node_steps/{run.method}": run.node_steps}
+        details[f"solution/{run.method}"] = run.solution if _is_long(run) else None
         if run.allocation is not None:
             details[f"allocation/{run.method}"] = np.concatenate(list(run.allocation.values()))
             details["variables"] = np.array([len(own) for own in run.allocation.values()])
@@ -66,11 +73,14 @@ def write_results(folder: Path, results: Results) -> None:
         from dsg_mpi.results.allocation import allocation_csv
 
         write_text(folder / "allocation.csv", allocation_csv(results))
-    if results.model:
+    if states := {f"{r.method}/{name}": v for r in results.runs for name, v in (r.module_state or {}).items()}:
+        write_arrays(folder / "model.npz", states)
+    if results.model and not results.about["experiment"].get("model"):
         from dsg_mpi.results.coefficients import coefficients_csv
 
         fitted = {run.method: run.solution for run in results.runs if run.status != "diverged"}
         write_text(folder / "coefficients.csv", coefficients_csv(results.model, fitted))
+    if results.model:
         write_text(folder / "model.json", json.dumps({"format": FORMAT, **results.model.to_json()}) + "\n")
     write_text(folder / "summary.json", summary_json(results))
 
@@ -118,7 +128,8 @@ def read_results(folder: Path) -> Results:
         require_format(folder, about.pop("format"), FORMAT)
         with np.load(folder / "details.npz") as file, np.load(folder / "solution.npz") as solutions:
             details, histories = dict(file), _read_histories(folder / "history.csv")
-            runs = [_read_run(run, details, solutions, histories) for run in about.pop("runs")]
+            states = _read_states(folder / "model.npz")
+            runs = [_read_run(run, details, solutions, histories, states) for run in about.pop("runs")]
         labels = details["labels"].tolist()
         positions, optimum, model = details.get("positions"), details.get("optimum"), _read_model(folder / "model.json")
         return Results(about, runs, labels, details["edges"], positions, optimum, model)
@@ -146,14 +157,23 @@ def _read_model(path: Path) -> Schema | None:
     return Schema.from_json(stored)
 
 
-def _read_run(run: dict[str, Any], details: Any, solutions: Any, histories: Any) -> Result:
+def _read_states(path: Path) -> dict[str, Any]:
+    if not path.exists():
+        return {}
+    with np.load(path) as file:
+        return dict(file)
+
+
+def _read_run(run: dict[str, Any], details: Any, solutions: Any, histories: Any, states: Mapping[str, Any]) -> Result:
     method = run["method"]
     # The name goes into files and figures, and the folder may have come from someone else.
     if not re.fullmatch(NAME, split_settings(method)[0]):
         raise ValueError("summary.json names a method as no run would")
     known = {field.name: run[field.name] for field in dataclasses.fields(Result) if field.name in run}
+    state = {key.rpartition("/")[2]: value for key, value in states.items() if key.rpartition("/")[0] == method}
     converted = {
-        "solution": np.array(run["solution"], dtype=np.float64),
+        "solution": np.array(details.get(f"solution/{method}", run["solution"]), dtype=solutions[method].dtype),
+        "module_state": state or None,
         "step_range": tuple(run["step_range"]),
         "traffic": Traffic(**run["traffic"] | {"links": details[f"links/{method}"]}),
         "iterates": solutions[method],

@@ -43,12 +43,15 @@ def assemble(
 ) -> Instance:
     view, options, costs = share.view, experiment.run, problem.costs
 
-    def sizes() -> dict[int, int]:
-        return {cost.dimension: node for node, cost in reversed([*zip(view.nodes, costs, strict=True)])}
+    def kinds() -> dict[tuple[int, bool], int]:
+        nodes = reversed([*zip(view.nodes, costs, strict=True)])
+        return {(cost.dimension, bool(cost.module)): node for node, cost in nodes}
 
-    node_of = group.agree(sizes, lambda a, b: b | a)
+    node_of = group.agree(kinds, lambda a, b: b | a)
+    if len({is_model for _, is_model in node_of}) > 1:
+        group.refuse("some nodes have a torch_cost and others have not. Give every node one.")
     if len(node_of) > 1:
-        found = " but ".join(f"node {node} has {size}" for size, node in sorted(node_of.items())[:2])
+        found = " but ".join(f"node {node} has {size}" for (size, _), node in sorted(node_of.items())[:2])
         group.refuse(f"the nodes' costs differ in dimension: {found}. Give all the same one.")
     d = costs[0].dimension
     vectors = STATE_VECTORS * len(costs) + MESSAGE_VECTORS * len(view.incoming) * (options.engine == "mpi")
@@ -56,6 +59,10 @@ def assemble(
     require_memory(group, 8.0 * d * (vectors + gathered), f"dimension {d:,} with {view.size:,} nodes")
 
     x0 = np.zeros((len(costs), d), costs[0].dtype)
+    if costs[0].module:
+        from dsg_mpi.models.nodes import common_start
+
+        x0[:] = common_start(group, costs, view.nodes, options.batch_size)
     if start := experiment.problem.start:
         x0[:] = group.deal(lambda: read_points(start, objects, "the starting point", view.size, d))
     group.guard(share.neighbours, options.timeout)

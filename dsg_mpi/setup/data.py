@@ -20,6 +20,7 @@ from dsg_mpi.limits import MAX_DIMENSION
 from dsg_mpi.loop.listener import Listener
 from dsg_mpi.observer.held_out import HeldOut
 from dsg_mpi.setup.instance import Problem
+from dsg_mpi.setup.usercode import load_model, source_file
 from dsg_mpi.topology.view import View
 
 
@@ -31,7 +32,7 @@ def data_problem(group: Group, experiment: Experiment, objects: Objects, view: V
     if options.problem == "quadratic":
         problem = _quadratics(group, options, view, paths, listener)
     else:
-        problem = _linear_models(group, experiment, objects, view, paths, listener)
+        problem = _fitted_models(group, experiment, objects, view, paths, listener)
     if options.file_per_node and (unread := options.data_file(view.size)).exists():
         listener.warn(f"{unread} and any later files are not read, as there are {view.size} nodes.")
     return problem
@@ -63,12 +64,13 @@ def _quadratics(group: Group, options: ProblemOptions, view: View, paths: list[P
     return Problem(costs, paths)
 
 
-def _linear_models(
+def _fitted_models(
     group: Group, experiment: Experiment, objects: Objects, view: View, paths: list[Path], listener: Listener
 ) -> Problem:
     options, seed = experiment.problem, experiment.run.seed
     loss = make_loss(options.problem, options.huber_delta)
     loaded: list[Loaded] = []
+    maker = group.each(lambda: load_model(options.model or "", objects)) if options.model else None
 
     def read(agree: Agree = alone) -> list[Shard]:
         from dsg_mpi.inputs.data.load import load
@@ -85,28 +87,35 @@ def _linear_models(
 
         return split(read()[0], view.size, options.split, seed=seed, alpha=options.dirichlet_alpha)
 
-    def shape() -> tuple[int, int]:
+    def shape() -> tuple[int, int, int]:
         schema = loaded[0].schema
         if options.free_intercept and not schema.intercept:
             raise InputError("--free-intercept needs an intercept, and this model has none. Add --intercept.")
         outputs = len(schema.classes) if loss.task == "multiclass" else 1
-        if outputs * schema.width > MAX_DIMENSION:
+        if not options.model and outputs * schema.width > MAX_DIMENSION:
             raise InputError(
                 f"{outputs:,} classes of {schema.width:,} features pass the limit of {MAX_DIMENSION:,} "
                 "coefficients. Check --label, or use fewer features."
             )
         for note in schema.notes:
             listener.note(note)
-        return schema.rows, outputs
+        return schema.rows, schema.width, outputs
 
     shards = read(group.agree) if options.file_per_node else group.deal(read_and_split)
-    rows, outputs = group.from_root(shape)
-    model = partial(LinearModel, all_rows=rows, l2_share=options.l2 / view.size, outputs=outputs)
-    costs: list[LocalCost] = [
-        model(shard.features, shard.targets, loss, free_intercept=options.free_intercept) for shard in shards
-    ]
-    test = None if options.test is None else HeldOut(loaded[0].test if loaded else None, loss.task)
-    return Problem(costs, paths, loaded[0].schema if group.rank == 0 else None, test)
+    rows, width, outputs = group.from_root(shape)
+    test = HeldOut(loaded[0].test if loaded else None, loss.task)
+    if options.model:
+        from dsg_mpi.models.building import build_module, data_costs, module_scores
+
+        module = group.each(lambda: build_module(maker, width, outputs, seed))
+        costs = group.each(lambda: data_costs(module, shards, options, outputs=outputs, all_rows=rows, nodes=view.size))
+        test = test._replace(scores=partial(module_scores, module))
+        paths = [*paths, *filter(None, [source_file(options.model)])]
+        listener.note(f"Model: {costs[0].dimension:,} parameters, in float32.")
+    else:
+        model = partial(LinearModel, all_rows=rows, l2_share=options.l2 / view.size, outputs=outputs)
+        costs = [model(shard.features, shard.targets, loss, free_intercept=options.free_intercept) for shard in shards]
+    return Problem(costs, paths, loaded[0].schema if group.rank == 0 else None, None if options.test is None else test)
 
 
 def _source(name: str, objects: Objects, group: Group) -> Source | None:

@@ -57,6 +57,10 @@ class Instance:
     _constants: dict[str, float] = field(default_factory=dict)
 
     @property
+    def non_convex(self) -> bool:
+        return bool(self.options.non_convex)
+
+    @property
     def changing_graph(self) -> bool:
         return len(self.view.incoming.weights) > 1
 

@@ -1,0 +1,97 @@
+"""A node's share of a module's loss."""
+
+import re
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from dsg_mpi.arrays import Floats, Ints
+from dsg_mpi.costs.base import LocalCost
+from dsg_mpi.errors import InputError
+from dsg_mpi.models.flat import FlatModule, seeded
+from dsg_mpi.models.rows import Rows
+
+MeanLoss = Callable[[Any, Any], torch.Tensor]  # of a batch's outputs and targets
+
+
+class ModuleCost(LocalCost):
+    """f(x) = (1/N) Σ loss over this node's rows + (λ/2n)‖x‖², as for a linear model.
+
+    A batch runs the module in training mode. `value` and `gradient` run it in evaluation mode, with no dropout.
+    """
+
+    dtype = np.dtype(np.float32)
+    non_convex = True
+    module: FlatModule
+
+    def __init__(self, module: FlatModule, loss: MeanLoss, data: Rows, *, all_rows: int, l2_share: float) -> None:
+        self.module, self._loss, self._data = module, loss, data
+        self.dimension, self.rows = len(module.vector), len(data)
+        self._all_rows, self._l2_share = all_rows, l2_share
+        self._measured: tuple[Floats, float, Floats] | None = None
+
+    def batch_gradient(self, x: Floats, rows: Ints) -> Floats:
+        with seeded(self.batch_seed):
+            gradient = self._descend(self.module.at(x, training=True), rows, self.rows / self._all_rows)[1]
+        return self._with_l2(gradient)
+
+    def value(self, x: Floats) -> float:
+        return self._measure(x)[1]
+
+    def gradient(self, x: Floats) -> Floats:
+        return self._measure(x)[2].copy()
+
+    def _measure(self, x: Floats) -> tuple[Floats, float, Floats]:
+        """One pass gives the value and the gradient, and whoever asks for one soon asks for the other."""
+        module = self.module.at(x)
+        point = np.concatenate([self.module.vector, *self.module.statistics()])
+        if self._measured is None or not np.array_equal(point, self._measured[0]):
+            value, total = self._l2_share / 2 * float(x.dot(x)), np.zeros(self.dimension, self.dtype)
+            with seeded(0):  # for a data set that draws at random
+                for rows in self._data.pieces():
+                    loss, gradient = self._descend(module, rows, weight := len(rows) / self._all_rows)
+                    value += weight * loss.item()
+                    total += gradient
+            self._measured = point, value, self._with_l2(total)
+        return self._measured
+
+    def _descend(self, module: torch.nn.Module, rows: Ints, weight: float) -> tuple[torch.Tensor, Floats]:
+        """The mean loss of these rows, and its gradient times the weight."""
+        inputs, targets = self._data.take(rows)
+        with torch.enable_grad():
+            loss = self._loss(module(inputs), targets)
+        if loss.ndim:
+            raise InputError(f"the loss has shape {tuple(loss.shape)}. Return one number, the mean over the batch.")
+        parts = torch.autograd.grad(loss, self.module.parameters, loss.new_full((), weight), materialize_grads=True)
+        return loss, np.concatenate([part.to_dense().numpy() for part in parts], axis=None)
+
+    def _with_l2(self, gradient: Floats) -> Floats:
+        if self._l2_share:
+            gradient += self._l2_share * self.module.vector
+        return gradient
+
+    def inputs(self, rows: Ints) -> Any:
+        return self._data.take(rows)[0]
+
+    def statistics(self, x: Floats) -> Floats:
+        """What the norms see of this node's rows at x, as a sum over the rows. Dropout is off."""
+        module, norms, seen = self.module.at(x), self.module.norms, 0
+        for norm in norms:
+            norm.reset_running_stats()
+            norm.train()
+        with torch.no_grad(), seeded(0):
+            for rows in self._data.pieces():
+                seen += len(rows)
+                for norm in norms:
+                    norm.momentum = len(rows) / seen  # which makes the running mean a plain one
+                module(self.inputs(rows))
+        module.eval()
+        return self.rows * np.concatenate(self.module.statistics(), dtype=np.float64)
+
+    def checksum(self) -> int:
+        """Of what a gradient in float32 and without dropout would hardly show."""
+        layers = re.sub(r"0x\w+", "", repr(self.module.module))
+        return zlib.crc32(f"{layers} {self._l2_share} {self._all_rows} {self._data.checksum()}".encode())
