@@ -56,7 +56,7 @@ class Measures:
         self._sums.append(np.atleast_2d(x).sum(axis=0))
         if self._gradient and self._node.has_prox:
             self._subgradients.append(self._node.subgradients.sum(axis=0))
-        if self._has_module or len(self._sums) * x.shape[-1] >= KEPT_ENTRIES:  # A module holds one point at a time.
+        if len(self._sums) * x.shape[-1] >= KEPT_ENTRIES:
             self.flush()
 
     def flush(self) -> None:
@@ -64,11 +64,18 @@ class Measures:
             return
         sums = np.array(self._sums)
         self._instance.group.start_sum(sums)()
-        rows = np.column_stack([self._iterations, self._evaluate(sums / self._instance.view.size)])
+        means = sums / self._instance.view.size
+        subgradients = np.array(self._subgradients)
+        if self._subgradients:
+            self._instance.group.start_sum(subgradients)()
+        # A module is made ready for one point at a time.
+        parts = [slice(k, k + 1) for k in range(len(means))] if self._has_module else [slice(None)]
+        values = np.concatenate([self._evaluate(means[part], subgradients[part]) for part in parts])
+        rows = np.column_stack([self._iterations, values])
         self._table, self._iterations, self._sums = np.concatenate([self._table, rows]), [], []
         self._subgradients.clear()
 
-    def _evaluate(self, means: Floats) -> Floats:
+    def _evaluate(self, means: Floats, subgradients: Floats) -> Floats:
         """A row of the measures for each point."""
         instance, found = self._instance, {}
         sound = np.isfinite(means).all(axis=1)
@@ -89,8 +96,7 @@ class Measures:
             found["objective_gap"] = found["objective"] - (instance.optimal_objective or 0.0)
         if self._gradient:
             gradients = total(self._gradient).reshape(points.shape)
-            if self._subgradients:
-                instance.group.start_sum(subgradients := np.array(self._subgradients))()
+            if len(subgradients):
                 gradients += subgradients[sound]
             found["gradient_norm"] = np.linalg.norm(gradients, axis=1)
         if instance.test:
