@@ -82,16 +82,20 @@ class UserCost(LocalCost):
 
     def gradient(self, x: Floats) -> Floats:
         gradient, unshared = np.asarray(self._cost.gradient(x), dtype=np.float64), object()
-        if not gradient.dot(gradient) < math.inf and (size := float(np.linalg.norm(x))) < MODERATE:
-            self.fault = bool(np.isnan(gradient).any()), size
+        if not gradient.dot(gradient) < math.inf:
+            self._note_fault(x, gradient)
         # A cost may return its own buffer, or x itself. An array that nothing else refers to needs no copy.
         return gradient if gradient.base is None and getrefcount(gradient) == getrefcount(unshared) else gradient.copy()
 
     def batch_gradient(self, x: Floats, rows: Ints) -> Floats:
         gradient = np.array(self._cost.batch_gradient(x, rows.copy()), dtype=np.float64)
-        if not gradient.dot(gradient) < math.inf and (size := float(np.linalg.norm(x))) < MODERATE:
-            self.fault = bool(np.isnan(gradient).any()), size
+        if not gradient.dot(gradient) < math.inf:
+            self._note_fault(x, gradient)
         return gradient
+
+    def _note_fault(self, x: Floats, gradient: Floats) -> None:
+        if (size := float(np.linalg.norm(x))) < MODERATE:
+            self.fault = bool(np.isnan(gradient).any()), size
 
     def check_batches(self, start: Floats, *, compare: bool) -> None:
         """Learn how many rows it has, if it samples. With `compare`, two batches that cover them must agree with it."""
