@@ -156,3 +156,11 @@ def test_a_problem_with_no_minimum_gets_no_reference():
     with pytest.warns(UserWarning, match="no reference optimum"):
         result = simulate([Slope(), Slope()], "path", method="tracking", iterations=50)
     assert (result.status, result.relative_error) == ("max_iterations", None)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_the_gradient_of_a_shard_too_large_for_the_cache(order):
+    rng = np.random.default_rng(0)
+    X, y, x = np.asarray(rng.normal(size=(30_001, 40)), order=order), rng.normal(size=30_001), rng.normal(size=40)
+    cost = LinearModel(X, y, LOSSES["ridge"](), all_rows=50_000, l2_share=0.1)
+    np.testing.assert_allclose(cost.gradient(x), X.T @ (X @ x - y) / 50_000 + 0.1 * x, rtol=1e-11)

@@ -48,7 +48,7 @@ class LinearModel(LocalCost):
         if free_intercept:
             self._l2 = np.tile(np.r_[np.full(features.shape[1] - 1, l2_share), 0.0], outputs)
         self.operations = features.size * (1 + outputs / 2) * (1 if isinstance(features, np.ndarray) else 2)
-        large = outputs > 1 and isinstance(features, np.ndarray) and features.size >= LARGE_SHARD
+        large = isinstance(features, np.ndarray) and features.size >= LARGE_SHARD
         self._cached_pieces = self._pieces(CACHED_ENTRIES) if large else []
 
     def _scores(self, x: Floats) -> Floats:
@@ -76,7 +76,7 @@ class LinearModel(LocalCost):
         return (batch.T @ slope).T.ravel() + self._l2 * x
 
     def _gradient_in_pieces(self, x: Floats) -> Floats:
-        """Both products are taken while a piece is in the cache, which halves the time for many classes."""
+        """Both products are taken while a piece is in the cache, which about halves the time."""
         coefficients = np.ascontiguousarray(x.reshape(self.outputs, -1).T)
         total = np.zeros(coefficients.shape[::-1])
         for rows in self._cached_pieces:
