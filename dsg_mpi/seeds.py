@@ -29,8 +29,11 @@ def generator(seed: int, stream: Stream, index: int = 0) -> "np.random.Generator
     return np.random.default_rng([seed, stream, index])
 
 
-def uniforms(seed: int, stream: Stream, index: int, count: int) -> Floats:
-    """Numbers in [0, 1). Python keeps this sequence the same in every release, and numpy.random,
-    which costs a rank 6 MB, stays unloaded."""
-    draw = random.Random(f"{seed} {stream.value} {index}").random
-    return np.fromiter((draw() for _ in range(count)), np.float64, count)
+def uniforms(seed: int, stream: Stream, indices: range, count: int) -> Floats:
+    """A row of numbers in [0, 1) for each index: those of `random.Random.random`, made from its words in bulk.
+
+    Python keeps that sequence the same in every release, and numpy.random, which costs a rank 6 MB, stays unloaded.
+    """
+    drawn = b"".join([random.Random(f"{seed} {stream.value} {index}").randbytes(8 * count) for index in indices])
+    words = np.frombuffer(drawn, "<u4").reshape(len(indices), count, 2)
+    return ((words[..., 0] >> 5) * 2.0**26 + (words[..., 1] >> 6)) / 2.0**53

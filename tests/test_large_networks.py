@@ -136,3 +136,4 @@ def test_costs_drawn_together_are_those_drawn_alone(monkeypatch):
     for some in (costs, costs[:20], costs[5:], costs[::-1]):
         expected = np.array([cost.gradient(row) for cost, row in zip(some, x, strict=False)])
         assert_close(Quadratic.stacked_gradient(some)(x[: len(some)]), expected)
+        assert Quadratic.summed_value(some, x[0]) == pytest.approx(sum(cost.value(x[0]) for cost in some), rel=1e-13)

@@ -98,6 +98,10 @@ class LocalCost:
         """Return a function from the (n, d) iterates of all nodes to their gradients."""
         return lambda x: np.array([cost.gradient(row) for cost, row in zip(costs, x, strict=True)])
 
+    @classmethod
+    def summed_value(cls, costs: Sequence[Self], x: Floats) -> float:
+        return sum(cost.value(x.copy()) for cost in costs)
+
 
 def terms_of(costs: Sequence[LocalCost]) -> "list[Term]":
     """Empty for a smooth problem."""
@@ -106,12 +110,16 @@ def terms_of(costs: Sequence[LocalCost]) -> "list[Term]":
 
 def summed_objective(costs: Sequence[LocalCost], x: Floats) -> float:
     """Σ f_i + r_i at one point, whether or not it meets the constraints."""
-    return sum(cost.value(x.copy()) for cost in costs) + sum(term.penalty(x) for term in terms_of(costs))
+    return _common_kind(costs).summed_value(costs, x) + sum(term.penalty(x) for term in terms_of(costs))
+
+
+def _common_kind(costs: Sequence[LocalCost]) -> type[LocalCost]:
+    kinds = set(map(type, costs))
+    return kinds.pop() if len(kinds) == 1 else LocalCost
 
 
 def stacked_gradient(costs: Sequence[LocalCost]) -> Callable[[Floats], Floats]:
-    kinds = {type(cost) for cost in costs}
-    return (kinds.pop() if len(kinds) == 1 else LocalCost).stacked_gradient(costs)
+    return _common_kind(costs).stacked_gradient(costs)
 
 
 def summed_gradient(costs: Sequence[LocalCost]) -> Callable[[Floats], Floats]:

@@ -14,7 +14,7 @@ from dsg_mpi.seeds import Stream, uniforms
 if TYPE_CHECKING:
     from dsg_mpi.costs.forms import Form
 
-PIECE = 2**17  # entries of A that are drawn, or multiplied, at a time
+PIECE = 2**19  # entries of A that are drawn, or multiplied, at a time
 
 
 class Quadratic(LocalCost):
@@ -72,9 +72,9 @@ class Quadratic(LocalCost):
     @classmethod
     def stacked_gradient(cls, costs: Sequence[Self]) -> Callable[[Floats], Floats]:
         A, b = cls._together(costs)
-        if A.size <= 8 * PIECE:
+        if A.size <= 2 * PIECE:
             return lambda x: (A @ (x - b)[:, :, None])[:, :, 0]
-        pieces = slices(len(b), 4 * PIECE // A[0].size)
+        pieces = slices(len(b), PIECE // A[0].size)
 
         def gradients(x: Floats) -> Floats:
             g = np.empty_like(b)
@@ -82,6 +82,14 @@ class Quadratic(LocalCost):
             return g
 
         return gradients
+
+    @classmethod
+    def summed_value(cls, costs: Sequence[Self], x: Floats) -> float:
+        if not costs[0]._stack:
+            return super().summed_value(costs, x)
+        A, b = cls._together(costs)
+        apart = x - b
+        return float(np.vdot(apart, A @ apart[:, :, None])) / 2
 
 
 def paper_cost(node: int, *, dimension: int = 10, seed: int = 0) -> Quadratic:
@@ -96,7 +104,7 @@ def paper_costs(nodes: range, *, dimension: int, seed: int) -> list[Quadratic]:
     extremes = np.empty((n, 2))
 
     def draw(rows: slice) -> None:
-        drawn = np.reshape([uniforms(seed, Stream.COST, i, 2 * d * (d + 1)) for i in nodes[rows]], (-1, 2, d + 1, d))
+        drawn = uniforms(seed, Stream.COST, nodes[rows], 2 * d * (d + 1)).reshape(-1, 2, d + 1, d)
         b[rows], eigenvalues = 1 + 30 * drawn[:, 0, 0], 1 + 100 * drawn[:, 1, :1]
         gaussian = np.sqrt(-2 * np.log1p(-drawn[:, 0, 1:])) * np.cos(2 * np.pi * drawn[:, 1, 1:])  # Box and Muller
         _, Q = np.linalg.eigh((gaussian + gaussian.mT) / 2)

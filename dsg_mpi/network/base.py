@@ -219,9 +219,11 @@ class NetworkNode(OneNode, Rounds):
 
     def link_counts(self) -> LinkCounts:
         """Rounds load every link alike. Parcels need not."""
-        totals = zip((self.messages, self.bytes), self.parcels, strict=True)
-        each = [parcels + (total - parcels.sum()) // max(len(parcels), 1) for total, parcels in totals]
-        return LinkCounts(each[0], each[1], np.full(len(self.view.incoming), self.rounds))
+        each, extra = [], self.parcels.any()
+        for total, parcels in zip((self.messages, self.bytes), self.parcels, strict=True):
+            alike = np.broadcast_to((total - parcels.sum()) // max(len(parcels), 1), len(parcels))
+            each.append(alike + parcels if extra else alike)
+        return LinkCounts(each[0], each[1], np.broadcast_to(self.rounds, len(self.view.incoming)))
 
     def snapshot(self) -> dict[str, Any]:
         parcels = {"parcels": self.parcels} if self.parcels.any() else {}

@@ -2,11 +2,11 @@
 
 import math
 import operator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
+from dsg_mpi.arrays import Floats, Ints
 from dsg_mpi.costs.base import summed_gradient, summed_objective
 from dsg_mpi.group.base import add
 from dsg_mpi.loop.listener import Listener
@@ -19,6 +19,9 @@ from dsg_mpi.observer.optimum import UNBOUNDED, seek_further
 from dsg_mpi.results.model import Result, Status, Traffic
 from dsg_mpi.setup.instance import Instance
 from dsg_mpi.setup.plan import Plan
+
+if TYPE_CHECKING:
+    from dsg_mpi.topology.graph import Graph
 
 FAR_OFF = 100  # times the tolerance
 CRAWL = 100  # iterations. A shorter run has no need of an explanation, which would cost more than the run
@@ -99,16 +102,11 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
     if missed and node.has_prox and not (reference or instance.non_convex) and composite.is_unbounded(instance):
         advice = f"The iterates cannot settle, as {UNBOUNDED}"
     counts = node.link_counts()
-    outgoing, delivered = group.gather(np.column_stack(counts[:2])), group.gather(counts.delivered)
+    outgoing, delivered = group.gather(np.array(counts[:2]).T), group.gather(counts.delivered)
     iterates = group.gather(x)
     traces = group.gather(observer.trace.steps.T) if observer and len(observer.trace.steps) else None
 
-    links = None
-    if instance.topology:
-        graph = instance.topology.graph
-        # Senders listed their links by sender, and receivers by receiver.
-        by_sender = np.lexsort((graph.receivers, graph.senders))
-        links = np.column_stack([graph.senders[by_sender], graph.receivers[by_sender], outgoing, delivered[by_sender]])
+    links = _link_table(instance.topology.graph, outgoing, delivered) if instance.topology else None
     crossing = group.from_root(observer.crossing) if observer and observer.errors.crossing >= 0 else (None, None)
     return Result(
         method=plan.label,
@@ -147,6 +145,13 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
         node_steps=traces,
         node_steps_stride=observer.trace.stride if observer else 1,
     )
+
+
+def _link_table(graph: "Graph", outgoing: Ints, delivered: Ints) -> Ints:
+    """In the order of the senders, who listed their links so. Receivers listed theirs by receiver."""
+    if len(delivered) and np.ptp(delivered):
+        delivered = delivered[np.argsort(graph.senders, kind="stable")]
+    return np.array([graph.reversed.receivers, graph.reversed.senders, *outgoing.T, delivered]).T
 
 
 def _finite(value: float) -> float | None:

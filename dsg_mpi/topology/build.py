@@ -71,7 +71,7 @@ def graphs_by_name(
             name = f"geometric:{radius!r}"
         graphs.append(files.get(name) or generate(name, nodes, seed=seed, index=index, alone=len(names) == 1))
     labels = next(iter(files.values()), graphs[0]).labels
-    return [replace(graph, labels=labels) for graph in graphs]
+    return [graph if graph.labels is labels else replace(graph, labels=labels) for graph in graphs]
 
 
 def union_of(graphs: Sequence[Graph]) -> Graph:

@@ -179,7 +179,7 @@ def generate(text: str, n: int, *, seed: int, index: int = 0, alone: bool = True
         rng = generator(seed, Stream.GRAPH, index)
         for _ in range(DRAWS):
             graph = family(n, rng, *numbers)
-            if graph.hops_to(0).min() >= 0:
+            if graph.connected:
                 return graph
         if not alone:
             return graph

@@ -83,19 +83,24 @@ class Graph:
         return hops
 
     @cached_property
+    def _hops_to_first(self) -> Ints:
+        return self.hops_to(0)
+
+    @cached_property
     def diameter_bound(self) -> int:
         """The diameter of a small graph; at most twice the diameter of a large one."""
         if self.size <= EXACT_DIAMETER_UP_TO:
             return max(int(self.hops_to(node).max()) for node in range(self.size))
         # Any path can detour through one node. A node midway between two far ends gives a tight bound.
-        from_end = self.hops_to(int(self.hops_to(0).argmax()))
+        from_end = self.hops_to(int(self._hops_to_first.argmax()))
         centre = int(np.maximum(from_end, self.hops_to(int(from_end.argmax()))).argmin())
-        return int(self.hops_to(centre).max() + self.reversed.hops_to(centre).max())
+        inward = int(self.hops_to(centre).max())
+        return inward + (int(self.reversed.hops_to(centre).max()) if self.directed else inward)
 
     @cached_property
     def connected(self) -> bool:
         """Whether every node can reach every other."""
-        return bool(self.hops_to(0).min() >= 0 and (not self.directed or self.reversed.hops_to(0).min() >= 0))
+        return bool(self._hops_to_first.min() >= 0 and self.reversed._hops_to_first.min() >= 0)
 
     def with_links(self, kept: Bools) -> "Graph":
         return replace(self, receivers=self.receivers[kept], senders=self.senders[kept])
