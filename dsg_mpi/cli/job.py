@@ -17,6 +17,7 @@ from dsg_mpi.launch.signals import StopRequest
 
 if TYPE_CHECKING:
     from dsg_mpi.group.base import Group
+    from dsg_mpi.loop.listener import Listener
 
 
 class Command(NamedTuple):
@@ -59,7 +60,10 @@ def asks_for_help(words: list[str]) -> bool:
 def _launch_ranks(words: list[str], command: Command) -> int:
     from dsg_mpi.launch.mpiexec import launch, rank_command
 
-    return launch(rank_command(words), _count_nodes(command.job.experiment), **command.launching)
+    experiment = command.job.experiment
+    return launch(
+        rank_command(words), _count_nodes(experiment), survive=experiment.membership.survive, **command.launching
+    )
 
 
 def _count_nodes(experiment: Experiment) -> int:
@@ -79,21 +83,22 @@ def _count_nodes(experiment: Experiment) -> int:
 
 def _work(group: "Group", command: Command, request: StopRequest) -> int:
     from dsg_mpi.job.session import execute
-    from dsg_mpi.loop.listener import Listener
 
     gc.freeze()
     gc.enable()
     try:
         with stdout_kept_clean(command.as_json) as stdout:
-            listener = Listener()
-            if group.rank == 0:
+
+            def make_listener() -> "Listener":
                 from dsg_mpi.cli.closing import CommandConsole
 
                 listener = CommandConsole(command.progress, stdout if command.as_json else None)
                 if command.job.experiment.run.engine == "local":
                     for warning in unused_launching(command.launching):
                         listener.warn(warning)
-            results = execute(command.job, group, listener, request)
+                return listener
+
+            results = execute(command.job, group, make_listener, request)
     except Interrupted as interruption:
         return 128 + interruption.signal
     return exit_status(results.runs, asks_accuracy=command.job.experiment.run.asks_accuracy)

@@ -9,7 +9,7 @@ from dsg_mpi.job.model import Job, Output
 
 # None of these changes an iterate that has been made.
 GOALS = ("iterations", "epochs", "tol", "target_error")
-CHANGEABLE = ("nodes", *GOALS, "checkpoint_every", "checkpoint_seconds", "timeout")
+CHANGEABLE = ("nodes", *GOALS, "checkpoint_every", "checkpoint_seconds", "timeout", "survive")
 
 
 def main(words: list[str]) -> int:

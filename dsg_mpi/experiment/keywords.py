@@ -1,6 +1,6 @@
 """The options as typed keywords, for editors and type checkers. A test holds them to the declarations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict
 
@@ -17,6 +17,7 @@ Data: TypeAlias = Any  # a file, a pandas or polars frame, or (X, y)
 AnyMethod: TypeAlias = "str | Method[Any] | type[Method[Any]] | MethodChoice"
 Measure: TypeAlias = "Literal['objective', 'objective-gap', 'gradient-norm'] | str | Callable[[Floats], float]"
 Model: TypeAlias = str | Callable[..., Any]  # FILE.py:NAME, a function of (features, outputs), or a torch.nn.Module
+Moments: TypeAlias = str | Sequence[str | tuple[str | int, int]] | Mapping[Any, int]  # nodes, each with an iteration
 Progress: TypeAlias = Literal["auto", "bar", "lines", "off"]
 
 
@@ -51,6 +52,9 @@ class SharedOptions(TypedDict, total=False):
     check_gradient: bool
     fuse: bool
     timeout: float
+    crash: Moments
+    join: Moments
+    survive: bool
 
 
 class SolveOptions(SharedOptions, total=False):

@@ -12,6 +12,7 @@ from dsg_mpi.errors import InputError
 from dsg_mpi.experiment import fields as f
 from dsg_mpi.experiment.fields import Options, option
 from dsg_mpi.experiment.impairments import Impairments
+from dsg_mpi.experiment.membership import Membership
 from dsg_mpi.experiment.references import is_code, is_object, split_settings, with_settings
 from dsg_mpi.inputs.graphs.formats import FORMATS as GRAPH_FORMATS
 from dsg_mpi.limits import MAX_DIMENSION, MAX_NODES
@@ -365,6 +366,7 @@ SECTIONS: dict[str, type[Options]] = {
     "problem": ProblemOptions,
     "run": RunOptions,
     "impairments": Impairments,
+    "membership": Membership,
 }
 
 
@@ -376,6 +378,7 @@ class Experiment:
     problem: ProblemOptions = field(default_factory=ProblemOptions)
     run: RunOptions = field(default_factory=RunOptions)
     impairments: Impairments = field(default_factory=Impairments)
+    membership: Membership = field(default_factory=Membership)
 
     def __post_init__(self) -> None:
         if self.problem.optimum and self.run.non_convex:
@@ -385,6 +388,10 @@ class Experiment:
         measured = self.run.measure or self.problem.test or self.run.batch_size or self.run.non_convex
         if self.run.measure_every and not measured:
             raise InputError("--measure-every does nothing without --measure or --test. Add one of those.")
+        if self.run.engine == "local" and self.membership.survive:
+            raise InputError(
+                "--survive needs ranks, as one process cannot outlive itself. Use --engine mpi, or --crash."
+            )
         if self.run.engine == "local" and self.impairments.takes_time:
             raise InputError(
                 "delays, bandwidth, stalls, slow nodes and asynchrony happen in real time between ranks. "

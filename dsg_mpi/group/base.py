@@ -24,6 +24,10 @@ class Group:
     operations = 0  # this process's calls on the plane, and the bytes that it put into them
     bytes = 0
 
+    @property
+    def keeps_history(self) -> bool:
+        return self.rank == 0
+
     def agree(self, work: Callable[[], T], merge: Callable[[T, T], T]) -> T:
         """Run `work` everywhere, and return the results merged in rank order."""
         return work()

@@ -4,7 +4,7 @@ import pickle
 import struct
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from itertools import chain, repeat
 from typing import Any, NoReturn, TypeVar
 
@@ -35,33 +35,33 @@ class MpiGroup(Group):
         self._adopt(comm.Dup())
 
     def _adopt(self, comm: Any) -> None:
-        self._comm: MPI.Intracomm = comm
+        self.observer: MPI.Intracomm = comm
         self.algorithm: MPI.Intracomm = comm.Dup()
-        self._comm.Set_name("dsg-observer")
+        self.observer.Set_name("dsg-observer")
         self.algorithm.Set_name("dsg-algorithm")
         self.rank, self.watch = comm.rank, Watch(comm)
+        self._plant_tree()
+
+    def _plant_tree(self) -> None:
         span = self.rank & -self.rank or self.size
         steps = (1 << level for level in range(self.size.bit_length()))
         self._children = [self.rank + step for step in steps if step < span and self.rank + step < self.size]
         self._parent = self.rank - span
 
     def become(self, node: int) -> None:
-        renumbered = self._comm.Split(0, node)
+        renumbered = self.observer.Split(0, node)
         self.close()
         self._adopt(renumbered)
 
     def guard(self, neighbours: dict[int, str], timeout: float) -> None:
         self.watch.guard(neighbours, timeout)
 
-    @contextmanager
-    def without_timeout(self) -> Iterator[None]:
-        timeout, self.watch.timeout = self.watch.timeout, 0.0
-        yield
-        self.watch.timeout = timeout
+    def without_timeout(self) -> AbstractContextManager[None]:
+        return self.watch.patient()
 
     def close(self) -> None:
         self.watch.guard({}, 0)
-        self._comm.Free()
+        self.observer.Free()
         self.algorithm.Free()
 
     def _send(self, value: Any, rank: int) -> None:
@@ -77,12 +77,12 @@ class MpiGroup(Group):
         data = pickle.dumps(value, protocol=5, buffer_callback=keep_inside)
         head = b"".join(len(part).to_bytes(8) for part in apart) + data
         parts = [struct.pack("2q", len(head), len(apart)), *_pieces([memoryview(head), *apart])]
-        self.watch.wait([self._comm.Isend(part, rank) for part in parts])
+        self.watch.wait([self.observer.Isend(part, rank) for part in parts])
         self.operations, self.bytes = self.operations + 1, self.bytes + sum(map(len, parts))
 
     def _receive(self, rank: int) -> Any:
         sizes = bytearray(16)
-        self.watch.wait([self._comm.Irecv(sizes, rank, 0)], spin=BRIEF)
+        self.watch.wait([self.observer.Irecv(sizes, rank, 0)], spin=BRIEF)
         length, count = struct.unpack("2q", sizes)
         (head,) = self._fill([length], rank)
         apart = self._fill([int.from_bytes(head[8 * k : 8 * k + 8]) for k in range(count)], rank)
@@ -90,7 +90,7 @@ class MpiGroup(Group):
 
     def _fill(self, lengths: list[int], rank: int) -> list[memoryview]:
         buffers = [np.empty(length, np.uint8).data for length in lengths]
-        self.watch.wait([self._comm.Irecv(piece, rank, 0) for piece in _pieces(buffers)])
+        self.watch.wait([self.observer.Irecv(piece, rank, 0) for piece in _pieces(buffers)])
         return buffers
 
     def _attempt(self, work: Callable[[], T]) -> T | DsgError:
@@ -99,11 +99,13 @@ class MpiGroup(Group):
         except (Exception, SystemExit) as error:
             if isinstance(error, DsgError) and (error.shared or error.exit_status == 2):
                 return error
-            if isinstance(error, SilenceError):
+            if isinstance(error, SilenceError | MPI.Exception):
                 raise  # Some rank will never take part in agreeing on this one.
             return RunError(self._blame(error))
 
     def _blame(self, error: BaseException) -> str:
+        if isinstance(error, MPI.Exception) and error.error_class in (MPI.ERR_PROC_FAILED, MPI.ERR_PROC_FAILED_PENDING):
+            return "a rank has died. --survive carries a run through that, but not its set-up. Start it again."
         node = f" (node {self.rank})" if self.rank != self.launched_rank else ""
         return f"rank {self.launched_rank}{node} on {self.host}: {describe(error)}"
 
@@ -167,18 +169,18 @@ class MpiGroup(Group):
         return None
 
     def start_sum(self, values: Floats) -> Callable[[], None]:
-        return self._started(self._comm.Iallreduce(MPI.IN_PLACE, values), values)
+        return self._started(self.observer.Iallreduce(MPI.IN_PLACE, values), values)
 
     def start_maximum(self, values: Floats) -> Callable[[], None]:
         source, target = (values, None) if self.rank else (MPI.IN_PLACE, values)
-        return self._started(self._comm.Ireduce(source, target, MPI.MAX), values)
+        return self._started(self.observer.Ireduce(source, target, MPI.MAX), values)
 
     def _started(self, request: MPI.Request, values: Floats) -> Callable[[], None]:
         self.operations, self.bytes = self.operations + 1, self.bytes + values.nbytes
         return lambda: self.watch.wait([request])
 
     def synchronize(self) -> None:
-        self.watch.wait([self._comm.Ibarrier()], spin=1.0)
+        self.watch.wait([self.observer.Ibarrier()], spin=1.0)
         self.operations += 1
 
     def abort(self, error: BaseException) -> NoReturn:

@@ -25,6 +25,9 @@ class OnRoot(Generic[R]):
         """Return the answer on every process."""
         return self._group.from_root(lambda: question(cast(R, self.here)))
 
+    def dismiss(self) -> None:
+        """Nothing more will be asked."""
+
     def deal(self, items: Callable[[R], Iterable[T]]) -> list[T]:
         """Make one item for each node, and return those of this process's nodes."""
         return self._group.deal(lambda: items(cast(R, self.here)))

@@ -38,7 +38,7 @@ def dispatch(
             listener = make_listener()
             for warning in unused_launching(launch_options(keywords)):
                 listener.warn(warning)
-            results = execute(job, Group(), listener, request)
+            results = execute(job, Group(), lambda: listener, request)
             if request.signal:
                 raise Interrupted(request.signal)
             return results
@@ -82,8 +82,10 @@ def _on_these_ranks(
     with request.listening(), join(comm) as group:
         job = group.from_root(on_root)
         objects.update(_own_objects(group, keywords, own_settings=comm is not None))
-        results = execute(job._replace(objects=objects), group, Listener() if group.rank else make_listener(), request)
-        stopped = group.agree(lambda: request.signal, max)  # even one that came too late to stop the run
+        results = execute(job._replace(objects=objects), group, make_listener, request)
+        stopped = max(run.signal or 0 for run in results.runs)
+        if not job.experiment.membership.survive:  # which may have left too few to agree
+            stopped = group.agree(lambda: request.signal, max)  # even one that came too late to stop the run
     if stopped:
         raise Interrupted(stopped)
     return results

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,27 +24,52 @@ from dsg_mpi.setup.assemble import Share
 from dsg_mpi.setup.instance import Instance
 from dsg_mpi.setup.network import make_topology
 from dsg_mpi.setup.shares import place_nodes, shares
+from dsg_mpi.topology.build import Topology
 
 
 class Lead:
     results: Results  # from the first method's end on
+    topology: Topology
+    model: Schema | None = None
 
-    def __init__(self, job: Job, ranks: int, listener: Listener, stack: ExitStack) -> None:
+    def __init__(self, job: Job, listener: Listener, stack: ExitStack, *, seize: bool = False) -> None:
         self._experiment, self._output, self._listener = job.experiment, job.output, listener
         self._local = job.experiment.run.engine == "local"
         self._folder: OutputFolder | None = None
         self._runs: dict[str, Result] = {}
         self._placement: dict[str, Any] = {}
-        network = job.experiment.network
-        if self._local and network.nodes:
+        if job.output:
+            overwrite = job.output.overwrite or job.output.resume or seize
+            self._folder = OutputFolder(job.output.folder, overwrite=overwrite, seize=seize)
+            stack.callback(self._folder.release)
+
+    @classmethod
+    def first(cls, job: Job, ranks: int, listener: Listener, stack: ExitStack) -> Self:
+        network, local = job.experiment.network, job.experiment.run.engine == "local"
+        if local and network.nodes:
             require_room(
                 network.nodes * LOCAL_NODE_BYTES, available_memory(), f"{network.nodes:,} nodes in one process"
             )
-        if job.output:
-            self._folder = OutputFolder(job.output.folder, overwrite=job.output.overwrite or job.output.resume)
-            stack.callback(self._folder.release)
+        lead = cls(job, listener, stack)
         graph, weights = look_up(network.graph, job.objects), look_up(network.weights, job.objects)
-        self.topology = make_topology(job.experiment, None if self._local else ranks, graph, weights)
+        lead.topology = make_topology(job.experiment, None if local else ranks, graph, weights)
+        return lead
+
+    def will(self) -> tuple[Any, ...]:
+        """What `heir` needs of the set-up."""
+        folder = self._folder.path.absolute() if self._folder else None
+        return folder, self._placement, self._listener.notes, self._runs, self.model
+
+    @classmethod
+    def heir(cls, job: Job, topology: Topology, will: tuple[Any, ...], listener: Listener, stack: ExitStack) -> Self:
+        folder, *rest = will
+        lead = cls(job._replace(output=job.output and job.output._replace(folder=folder)), listener, stack, seize=True)
+        lead.topology, (lead._placement, listener.notes, lead._runs, lead.model) = topology, rest
+        return lead
+
+    @property
+    def holds_folder(self) -> bool:
+        return not self._folder or self._folder.lock.is_held
 
     def place(self, hosts: Sequence[str]) -> list[int] | None:
         """Return the node of each rank, if that is not the rank's own number."""
@@ -89,7 +114,7 @@ class Lead:
                 self._runs = {run.method: replace(run, signal=None) for run in read_results(folder).runs}
         write_experiment(folder, experiment.to_mapping())
 
-    def keep(self, result: Result, instance: Instance, model: Schema | None) -> None:
+    def keep(self, result: Result, instance: Instance) -> None:
         self._runs[result.method] = result
         graph, reference = self.topology.graph, instance.reference
         edges = np.column_stack([graph.senders, graph.receivers])[(graph.senders < graph.receivers) | graph.directed]
@@ -114,7 +139,11 @@ class Lead:
             **(instance.coupling.about if instance.coupling else {}),
         }
         runs = list(self._runs.values())
-        self.results = Results(about, runs, graph.labels, edges, graph.positions, reference and reference.x, model)
+        optimum = reference and reference.x
+        if result.parts and len(result.parts[0]["nodes"]) < graph.size:
+            optimum, about["reference_uncertainty"] = result.optimum, None
+            about["optimal_objective"] = result.parts[0]["optimal_objective"] if len(result.parts) == 1 else None
+        self.results = Results(about, runs, graph.labels, edges, graph.positions, optimum, self.model)
         if self._folder:
             write_results(self._folder.path, self.results)
 

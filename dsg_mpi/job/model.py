@@ -39,5 +39,9 @@ class Interrupted(Exception):
 def exit_status(runs: "Sequence[Result]", *, asks_accuracy: bool) -> int:
     if signal := next((run.signal for run in runs if run.signal), None):
         return 128 + signal
-    missed = any(run.status == "diverged" or (asks_accuracy and run.status != "converged") for run in runs)
+    missed = any(run.status == "diverged" or (asks_accuracy and not _has_converged(run)) for run in runs)
     return MISSED_ACCURACY if missed else 0
+
+
+def _has_converged(run: "Result") -> bool:
+    return all(part["status"] == "converged" for part in run.parts) if run.parts else run.status == "converged"

@@ -6,7 +6,7 @@ import socket
 import sys
 import tempfile
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -38,7 +38,8 @@ def execute_on_new_ranks(job: Job, listener: Listener, launching: dict[str, Any]
         # With nothing to save, a signal need not wait for the nodes to agree on a round.
         watcher = Watcher(_relay(sys.stdout), errors.add, line.readers, STOP_SIGNALS if saves else ())
         try:
-            status = launch(rank_command([address], "dsg_mpi.job.worker"), nodes, watcher=watcher, **launching)
+            command, survive = rank_command([address], "dsg_mpi.job.worker"), job.experiment.membership.survive
+            status = launch(command, nodes, watcher=watcher, survive=survive, **launching)
         except AbruptEnd:
             if errors.message is None:
                 raise
@@ -77,19 +78,18 @@ class _Line:
         self.outcome: Results | BaseException | None = None
 
     def _accept(self) -> None:
-        self._channel = Channel(self._stack.enter_context(self._server.accept()[0]))
-        self.readers.clear()
-        self.readers[self._channel.connection.fileno()] = self._hear
-        try:
-            self._channel.send(self._parcel)
-        except OSError:
-            self.readers.clear()  # Rank 0 has died, and the launcher will say so.
+        """It goes on listening, for a rank that takes over from rank 0."""
+        channel = Channel(self._stack.enter_context(self._server.accept()[0]))
+        with suppress(OSError):  # That rank has died, and the launcher will say so.
+            channel.send(self._parcel)
+            self.readers[channel.connection.fileno()] = lambda: self._hear(channel)
 
-    def _hear(self) -> None:
+    def _hear(self, channel: Channel) -> None:
         try:
-            event, arguments = self._channel.receive()
+            event, arguments = channel.receive()
         except (EOFError, OSError):
-            return self.readers.clear()
+            del self.readers[channel.connection.fileno()]
+            return
         if event == "outcome":
             self.outcome = arguments
         else:

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from dsg_mpi.group.root import OnRoot
 from dsg_mpi.job.model import Interrupted, Job
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.launch.threads import at_most
-from dsg_mpi.loop.checkpoints import Checkpoints
+from dsg_mpi.launch.ulfm import require_ulfm
+from dsg_mpi.loop.checkpoints import ERA_FILE, Checkpoints, folder_of
 from dsg_mpi.loop.fingerprint import fingerprint, object_prints
 from dsg_mpi.loop.listener import Listener
 from dsg_mpi.loop.runner import run_method
@@ -33,16 +35,18 @@ from dsg_mpi.setup.usercode import source_file
 
 if TYPE_CHECKING:
     from dsg_mpi.job.lead import Lead
+    from dsg_mpi.survival.eras import Eras
 
 
-def execute(job: Job, group: Group, listener: Listener, request: StopRequest) -> Results:
-    """Every process of the group calls it. Only rank 0's listener hears anything."""
-    with open_session(job, group, listener) as session:
+def execute(job: Job, group: Group, make_listener: Callable[[], Listener], request: StopRequest) -> Results:
+    """Every process of the group calls it. Only rank 0 makes a listener, and whoever takes its place."""
+    with open_session(job, group, make_listener) as session:
         if job.output:
             if (job.output.overwrite or job.output.resume) and (signal := group.agree(lambda: request.signal, max)):
                 raise Interrupted(signal)  # Nothing has run, so what is in the folder is worth more.
             session.prepare_folder(resume=job.output.resume)
         with request.listening():
+            session.brace()
             for plan in session.plans:
                 if session.run(plan, request).status == "interrupted":
                     break
@@ -50,22 +54,26 @@ def execute(job: Job, group: Group, listener: Listener, request: StopRequest) ->
 
 
 @contextmanager
-def open_session(job: Job, group: Group, listener: Listener) -> Iterator["Session"]:
+def open_session(job: Job, group: Group, make_listener: Callable[[], Listener]) -> Iterator["Session"]:
     with ExitStack() as stack:
-        yield Session(job, group, listener if group.rank == 0 else Listener(), stack)
+        yield Session(job, group, make_listener, stack)
 
 
 class Session:
     """Building it does all the set-up, and raises for any bad input. Nothing is written before `prepare_folder`."""
 
-    def __init__(self, job: Job, group: Group, listener: Listener, stack: ExitStack) -> None:
+    def __init__(self, job: Job, group: Group, make_listener: Callable[[], Listener], stack: ExitStack) -> None:
+        if job.experiment.membership.survive:
+            group.each(require_ulfm)
+        listener = Listener() if group.rank else make_listener()
+
         def take_lead() -> "Lead":
             from dsg_mpi.job.lead import Lead
 
-            return Lead(job, group.size, listener, stack)
+            return Lead.first(job, group.size, listener, stack)
 
         self._group, self._listener, self._lead = group, listener, OnRoot(group, take_lead)
-        self._objects = job.objects
+        self._objects, self._job, self._make_listener, self._stack = job.objects, job, make_listener, stack
         hosts = survey_hosts(group)
         stack.enter_context(at_most(hosts.threads(group.host, listener.note)))
         if nodes := self._lead.ask(lambda lead: lead.place(hosts.names)):
@@ -77,15 +85,32 @@ class Session:
         self._problem = with_terms(group, self.experiment.problem, share.view, problem, listener)
         self.experiment = with_convexity(group, self.experiment, self._problem, listener)
         self.experiment = with_method(self.experiment, self._problem)
-        topology = self._lead.here.topology if self._lead.here else None
+        topology = None
+        if lead := self._lead.here:
+            topology, lead.model = lead.topology, self._problem.schema
         self.instance = assemble(group, self.experiment, job.objects, share, self._problem, topology, listener)
         self.instance.coupling = self._problem.coupling
         if self.experiment.run.batch_size:
             prepare_sampling(self.instance, listener)
+        self._neighbours = share.neighbours
+        if self.experiment.membership.flag:
+            self._enlist()
         self.plans = make_plans(self.instance, job.objects, listener)
         find_optimum(self.instance, self.experiment.problem.optimum, job.objects, listener)
-        self._checkpoints: dict[str, Checkpoints] = {}
+        self._checkpoints: dict[str, Checkpoints | Eras] = {}
         self._runs: list[Result] = []
+
+    def _enlist(self) -> None:
+        from dsg_mpi.survival.enlisting import enlist
+
+        self.instance.crew = enlist(self.instance, self.experiment.membership, self._neighbours, self._listener)
+
+    def brace(self) -> None:
+        """Set-up is over. From here on, --survive lets any rank die."""
+        if self.experiment.membership.survive:
+            from dsg_mpi.job.succession import Succession
+
+            self._lead = Succession(self._lead, self.instance, self._job, self._runs, self._make_listener, self._stack)
 
     def prepare_folder(self, *, resume: bool) -> None:
         """Clear the results folder; or with `resume`, load its newest complete checkpoints."""
@@ -107,9 +132,16 @@ class Session:
             return self._group.each(lambda: fingerprint(self.experiment, self.instance, files) | of_objects())
 
     def _find_checkpoints(self, folder: Path, *, resume: bool) -> None:
-        identity = self.identity()
+        identity, kind = self.identity(), cast("type[Checkpoints | Eras]", Checkpoints)
+        eras = [folder_of(folder, plan.label) / ERA_FILE for plan in self.plans]
+        if resume and not self.instance.crew and self._group.from_root(lambda: any(map(Path.exists, eras))):
+            self._enlist()  # with --no-survive, whoever has died stays dead
+        if self.instance.crew:
+            from dsg_mpi.survival import eras as of_eras
+
+            kind = of_eras.Eras
         for plan in self.plans:
-            checkpoints = self._checkpoints[plan.label] = Checkpoints(folder, plan.label, self.instance, identity)
+            checkpoints = self._checkpoints[plan.label] = kind(folder, plan.label, self.instance, identity)
             if resume:
                 checkpoints.find(self._listener.note)
             else:
@@ -119,7 +151,7 @@ class Session:
         checkpoints = self._checkpoints.get(plan.label)
         result = run_method(self.instance, plan, self._listener, request=request, checkpoints=checkpoints)
         self._runs.append(result)
-        self._unhurried(lambda lead: lead.keep(result, self.instance, self._problem.schema))
+        self._unhurried(lambda lead: lead.keep(result, self.instance))
         return result
 
     @property
@@ -145,11 +177,9 @@ class Session:
     def conclude(self) -> Results:
         """Rank 0 gets all of the results, and the other ranks the figures and the model."""
         self._unhurried(lambda lead: lead.conclude())
-        about, model = self._lead.ask(lambda lead: (lead.results.about, lead.results.model))
-        if self._lead.here:
-            return self._lead.here.results
-        reference = self.instance.reference
-        return Results(about, self._runs, optimum=reference and reference.x, model=model)
+        about, optimum, model = self._lead.ask(lambda lead: attrgetter("about", "optimum", "model")(lead.results))
+        self._lead.dismiss()
+        return self._lead.here.results if self._lead.here else Results(about, self._runs, optimum=optimum, model=model)
 
     def _unhurried(self, work: Callable[["Lead"], None]) -> None:
         """Rank 0 may take its time over files and plots without being taken for frozen."""

@@ -37,6 +37,15 @@ class Caller(Listener):
         self.parcel: Parcel = self.channel.receive()
         return self.parcel._replace(for_root=b"", costs=[])
 
+    def listener(self, address: str) -> Listener:
+        """A rank that takes over from rank 0 connects in its turn. On another machine, it only fills the folder."""
+        try:
+            if not hasattr(self, "parcel"):
+                self.connect(address)
+        except InputError:
+            return Listener()
+        return self
+
     def show(self, text: str, *, warning: bool) -> None:
         self.channel.send(("warn" if warning else "note", [text]))
 
@@ -63,7 +72,7 @@ def work(address: str) -> int:
             from dsg_mpi.job.session import execute
 
             parcel = group.from_root(lambda: caller.connect(address))
-            results = execute(_unpack(group, parcel, caller), group, caller, request)
+            results = execute(_unpack(group, parcel, caller), group, lambda: caller.listener(address), request)
     except DsgError as error:
         if hasattr(caller, "parcel"):
             caller.channel.send(("outcome", error))

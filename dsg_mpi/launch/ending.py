@@ -15,6 +15,8 @@ from dsg_mpi.errors import DsgError
 GRACE = 1.0  # seconds for ranks that fail together to finish their own clean-up
 LINGER = 2.0  # seconds for a user's threads to end
 
+_ranks_are_lost = False
+
 
 def abort_job(rank: int, speak: Callable[[], object], status: int = 1) -> NoReturn:
     """End every rank. If many fail at once, the lowest speaks, and its abort silences the rest."""
@@ -54,8 +56,16 @@ def abort_on_uncaught_errors(rank: int) -> None:
         sys.excepthook = hook
 
 
+def note_lost_ranks() -> None:
+    global _ranks_are_lost
+    _ranks_are_lost = True
+
+
 def outlast_threads(status: int) -> None:
     """Call as the command ends. Python waits for every thread that a user's code has left running."""
+    if _ranks_are_lost:  # MPI_Finalize may wait for them.
+        _flush()
+        os._exit(status)
     if all(thread.daemon or thread is threading.main_thread() for thread in threading.enumerate()):
         return
     _flush()

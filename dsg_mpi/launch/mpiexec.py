@@ -1,6 +1,7 @@
 """Find the launcher, and start the ranks of a command through it."""
 
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -12,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dsg_mpi.errors import InputError
+from dsg_mpi.launch import ulfm
 from dsg_mpi.launch.environment import (
     EXPECTED_RANKS,
     TERMINAL_WIDTH,
@@ -33,6 +35,7 @@ HOST_OPTIONS = {"f", "H", "host", "hosts", "hostlist", "hostfile", "machinefile"
 class Launcher:
     program: str
     is_open_mpi: bool
+    has_ulfm: bool = False
 
 
 def find_launcher(program: str | None = None) -> Launcher:
@@ -55,7 +58,9 @@ def find_launcher(program: str | None = None) -> Launcher:
         answer = subprocess.run([found, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=60)
     except (OSError, subprocess.TimeoutExpired) as error:
         raise InputError(f"the launcher {found} does not run ({error}). Name another with --launcher.") from None
-    return Launcher(found, any(name in answer.stdout for name in (b"Open MPI", b"OpenRTE", b"open-mpi")))
+    is_open_mpi = any(name in answer.stdout for name in (b"Open MPI", b"OpenRTE", b"open-mpi"))
+    version = re.search(rb" (\d+)\.\d", answer.stdout)
+    return Launcher(found, is_open_mpi, is_open_mpi and bool(version and int(version[1]) >= ulfm.FIRST_VERSION))
 
 
 def rank_command(arguments: Sequence[str], module: str = "dsg_mpi") -> list[str]:
@@ -80,9 +85,12 @@ def launch(
     launcher_args: str = "",
     hostfile: Path | None = None,
     watcher: Watcher | None = None,
+    survive: bool = False,
 ) -> int:
     """Run `command` on so many ranks, and return its exit status."""
     chosen, watcher = find_launcher(launcher), watcher or Watcher()
+    if survive and not chosen.has_ulfm:
+        raise ulfm.lacking(chosen.program)
     inherited = inherited_variables()
     environment = {name: value for name, value in os.environ.items() if name not in inherited}
     environment |= thread_environment() | {EXPECTED_RANKS: str(ranks)}
@@ -102,7 +110,11 @@ def launch(
     elif watcher.stderr is None and (width := terminal_width()):
         environment[TERMINAL_WIDTH] = str(width)
     if chosen.is_open_mpi:
-        options = [*_open_mpi_options(environment, given), *options]
+        options = [
+            *_open_mpi_options(environment, given),
+            *ulfm.OPTIONS * (survive and "with-ft" not in given),
+            *options,
+        ]
         if not other_hosts and watcher.stderr is None:
             # No banner after our own message. Across hosts, the banner may be all that tells what failed.
             environment.setdefault("OMPI_MCA_orte_execute_quiet", "1")

@@ -13,14 +13,28 @@ from dsg_mpi.results.shards import read_shard, require_storable, write_shard
 from dsg_mpi.setup.instance import Instance
 
 COMPLETE_KEPT = 2
+ERA_FILE = "era.npz"  # beside the checkpoints of a run whose nodes may change
+
+
+def folder_of(out: Path, label: str) -> Path:
+    return out / "checkpoints" / file_name(label)
 
 
 class Checkpoints:
-    def __init__(self, out: Path, label: str, instance: Instance, identity: dict[str, Any]) -> None:
-        self._folder, self._label = out / "checkpoints" / file_name(label), label
+    def __init__(
+        self,
+        out: Path,
+        label: str,
+        instance: Instance,
+        identity: dict[str, Any],
+        stage: tuple[int, int, str] | None = None,
+    ) -> None:
+        """Where nodes change, `stage` is this process's node, the iteration that its loop began at, and a suffix."""
+        node, self._begun, suffix = stage or (instance.group.rank, 0, "")
+        self._folder, self._label = folder_of(out, label), label
         self._group, self._identity = instance.group, identity
         self._enabled = instance.options.checkpoint
-        self._name = "all-nodes.npz" if instance.options.engine == "local" else f"node-{self._group.rank:05}.npz"
+        self._name = ("all-nodes" if instance.options.engine == "local" else f"node-{node:05}") + f"{suffix}.npz"
         self._goal = [instance.options.tol, instance.options.target_error]
         self._found: Any = None
         self._doubtful: set[int] = set()  # left incomplete by an earlier attempt
@@ -37,12 +51,13 @@ class Checkpoints:
     def save(self, loop: Loop) -> None:
         if not self._enabled:
             return
-        header = {"place": [loop.iteration, self._name], "identity": self._identity, "goal": self._goal}
-        write_shard(self._path(loop.iteration), header, loop.snapshot())
+        now, passed = self._begun + loop.iteration, self._begun + loop.agreement.reached_by_all(loop.iteration)
+        header = {"place": [now, self._name], "identity": self._identity, "goal": self._goal}
+        write_shard(self._path(now), header, loop.snapshot())
         # Checkpoints that all nodes have passed are complete without asking.
-        self._doubtful.discard(loop.iteration)
+        self._doubtful.discard(now)
         stored = self._iterations()
-        settled = [k for k in stored if k <= loop.agreement.reached_by_all(loop.iteration) and k not in self._doubtful]
+        settled = [k for k in stored if k <= passed and k not in self._doubtful]
         if len(settled) >= COMPLETE_KEPT:
             self._remove([k for k in stored if k < settled[-COMPLETE_KEPT]])
 
@@ -68,7 +83,8 @@ class Checkpoints:
             self._doubtful.add(iteration)
             note(f"{method}: the checkpoint of iteration {iteration:,} has a torn or missing shard, and is skipped.")
         self._found = None
-        return note(f"{method} has no complete checkpoint, and starts from the beginning.")
+        start = f"iteration {self._begun:,}, where its nodes last changed" if self._begun else "the beginning"
+        return note(f"{method} has no complete checkpoint, and starts from {start}.")
 
     def _load(self, iteration: int) -> set[Any]:
         self._found = read_shard(self._path(iteration))

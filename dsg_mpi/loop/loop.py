@@ -1,7 +1,6 @@
 """The one loop that every method runs in, on every engine."""
 
 from collections.abc import Callable
-from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -45,29 +44,34 @@ class Loop:
         self._method, self.state = method, method.init(node, start)
         self._advance = node.iteration(method.step)
         self.agreement = Agreement(node, start, tol=tol, checkpoint_seconds=options.checkpoint_seconds, request=request)
-        self.agreement.is_settled = partial(method.is_settled, self.state, tol)
-        self.iteration, self.seconds = 0, 0.0
+        self.agreement.is_settled = lambda: self.iteration >= self.earliest_stop and method.is_settled(self.state, tol)
+        self.iteration, self.seconds, self.earliest_stop = 0, 0.0, 0
         self.status: Status | None = None
-        self._restored = False
+        self._under_way = False
 
     def fuse(self) -> None:
         """Take the quickest form of the step. Call it after any `restore`, since it may move the state's arrays."""
         self._advance = fused_step(self._method, self.node, self.state) or self._advance
 
-    def run(self, save: Callable[["Loop"], None], progress: Callable[[Progress], None] | None) -> None:
+    def run(
+        self, save: Callable[["Loop"], None], progress: Callable[[Progress], None] | None, until: int | None = None
+    ) -> None:
+        """With `until`, only pause at that iteration: the node stays open, and `run` may be called again."""
+        pauses = until is not None
         node, state, advance, observer, agreement = self.node, self.state, self._advance, self.observer, self.agreement
         limit, every, epoch, test = (
-            self._options.iterations,
+            self._options.iterations if until is None else until,
             self._options.checkpoint_every,
             agreement.epoch,
             agreement.test,
         )
-        measures = self.measures
+        measures, last = self.measures, self._options.iterations - node.begun
         record = observer.recorder() if observer else lambda state: None
         clock_zero = perf_counter() - self.seconds
         if observer:
             observer.clock_zero = clock_zero
-        if not self._restored:
+        if not self._under_way:
+            self._under_way = True
             record(state)
             if measures:
                 measures.sample(0, state.x)
@@ -80,7 +84,7 @@ class Loop:
             if observer:
                 until = min(until, observer.errors.batch_end)
             if every:
-                until = min(until, k - k % every + every)
+                until = min(until, k - (node.begun + k) % every + every)
             if node.stacked:
                 until = min(until, k + SHORTEST_EPOCH)
             for _ in range(until - k):
@@ -95,19 +99,20 @@ class Loop:
                 test.note_first_step(state.x)
             wish = agreement.turn_epoch(state.x, k) if k % epoch == 0 else Wish.CONTINUE
             status = ENDINGS.get(wish)
-            if observer and k == observer.errors.batch_end and observer.end_batch(k):
+            if observer and k == observer.errors.batch_end and observer.end_batch(k) and k >= self.earliest_stop:
                 status = "converged"
             if status is None and node.stacked and self._request.signal:
                 # One process has nobody to agree with, and its epochs can be long.
                 status, agreement.signal = "interrupted", self._request.signal
-            if status is None and k < limit and (wish is Wish.CHECKPOINT or (every and k % every == 0)):
+            if status is None and k < last and (wish is Wish.CHECKPOINT or (every and (node.begun + k) % every == 0)):
                 self.seconds = perf_counter() - clock_zero
                 save(self)
             if progress and perf_counter() >= next_report:
                 next_report = perf_counter() + REPORT_SECONDS
                 progress(Progress(k, observer.errors.latest, observer.errors.known - 1) if observer else Progress(k))
 
-        node.close()
+        if not pauses:
+            node.close()
         if observer:
             observer.flush()
         if self.status is None:
@@ -144,4 +149,4 @@ class Loop:
             self.observer.restore(saved["observer"], self.iteration, same_goal=same_goal)
         if self.measures:
             self.measures.restore(saved.get("measures", {}))
-        self._restored = True
+        self._under_way = True

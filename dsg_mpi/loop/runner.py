@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from dsg_mpi.arrays import Ints
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.loop.allocator import reuse_freed_arrays
 from dsg_mpi.loop.checkpoints import Checkpoints
 from dsg_mpi.loop.listener import Listener
 from dsg_mpi.loop.loop import Loop
 from dsg_mpi.loop.nodes import make_node
-from dsg_mpi.network.base import NetworkNode
 from dsg_mpi.observer.collect import collect
 from dsg_mpi.observer.measures import Measures
 from dsg_mpi.observer.observer import Observer
@@ -19,32 +20,30 @@ from dsg_mpi.results.model import Result
 from dsg_mpi.setup.instance import Instance
 from dsg_mpi.setup.plan import Plan
 
+if TYPE_CHECKING:
+    from dsg_mpi.survival.eras import Eras
+
 
 def run_method(
-    instance: Instance, plan: Plan, listener: Listener, *, request: StopRequest, checkpoints: Checkpoints | None = None
+    instance: Instance,
+    plan: Plan,
+    listener: Listener,
+    *,
+    request: StopRequest,
+    checkpoints: "Checkpoints | Eras | None" = None,
 ) -> Result:
-    group, options = instance.group, instance.options
-    reuse_freed_arrays(instance.start.size)
+    if instance.crew:
+        from dsg_mpi.survival.course import Course
+
+        return Course(instance, plan, request, cast("Eras | None", checkpoints)).run()
+    group, checkpoints = instance.group, cast("Checkpoints | None", checkpoints)
     # Overflow is how divergence looks, and it is reported as that.
     with np.errstate(all="ignore"):
-        node = make_node(instance, centralized=plan.method.centralized)
-        node.seed(options.seed)
-        for cost in instance.costs:
-            cost.fault = None
-        observe = instance.coupling.observer if instance.coupling else Observer
-        observer = observe(group, node, instance.reference, options.target_error) if options.observer else None
-        start = node.from_rows(instance.start.copy())
-        measured = options.measure or instance.test or instance.search or instance.sampling or instance.non_convex
-        measures = Measures(instance, node) if observer and measured else None
-        loop = Loop(plan.method, node, start, observer, options, tol=plan.tol, request=request, measures=measures)
-        if checkpoints:
-            group.each(lambda: checkpoints.restore(loop))
-        if options.fuse:
-            loop.fuse()
-        listener.begin(plan.label, options)
+        loop = make_loop(instance, plan, request, checkpoints)
+        listener.begin(plan.label, instance.options)
         group.synchronize()
         before = group.operations, group.bytes
-        with _marked_for_profilers(node):
+        with marked_for_profilers(instance):
             loop.run(
                 checkpoints.save if checkpoints else lambda loop: None, listener.progress if group.rank == 0 else None
             )
@@ -56,10 +55,41 @@ def run_method(
     return result
 
 
+def make_loop(
+    instance: Instance,
+    plan: Plan,
+    request: StopRequest,
+    checkpoints: Checkpoints | None,
+    *,
+    begun: int = 0,
+    nodes: Ints | None = None,
+) -> Loop:
+    """After a change in the nodes, `begun` is the iteration, and `nodes` are the numbers that these had at first."""
+    group, options = instance.group, instance.options
+    reuse_freed_arrays(instance.start.size)
+    node = make_node(instance, centralized=plan.method.centralized)
+    node.seed(options.seed)
+    if nodes is not None:
+        node.begun, node.index = begun, nodes[:, None] if node.stacked else int(nodes[0])
+    for cost in instance.costs:
+        cost.fault = None
+    observe = instance.coupling.observer if instance.coupling else Observer
+    observer = observe(group, node, instance.reference, options.target_error) if options.observer else None
+    start = node.from_rows(instance.start.copy())
+    measured = options.measure or instance.test or instance.search or instance.sampling or instance.non_convex
+    measures = Measures(instance, node) if observer and measured else None
+    loop = Loop(plan.method, node, start, observer, options, tol=plan.tol, request=request, measures=measures)
+    if checkpoints:
+        group.each(lambda: checkpoints.restore(loop))
+    if options.fuse:
+        loop.fuse()
+    return loop
+
+
 @contextmanager
-def _marked_for_profilers(node: NetworkNode) -> Iterator[None]:
+def marked_for_profilers(instance: Instance) -> Iterator[None]:
     """MPI_Pcontrol does nothing itself. It lets a PMPI tool tell the iterations from set-up."""
-    if node.stacked:
+    if instance.options.engine == "local":
         yield
         return
     from mpi4py import MPI

@@ -69,6 +69,8 @@ class MpiNode(NetworkNode):
     def post(self, channel: Channel) -> None:
         channel.words[0] = self.word
         start_all(channel.requests)
+        self.messages += self._links
+        self.bytes += channel.bytes
 
     def finish(self, channel: Channel) -> None:
         # Polling is as quick as Waitall, and lets a silent neighbour be noticed. A test may take in
@@ -82,8 +84,6 @@ class MpiNode(NetworkNode):
                 sched_yield()
         self.word = max(channel.words)
         self.rounds += 1
-        self.messages += self._links
-        self.bytes += channel.bytes
 
     def send(self, *values: Any) -> None:
         kinds = tuple(map(type, values))

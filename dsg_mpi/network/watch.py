@@ -1,7 +1,8 @@
 """Wait for MPI without hogging a core, and name a neighbour that has gone silent."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from os import sched_yield
 
 from mpi4py import MPI
@@ -9,6 +10,7 @@ from mpi4py import MPI
 from dsg_mpi.errors import RunError
 
 ALIVE = 77  # the tag of an empty note that says "I am waiting too"
+STOOD_STILL = "With a method of your own, the nodes may disagree on the rounds: try `dsg-mpi check`."
 
 
 class SilenceError(RunError):
@@ -35,6 +37,15 @@ class Watch:
         """Start watching these ranks, given with their descriptions; a timeout of 0 stops it."""
         self._neighbours, self.timeout = neighbours, timeout
         self._read_notes()
+
+    @contextmanager
+    def patient(self) -> Iterator[None]:
+        """For work that may take any time."""
+        timeout, self.timeout = self.timeout, 0.0
+        try:
+            yield
+        finally:
+            self.timeout = timeout
 
     def wait(self, requests: Sequence[MPI.Request], *, spin: float = 0.05) -> None:
         """After `spin` seconds, nap between polls, leaving the core to the rank that is awaited."""
@@ -67,8 +78,7 @@ class Watch:
                 cause = f"{', '.join(silent)} went silent" if silent else "the network stood still"
                 raise SilenceError(
                     f"time-out: {cause} for {waited:.0f} s. A rank has frozen or its host is cut off; "
-                    "if an iteration really takes that long, raise --timeout. With a method of your own, "
-                    "the nodes may disagree on the rounds: try `dsg-mpi check`."
+                    "if an iteration really takes that long, raise --timeout. " + STOOD_STILL
                 )
         if self._quarters % 4 == 1:
             self._heard.clear()

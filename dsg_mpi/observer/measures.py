@@ -103,16 +103,22 @@ class Measures:
             totals = total(instance.test.totals).reshape(-1, 2)
             found[f"test_{instance.test.score}"] = np.array([instance.test.finish(each) for each in totals])
         for name, function in self._own.items():
-            found[name] = np.array([math.nan if instance.group.rank else float(function(x.copy())) for x in points])
+            found[name] = total(lambda x: 0.0 if instance.group.rank else float(function(x.copy())))  # noqa: B023
         values = np.full((len(means), len(self.names)), np.nan)
         values[sound] = np.column_stack([found[name] for name in self.names])
         return values
 
     def columns(self, history: Floats, last: int, x: Floats) -> dict[str, Floats]:
         """Each measure beside the history's iterations, NaN where it was not taken. The last one is always taken."""
-        if last not in self._table[:, 0]:
+        self.take_last(last, x)
+        return self.beside(history)
+
+    def take_last(self, last: int, x: Floats) -> None:
+        if last not in self._table[:, 0] and last not in self._iterations:
             self.sample(last, x)
         self.flush()
+
+    def beside(self, history: Floats) -> dict[str, Floats]:
         taken = self._table[np.isin(self._table[:, 0], history)]
         values = np.full((len(history), len(self.names)), np.nan)
         values[np.searchsorted(history, taken[:, 0])] = taken[:, 1:]

@@ -150,7 +150,7 @@ class Observer:
         self._note_distances(batch.earlier_distances)
         self._unsent_distances = _total_distance(batch.iterates, batch.total_x[:, None] / self._n)
         errors = self.errors.take(len(batch.sums))
-        if self._group.rank:
+        if not self._group.keeps_history:
             return
         (steps, gradients, sent, distances), (longest, shortest, rounds, seconds) = batch.sums.T, batch.maxima.T
         if 0 <= (crossed := self.errors.crossing - batch.first) < len(errors):
@@ -169,7 +169,7 @@ class Observer:
         )
 
     def _note_distances(self, totals: Floats) -> None:
-        if self._group.rank == 0 and len(totals):
+        if self._group.keeps_history and len(totals):
             self.history.set_latest("consensus_error", totals / self._divisor)
 
     def snapshot(self) -> dict[str, Any]:

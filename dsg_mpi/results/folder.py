@@ -26,14 +26,16 @@ RUN_FILES: Files = {
 class OutputFolder:
     """Checked and locked when built. `clear` removes earlier results, once the input has proved good."""
 
-    def __init__(self, path: Path | None, *, overwrite: bool, names: Files = RUN_FILES, stem: str = "run") -> None:
+    def __init__(
+        self, path: Path | None, *, overwrite: bool, names: Files = RUN_FILES, stem: str = "run", seize: bool = False
+    ) -> None:
         self._names = names
         self._created = path is None or not path.exists()
         try:
             self.path = path or _new_folder(stem)
             self.path.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=self.path).close()
-            self._lock = FolderLock(self.path)
+            self.lock = FolderLock(self.path, seize=seize)
         except OSError as error:
             cause = "it is a file or a broken link" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(
@@ -68,7 +70,7 @@ class OutputFolder:
                 path.unlink(missing_ok=True)
 
     def release(self) -> None:
-        self._lock.release()
+        self.lock.release()
         if self._created:
             with suppress(OSError):
                 self.path.rmdir()  # succeeds only if nothing was written

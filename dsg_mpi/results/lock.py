@@ -22,8 +22,12 @@ class FolderLock:
     second, and a newcomer that finds it written watches whether it still changes.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, *, seize: bool = False) -> None:
+        """`seize` takes it from a rank of the same run that has been given up."""
         self._path = folder / NAME
+        if seize:
+            for path in (self._path, *folder.glob(".*.partial")):
+                path.unlink(missing_ok=True)
         deadline = time.monotonic() + PATIENCE
         while (descriptor := self._try()) is None:
             if time.monotonic() > deadline:
@@ -65,11 +69,18 @@ class FolderLock:
                 return
             self._write(beat)
 
+    @property
+    def is_held(self) -> bool:
+        with suppress(OSError):
+            return os.path.samestat(os.fstat(self._file), self._path.stat())
+        return False
+
     def release(self) -> None:
         self._released.set()
         self._heart.join()
         with suppress(OSError):
-            self._path.unlink()
+            if self.is_held:
+                self._path.unlink()
         os.close(self._file)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, Unpack
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypedDict, Unpack
 
 import numpy as np
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from dsg_mpi.experiment.keywords import Data, File, Model, ReadingOptions
     from dsg_mpi.inputs.data.shard import Schema
 
-Status: TypeAlias = Literal["converged", "max_iterations", "diverged", "interrupted", "stalled"]
+Status: TypeAlias = Literal["converged", "max_iterations", "diverged", "interrupted", "stalled", "split"]
 XScale: TypeAlias = Literal["auto", "linear", "log"]
 
 HISTORY_COLUMNS = (
@@ -45,6 +45,30 @@ class Traffic:
     observer_calls: int
     observer_bytes: int
     links: Ints | None = field(default=None, repr=False)  # a row of LINK_COLUMNS for each one-way link
+
+
+class NodeChange(TypedDict):
+    node: str
+    event: str  # crashed or joined, as --crash and --join had it; or died or went silent, under --survive
+    iteration: int
+    rounds: int
+    seconds: float
+
+
+class PartResult(TypedDict):
+    """Of nodes that could still reach each other at the end. The optimum is that of their own costs."""
+
+    nodes: list[str]
+    status: Status
+    iterations: int
+    solution: Floats
+    optimum: Floats | None
+    relative_error: float | None
+    consensus_error: float | None
+    objective: float | None
+    optimal_objective: float | None
+    test: dict[str, float] | None
+    advice: str | None
 
 
 class Context(NamedTuple):
@@ -84,6 +108,9 @@ class Result:
     test: dict[str, float] | None = None  # `accuracy` or `rmse` on the held-out rows, and how many `rows`
     rows: int | None = None  # with batches, how many all nodes have read for their gradients
     epochs: float | None = None  # the same, in passes over all rows
+    survivors: list[str] | None = None  # where nodes may die or join, the labels of those that ran to the end
+    changes: list[NodeChange] | None = None
+    parts: list[PartResult] | None = None  # one, unless the network was split
     # With shared resources, each node's variables by its number. Under a launcher, other ranks than 0 get their own.
     allocation: dict[int, Floats] | None = None
     module_state: dict[str, np.ndarray[Any, Any]] | None = None  # a PyTorch model's `state_dict` at `solution`
@@ -96,7 +123,9 @@ class Result:
 
     @property
     def optimum(self) -> Floats | None:
-        """The point that errors are measured against."""
+        """The point that errors are measured against. Each part of a split network has its own."""
+        if self.parts:
+            return self.parts[0]["optimum"] if len(self.parts) == 1 else None
         return self._context.optimum
 
     @property
@@ -117,6 +146,7 @@ class Result:
 
     def state_dict(self) -> "dict[str, torch.Tensor]":
         """The trained weights of a PyTorch model, for `module.load_state_dict`."""
+        self._require_one_answer()
         if self.module_state is None:
             cause = "diverged" if self.status == "diverged" else "trained no PyTorch model"
             raise InputError(f"{self.method} {cause}, so it has no weights to load. Use another run.")
@@ -137,9 +167,16 @@ class Result:
         maker = next((each for each in (model, self._context.maker) if each is not None), named)
         return predict(self._model(), self, rows, reading, maker)
 
+    def _require_one_answer(self) -> None:
+        if self.parts and len(self.parts) > 1:
+            raise InputError(
+                f"{self.method} ended on a split network, so it has no one model. Each of its `parts` has a `solution`."
+            )
+
     def _model(self) -> "Schema":
         from dsg_mpi.results.prediction import require_model
 
+        self._require_one_answer()
         return require_model(self._context.model, self._context.about)
 
     def history_frame(self) -> "pd.DataFrame":

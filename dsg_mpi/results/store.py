@@ -78,11 +78,17 @@ def write_results(folder: Path, results: Results) -> None:
     if results.model and not results.about["experiment"].get("model"):
         from dsg_mpi.results.coefficients import coefficients_csv
 
-        fitted = {run.method: run.solution for run in results.runs if run.status != "diverged"}
+        fitted = {name: x for run in results.runs if run.status != "diverged" for name, x in _answers(run).items()}
         write_text(folder / "coefficients.csv", coefficients_csv(results.model, fitted))
     if results.model:
         write_text(folder / "model.json", json.dumps({"format": FORMAT, **results.model.to_json()}) + "\n")
     write_text(folder / "summary.json", summary_json(results))
+
+
+def _answers(run: Result) -> dict[str, Any]:
+    if len(run.parts or ()) < 2:
+        return {run.method: run.solution}
+    return {f"{run.method}, part {number}": part["solution"] for number, part in enumerate(run.parts or (), 1)}
 
 
 def _write_histories(path: Path, runs: list[Result]) -> None:
@@ -180,6 +186,8 @@ def _read_run(run: dict[str, Any], details: Any, solutions: Any, histories: Any,
         "history": histories.get(method, {}),
         "node_steps": details.get(f"node_steps/{method}"),
     }
+    for part in run.get("parts") or ():
+        part |= {name: part[name] and np.array(part[name], dtype=np.float64) for name in ("solution", "optimum")}
     if (joined := details.get(f"allocation/{method}")) is not None:
         converted["allocation"] = dict(enumerate(np.split(joined, np.cumsum(details["variables"])[:-1])))
     return Result(**known | converted)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dsg_mpi.coupled.coupling import Coupling
     from dsg_mpi.inputs.data.shard import Schema
     from dsg_mpi.observer.proximal_search import ProximalSearch
+    from dsg_mpi.survival.crew import Crew
     from dsg_mpi.topology.build import Topology
 
 
@@ -33,6 +34,7 @@ class Sampling(NamedTuple):
     rows: int  # of all nodes
     epoch: float  # the iterations in which the nodes read so many rows
     length: int  # the iterations that a schedule spans, even where --iterations ends the run sooner
+    nodes: int  # among which the rows were dealt, whoever dies later
 
 
 @dataclass(eq=False, repr=False)
@@ -54,6 +56,7 @@ class Instance:
     optimal_objective: float | None = None
     coupling: "Coupling | None" = None
     sampling: Sampling | None = None
+    crew: "Crew | None" = None  # where nodes may die or join
     _constants: dict[str, float] = field(default_factory=dict)
 
     @property

@@ -47,6 +47,7 @@ class Plan(NamedTuple):
     exact: bool
     constants: dict[str, float]
     warnings: list[str]
+    choice: Choice
 
 
 def with_method(experiment: Experiment, problem: Problem) -> Experiment:
@@ -119,7 +120,7 @@ def make_plan(choice: Choice, instance: Instance) -> Plan:
         safeguards=options.safeguards,
         constant=lambda constant: getattr(options, constant) if constant in own else instance.constant(constant),
         given=choice.settings,
-        usual_lipschitz=USUAL_CURVATURE / instance.view.size if instance.sampling else None,
+        usual_lipschitz=USUAL_CURVATURE / instance.sampling.nodes if instance.sampling else None,
     )
     schedule = settings.get("schedule", CONSTANT) if method.takes_schedule else CONSTANT
     method = configured(method, settings)
@@ -149,7 +150,7 @@ def make_plan(choice: Choice, instance: Instance) -> Plan:
             "and it runs until --iterations or --target-error."
         )
     tol = options.tol if exact and not options.target_error else 0.0
-    return Plan(name, method, tol, exact, settings.used, warnings)
+    return Plan(name, method, tol, exact, settings.used, warnings, choice)
 
 
 def _conditions(instance: Instance) -> list[Condition]:
@@ -166,6 +167,8 @@ def _conditions(instance: Instance) -> list[Condition]:
 
 def _refuse_impossible(method: Any, instance: Instance, broken: list[Condition]) -> None:
     impairments = instance.impairments
+    if instance.crew:
+        instance.crew.require_repairable(instance, method)
     if instance.sampling:
         require_sampled(method, instance)
     if terms_of(instance.costs):

@@ -53,7 +53,7 @@ def prepare_sampling(instance: Instance, listener: Listener) -> None:
         length = max(1, math.ceil(min(round(options.epochs * rows / at_once, 6), 2.0**62)))
         instance.options = replace(options, iterations=min(length, _limit(options)))
         note += f", so --epochs {options.epochs:g} ends at iteration {length:,}"
-    instance.sampling = Sampling(round(rows), rows / at_once, length)
+    instance.sampling = Sampling(round(rows), rows / at_once, length, instance.view.size)
     listener.note(f"{note}.")
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.impairments import Impairments
 from dsg_mpi.experiment.model import Experiment
 from dsg_mpi.experiment.references import Objects
@@ -24,12 +25,14 @@ class Bench:
     def __init__(self, experiment: Experiment, request: StopRequest, objects: Objects | None = None) -> None:
         if request.signal:
             raise Interrupted(request.signal)
+        if experiment.membership.survive:
+            raise InputError("a sweep compares runs on the same nodes, which --survive cannot promise. Use --crash.")
         self._request, self._objects, listener = request, objects or {}, Listener()
         # Delays need ranks, but the rest of such an experiment can still be checked here.
         on_ranks = experiment.run.engine == "mpi"
         impairments = Impairments() if on_ranks else experiment.impairments
         here = replace(experiment, run=replace(experiment.run, engine="local"), impairments=impairments)
-        with open_session(Job(here, self._objects), Group(), listener) as session:
+        with open_session(Job(here, self._objects), Group(), lambda: listener) as session:
             self._session = session
         self._impairments = experiment.impairments if on_ranks else None
         self.nodes, self.spectral_gap = session.experiment.network.nodes or 0, session.spectral_gap

@@ -9,7 +9,7 @@ from dsg_mpi.topology.graph import Graph
 MOST_SIZES = 6  # named in a message
 
 
-def _part_of_each_node(graph: Graph) -> Ints:
+def part_of_each_node(graph: Graph) -> Ints:
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
@@ -18,18 +18,18 @@ def _part_of_each_node(graph: Graph) -> Ints:
 
 
 def count_parts(graph: Graph) -> int:
-    return int(_part_of_each_node(graph).max()) + 1
+    return int(part_of_each_node(graph).max()) + 1
 
 
 def largest_part(graph: Graph) -> Ints:
     """Its nodes. Of several as large, the one with the earliest node."""
-    parts = _part_of_each_node(graph)
+    parts = part_of_each_node(graph)
     return np.flatnonzero(parts == parts[np.bincount(parts)[parts].argmax()])
 
 
 def describe_parts(graph: Graph) -> str:
     """As in '2 parts, of 8 and 2 nodes; the largest lacks nodes 1, 2'."""
-    sizes = [f"{size:,}" for size in np.sort(np.bincount(_part_of_each_node(graph)))[::-1]]
+    sizes = [f"{size:,}" for size in np.sort(np.bincount(part_of_each_node(graph)))[::-1]]
     shown = sizes if len(sizes) <= MOST_SIZES else [*sizes[:MOST_SIZES], f"at most {sizes[MOST_SIZES]}"]
     outside = graph.name_nodes(np.setdiff1d(np.arange(graph.size), largest_part(graph)))
     return f"{len(sizes):,} parts, of {', '.join(shown[:-1])} and {shown[-1]} nodes; the largest lacks {outside}"

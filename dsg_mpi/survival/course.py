@@ -1,0 +1,201 @@
+"""One method's run, through every change in the nodes.
+
+Exact methods conserve a sum over the nodes, which any change breaks. So after one, the nodes learn who is left,
+and call the method's `init` again where they stand. That serves any method.
+"""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from dsg_mpi.arrays import Bools
+from dsg_mpi.errors import RunError
+from dsg_mpi.group.base import Group
+from dsg_mpi.launch.signals import StopRequest
+from dsg_mpi.loop.listener import Listener
+from dsg_mpi.results.model import Result, Traffic
+from dsg_mpi.setup.instance import Instance
+from dsg_mpi.setup.plan import Plan
+from dsg_mpi.survival.crew import STAGE, Crew
+from dsg_mpi.survival.eras import Eras, Opening
+from dsg_mpi.survival.news import Part
+from dsg_mpi.survival.past import Key, Past, start_of
+from dsg_mpi.survival.repair import instance_of, members_here
+from dsg_mpi.survival.stage import Stage
+from dsg_mpi.survival.story import Ending, announcements, changes_in, tell
+from dsg_mpi.survival.turning import spread_news
+
+if TYPE_CHECKING:
+    from dsg_mpi.group.subgroup import Subgroup
+
+
+class Course:
+    """A rank has one stage, or none while its node is down. The local engine has one for each part."""
+
+    def __init__(self, instance: Instance, plan: Plan, request: StopRequest, eras: Eras | None) -> None:
+        self._whole, self._plan, self._request, self._eras = instance, plan, request, eras
+        self._crew = cast(Crew, instance.crew)
+        self._stages: list[Stage] = []
+        self._unstarted: list[Subgroup] = []
+        self._resumed = eras.found if eras else None
+        self._past, self._x = (
+            (self._resumed.past, self._resumed.x) if self._resumed else (Past(), instance.start.copy())
+        )
+        self._listener: Listener | None = None
+        self._announced: set[str] = set()
+
+    def run(self) -> Result:
+        with np.errstate(all="ignore"):
+            result = self._crew.persist(self._attempt)
+        self._greet_listener()
+        self._crew.listener.end(result)
+        return result
+
+    def _attempt(self) -> Result:
+        """It runs again after each loss."""
+        crew, limit = self._crew, self._whole.options.iterations
+        self._greet_listener()
+        self._begin()
+        while True:
+            until = crew.schedule.next_moment(self._past.iteration, limit)
+            if crew.in_parts(lambda: self._advance(until), operator.or_) or until == limit:  # noqa: B023
+                return self._finish()
+            self._change(until)
+
+    def _greet_listener(self) -> None:
+        if self._listener is not self._crew.listener:
+            self._listener = self._crew.listener
+            self._listener.begin(self._plan.label, self._whole.options)
+
+    def _begin(self) -> None:
+        crew, resumed, self._resumed = self._crew, self._resumed, None
+        for group in self._unstarted:
+            group.abandon()
+        for stage in self._stages:
+            stage.abandon()
+        self._close(self._stages)
+        self._past = self._past.with_losses(crew.gone)
+        alive = self._past.alive(crew.schedule, self._past.iteration)
+        if resumed and not crew.gone:
+            self._open(resumed.openings, resuming=True)
+        elif alive.all() and not self._past.chapters:
+            whole = Part(np.arange(len(alive)), self._whole.view.diameter_bound, 0, 0)
+            self._open([Opening(Key(0, 0, 0), whole, flooded=False)])
+        else:
+            self._open(self._openings(spread_news(self._whole, crew, [], alive, alive, self._past.iteration)))
+
+    def _advance(self, until: int) -> bool:
+        """Return whether the run must end here."""
+        for stage in self._stages:
+            stage.advance(until)
+        return any(stage.loop.status in ("diverged", "interrupted") for stage in self._stages)
+
+    def _change(self, iteration: int) -> None:
+        """A part that the change does not touch knows nothing of it, and goes on."""
+        crew = self._crew
+        before, after = (self._past.alive(crew.schedule, k) for k in (iteration - 1, iteration))
+        self._past = replace(self._past, iteration=iteration)
+        touched: list[Stage] = []
+        spared = np.zeros(len(self._x), dtype=bool)
+
+        def notice() -> None:
+            for stage in self._stages:
+                if stage.instance.group.agree(lambda: self._stop_first(stage, before, after).any(), max):  # noqa: B023
+                    stage.close_books()
+                    touched.append(stage)
+                else:
+                    stage.save()
+                    spared[stage.rows] = True
+
+        crew.in_parts(notice, lambda a, b: None)
+        waves = [(stage, self._stop_first(stage, before, after)) for stage in touched]
+        parts = spread_news(self._whole, crew, waves, before, after, iteration, spared)
+        self._close(touched)
+        self._open(self._openings(parts))
+        for stage in touched:
+            if stage.checkpoints:
+                stage.checkpoints.remove_all()
+
+    def _stop_first(self, stage: Stage, before: Bools, after: Bools) -> Bools:
+        """Those of its nodes here that crash, or that a newcomer calls on."""
+        links = self._whole.view.incoming
+        return ~after[stage.nodes] | np.isin(stage.nodes, links.own[(after & ~before)[links.far]])
+
+    def _close(self, stages: Sequence[Stage]) -> None:
+        for stage in list(stages):
+            self._past, self._x[stage.rows] = self._past.with_chapter(stage.key, stage.chapter()), stage.x
+            self._stages.remove(stage)
+        self._past = self._crew.agree(lambda: self._past, Past.merged)
+
+    def _openings(self, parts: Sequence[Part]) -> list[Opening]:
+        when = self._past.iteration, len(self._past.lost)
+        return [Opening(Key(*when, int(part.members[0])), part, flooded=True) for part in parts]
+
+    def _open(self, openings: Sequence[Opening], *, resuming: bool = False) -> None:
+        crew, whole, past = self._crew, self._whole, self._past
+        alive = past.alive(crew.schedule, past.iteration)
+        if not alive.any():
+            raise RunError(
+                "the last node that was running has died. `dsg-mpi resume` goes on from the last checkpoint."
+            )
+        for text in announcements(changes_in(past, crew), crew):
+            if text not in self._announced and crew.group.rank == 0:
+                self._announced.add(text)
+                crew.listener.show(f"{self._plan.label}: {text}", warning=bool(past.lost))
+        down = ~alive[whole.view.nodes]
+        self._x[down] = whole.start[down]  # A node that comes back remembers nothing.
+        whole.group.guard({j: name for j, name in crew.neighbours.items() if alive[j]}, whole.options.timeout)
+        ends = past.clocks(whole.view.size)[1]
+
+        def start() -> None:
+            for opening in openings:
+                if len(members_here(whole.view, opening.part.members)):
+                    self._start(opening, int(start_of(opening.part.members, ends).rounds), resuming=resuming)
+
+        crew.in_parts(start, lambda a, b: None)
+        if self._eras and not resuming:
+            self._eras.save(past, self._stages)
+
+    def _start(self, opening: Opening, rounds: int, *, resuming: bool) -> None:
+        (key, part, flooded), crew, group = opening, self._crew, Group()
+        if self._whole.options.engine != "local":
+            group = crew.subgroup(part.members.tolist(), crew.tag(key.begun, STAGE))
+            self._unstarted = [group]
+        instance = instance_of(part, self._whole, crew, group, self._x, (key.begun, rounds + part.rounds * flooded))
+        stage = Stage(key, part, instance, self._whole, crew, flooded=flooded)
+        note = crew.listener.note if resuming else None
+        stage.start(self._plan, self._request, self._eras.of_stage(stage, note) if self._eras else None)
+        self._stages.append(stage)
+        self._unstarted = []
+
+    def _finish(self) -> Result:
+        """The stages stay open, since a loss may still break in."""
+        crew, whole = self._crew, self._whole
+        x = np.full_like(self._x, np.nan)
+
+        def end() -> tuple[Past, dict[Key, Ending]]:
+            past, endings = self._past, {}
+            for stage in self._stages:
+                stage.save()
+                result = stage.result()
+                past, x[stage.rows] = past.with_chapter(stage.key, stage.chapter()), stage.x
+                bare = replace(result, iterates=None, history={}, node_steps=None, traffic=Traffic(0, 0, 0, 0))
+                endings[stage.key] = Ending(bare, stage.instance.reference, stage.instance.optimal_objective)
+            return past, endings
+
+        past, endings = crew.in_parts(end, lambda a, b: (a[0].merged(b[0]), b[1] | a[1]))
+        nodes, rows = crew.group.gather(np.array(whole.view.nodes)), crew.group.gather(x)
+
+        def placed() -> Any:
+            iterates = np.full((whole.view.size, x.shape[1]), np.nan, x.dtype)
+            iterates[nodes] = rows
+            return iterates
+
+        # Any rank may have to write the results, if processes can be lost.
+        iterates = crew.group.from_root(placed) if crew.poll else crew.group.on_root(placed)
+        for stage in self._stages:
+            stage.loop.node.close()
+        return tell(past, endings, iterates, whole, crew)

@@ -1,0 +1,104 @@
+"""Checkpoints of a run whose nodes change. An era lasts from one change to the next.
+
+Rank 0 stores how each era began: the past, and where each stage started. From there on, each stage has
+checkpoints of its own, as any run has.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from dsg_mpi.arrays import Floats
+from dsg_mpi.loop.checkpoints import ERA_FILE, Checkpoints, folder_of
+from dsg_mpi.loop.fingerprint import require_same
+from dsg_mpi.results.shards import read_shard, write_shard
+from dsg_mpi.setup.instance import Instance
+from dsg_mpi.survival.crew import Crew
+from dsg_mpi.survival.news import Part
+from dsg_mpi.survival.past import Key, Past
+from dsg_mpi.survival.stage import Stage
+
+
+class Opening(NamedTuple):
+    key: Key
+    part: Part
+    flooded: bool
+
+
+class Era(NamedTuple):
+    past: Past
+    openings: list[Opening]
+    x: Floats  # a row for each node of this process
+
+
+class Eras:
+    def __init__(self, out: Path, label: str, instance: Instance, identity: dict[str, Any]) -> None:
+        self._out, self._label, self._instance, self._identity = out, label, instance, identity
+        self._crew, self._path = cast(Crew, instance.crew), folder_of(out, label) / ERA_FILE
+        self.found: Era | None = None
+        self.verified = False
+
+    def of_stage(self, stage: Stage, note: Callable[[str], None] | None) -> Checkpoints:
+        """With `note`, the stage is being resumed."""
+        place = int(stage.nodes[0]), stage.key.begun, f".{stage.key}" * stage.flooded
+        checkpoints = Checkpoints(self._out, self._label, stage.instance, self._identity, place)
+        if note:
+            checkpoints.find(note)
+        else:
+            checkpoints.remove_all()
+        return checkpoints
+
+    def save(self, past: Past, stages: Sequence[Stage]) -> None:
+        """Every running process calls it."""
+        if not self._instance.options.checkpoint:
+            return
+        group, x = self._crew.group, self._instance.start.copy()
+        for stage in stages:
+            x[stage.rows] = stage.instance.start
+        own = {stage.key: Opening(stage.key, stage.part, stage.flooded) for stage in stages}
+        openings = self._crew.agree(lambda: own, operator.or_)
+        identities = group.gather(np.array([(self._instance.view.nodes, self._identity, None)], dtype=object))
+        rows = group.gather(x)
+
+        def write() -> None:
+            header, parts = past.snapshot()
+            header["identities"] = {nodes.start: identity for nodes, identity, _ in identities}
+            header["stages"] = [[key, *part[1:], flooded] for key, part, flooded in openings.values()]
+            parts["members"] = {str(key): opening.part.members for key, opening in openings.items()}
+            parts["start"] = {"nodes": np.concatenate([nodes for nodes, *_ in identities]), "x": rows}
+            write_shard(self._path, header, parts)
+
+        with group.without_timeout():
+            group.from_root(write)
+
+    def remove_all(self) -> None:
+        """Each stage clears its own, when it starts."""
+
+    def find(self, note: Callable[[str], None]) -> None:
+        group, instance = self._instance.group, self._instance
+        read = group.on_root(lambda: read_shard(self._path))
+        if not group.from_root(lambda: bool(read)):
+            return note(f"{self._label} has no complete checkpoint, and starts from the beginning.")
+        header, parts = read or ({}, {})
+
+        def shared() -> tuple[Past, list[Opening]]:
+            openings = []
+            for numbers, *sizes, flooded in header["stages"]:
+                key = Key(*numbers)
+                openings.append(Opening(key, Part(parts["members"][str(key)], *sizes), flooded))
+            return Past.restored(header, parts), openings
+
+        def shares() -> Any:
+            rows = dict(zip(parts["start"]["nodes"].tolist(), parts["start"]["x"], strict=True))
+            return ((header["identities"].get(str(node)), rows.get(node)) for node in range(instance.view.size))
+
+        (past, openings), own = group.from_root(shared), group.deal(shares)
+        group.each(lambda: require_same(own[0][0] or self._identity, self._identity))
+        if past.iteration > instance.options.iterations:
+            group.refuse(f"{self._label} has already run {past.iteration:,} iterations. Give --iterations more.")
+        x = np.array([start if row is None else row for (_, row), start in zip(own, instance.start, strict=True)])
+        self.found, self.verified = Era(past, openings, x), True
+        return None

@@ -1,0 +1,129 @@
+"""What the observer keeps of the stages that are over. Every process has all of it, so no death loses it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from dsg_mpi.arrays import Bools, Floats, Ints
+from dsg_mpi.results.shards import Parts
+from dsg_mpi.survival.schedule import Schedule
+
+
+class Key(NamedTuple):
+    """It names a stage, and sorts stages by time."""
+
+    begun: int  # the iteration
+    losses: int  # of processes, before it
+    first: int  # its first node
+
+    def __str__(self) -> str:
+        return "-".join(map(str, self))
+
+
+class Clock(NamedTuple):
+    rounds: float = 0.0
+    gradients: float = 0.0  # a node
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Chapter:
+    """One stage, on its own clocks. `tables` has what single processes counted, in the whole network's node numbers:
+
+    - links.N: the two ends, the messages and bytes sent, and the messages delivered the other way;
+    - work.N: how many nodes, and their gradients, rows, and calls and bytes for the observer;
+    - steps.N: iterations, and node N's step in each.
+    """
+
+    members: Ints
+    history: dict[str, Floats]
+    tables: dict[str, Any]
+    iterations: int
+    rounds: int
+    seconds: float
+    opening_rounds: int  # of the flood before it
+    opening_bytes: int
+    closing_rounds: int  # that nodes made until they heard of the next change
+
+    def merged(self, other: "Chapter") -> "Chapter":
+        """After a loss, some members have got further than others."""
+        longer = max(self, other, key=lambda chapter: len(chapter.history.get("iteration", ())))
+        furthest = {name: max(getattr(self, name), getattr(other, name)) for name in MEASURED}
+        return replace(longer, tables=self.tables | other.tables, **furthest)
+
+    def _rows(self, kind: str) -> Any:
+        return np.vstack([table for name, table in sorted(self.tables.items()) if name.startswith(kind)])
+
+    def links(self) -> Ints:
+        """What a killed rank counted died with it. Its links take the counts of the other direction."""
+        rows = self._rows("links")
+        unreported = rows[~np.isin(rows[:, 1], rows[:, 0])]
+        return np.vstack([rows, unreported[:, [1, 0, 2, 3, 4]]])
+
+    def work(self) -> Floats:
+        """The totals over its nodes. Killed ones are taken to have done as much as the others."""
+        count, *totals = self._rows("work").sum(axis=0)
+        return np.array(totals) * (len(self.members) / count)
+
+    def duration(self) -> Clock:
+        rounds = self.opening_rounds + self.rounds + self.closing_rounds
+        return Clock(rounds, self.work()[0] / len(self.members), self.seconds)
+
+
+MEASURED = ("iterations", "rounds", "seconds", "closing_rounds")
+
+
+@dataclass(frozen=True)
+class Past:
+    iteration: int = 0  # that the furthest node has reached
+    chapters: dict[Key, Chapter] = field(default_factory=dict)
+    lost: dict[int, tuple[int, str]] = field(default_factory=dict)  # by node: the iteration, and what happened
+
+    def merged(self, other: "Past") -> "Past":
+        """It does no harm to merge the same thing twice, as happens when a loss breaks in."""
+        chapters = self.chapters | other.chapters
+        for key in self.chapters.keys() & other.chapters.keys():
+            chapters[key] = self.chapters[key].merged(other.chapters[key])
+        return Past(max(self.iteration, other.iteration), chapters, other.lost | self.lost)
+
+    def with_chapter(self, key: Key, chapter: Chapter) -> "Past":
+        return self.merged(Past(key.begun + chapter.iterations, {key: chapter}))
+
+    def with_losses(self, gone: dict[int, str]) -> "Past":
+        return replace(self, lost={node: (self.iteration, what) for node, what in gone.items()} | self.lost)
+
+    def alive(self, schedule: Schedule, iteration: int) -> Bools:
+        alive = schedule.alive(iteration)
+        alive[[node for node, (since, _) in self.lost.items() if since <= iteration]] = False
+        return alive
+
+    def clocks(self, size: int) -> tuple[dict[Key, Clock], Floats]:
+        """When each stage began, and a row for when each node's last one ended."""
+        starts, ends = {}, np.zeros((size, len(Clock._fields)))
+        for key, chapter in sorted(self.chapters.items()):
+            starts[key] = start_of(chapter.members, ends)
+            ends[chapter.members] = np.add(starts[key], chapter.duration())
+        return starts, ends
+
+    def snapshot(self) -> tuple[dict[str, Any], Parts]:
+        header = {"iteration": self.iteration, "lost": [[node, *how] for node, how in self.lost.items()]}
+        parts: Parts = {}
+        for key, chapter in self.chapters.items():
+            figures = dict(vars(chapter))
+            parts |= {f"{name}:{key}": figures.pop(name) for name in ("history", "tables")}
+            parts[f"chapter:{key}"] = figures
+        return header, parts
+
+    @classmethod
+    def restored(cls, header: dict[str, Any], parts: Parts) -> Self:
+        chapters = {}
+        for name in (name.removeprefix("chapter:") for name in parts if name.startswith("chapter:")):
+            nested: dict[str, Any] = {kind: parts.get(f"{kind}:{name}", {}) for kind in ("history", "tables")}
+            chapters[Key(*map(int, name.split("-")))] = Chapter(**nested, **parts[f"chapter:{name}"])
+        return cls(header["iteration"], chapters, {node: (since, what) for node, since, what in header["lost"]})
+
+
+def start_of(members: Ints, ends: Floats) -> Clock:
+    """A stage starts when the last of its nodes is ready. One of newcomers alone takes the network's time."""
+    return Clock(*(ends[members] if ends[members].any() else ends).max(axis=0).tolist())

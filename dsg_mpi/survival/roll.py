@@ -1,0 +1,202 @@
+"""Under --survive: notice that ranks have died or gone silent, and agree on which. It is the observer's business."""
+
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+from mpi4py import MPI
+
+from dsg_mpi.launch.ancestry import birth
+from dsg_mpi.launch.signals import handling
+from dsg_mpi.network.watch import STOOD_STILL, SilenceError, Watch
+
+NOTE = 78  # the tag
+KILLED, SILENT = 1, 2  # why a rank is gone. Silent ones may be killed later, so the larger counts
+LOOK_SECONDS = 0.01
+LONGEST_GAP = 1.0  # Where more seconds lie between two looks, this process was away, and they count against nobody.
+
+
+class Loss(BaseException):
+    """A rank is gone, so what the group was doing cannot be finished. No user's code may catch this as an error."""
+
+
+class Identity(NamedTuple):
+    host: str
+    pid: int
+    born: str | None
+
+
+class Roll(Watch):
+    """ULFM tells of killed ranks. For frozen ones, a rank that has waited long asks all others for a sign of life.
+
+    Each note lists the ranks that its sender holds to be gone. That list only grows, and a rank sends
+    it to all whenever it does. So the ranks that are left end with the same list.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, identities: Sequence[Identity], timeout: float) -> None:
+        super().__init__(comm)
+        self.timeout, self._identities = timeout, identities
+        self.gone: dict[int, int] = {}
+        self._agreed = 0  # how many were gone at the last roll call
+        self._known_to: dict[int, int] = {}  # the length of each rank's latest list
+        self._unanswered: set[int] = set()
+        self._asked_for, self._looked_at, self._asked_at = 0.0, 0.0, 0.0
+        self._is_patient = self._is_looking = False
+
+    @property
+    def _others(self) -> list[int]:
+        return [rank for rank in range(self._comm.size) if rank not in self.gone and rank != self._comm.rank]
+
+    def guard(self, neighbours: dict[int, str], timeout: float) -> None:
+        """It watches all ranks."""
+
+    def check(self, start: float) -> float:
+        waited = time.monotonic() - start
+        self.poll()
+        self._ask_if_long(waited)
+        if self.timeout and waited > 3 * self.timeout and not self._is_patient:
+            raise SilenceError(f"time-out: the network stood still for {waited:.0f} s. {STOOD_STILL}")
+        return waited
+
+    def poll(self) -> None:
+        if time.monotonic() - self._looked_at >= LOOK_SECONDS:
+            self.look()
+        if len(self.gone) > self._agreed:
+            raise Loss
+
+    def call(self, patience: float = np.inf) -> list[int] | None:
+        """Wait until all who are left have the same list, and return them; or None if that takes too long."""
+        start = time.monotonic()
+        while any(self._known_to.get(rank, 0) != len(self.gone) for rank in self._others):
+            if (waited := time.monotonic() - start) > patience:
+                return None
+            time.sleep(min(LOOK_SECONDS, 0.0005 + waited / 10))
+            self.look()
+            self._ask_if_long(waited)
+        self._agreed = len(self.gone)
+        return sorted([self._comm.rank, *self._others])
+
+    def explains(self, seconds: float) -> bool:
+        """After an error from MPI, whether news of a death arrives that accounts for it."""
+        deadline = time.monotonic() + seconds
+        while len(self.gone) == self._agreed and time.monotonic() < deadline:
+            time.sleep(LOOK_SECONDS)
+            self.look()
+        return len(self.gone) > self._agreed
+
+    @contextmanager
+    def patient(self) -> Iterator[None]:
+        """Work may now take any time. A timer answers for this rank meanwhile, which a frozen one cannot."""
+        if self._is_patient or not self.timeout:
+            yield
+            return
+        timeout, self._is_patient = self.timeout, True
+        has_timer = threading.current_thread() is threading.main_thread()
+        with handling([signal.SIGALRM], lambda number, frame: self.look()):
+            if has_timer:
+                earlier = signal.setitimer(signal.ITIMER_REAL, timeout / 8, timeout / 8)
+            else:
+                self.timeout = 0.0
+            try:
+                yield
+            finally:
+                self.timeout, self._is_patient = timeout, False
+                if has_timer:
+                    signal.setitimer(signal.ITIMER_REAL, *earlier)
+
+    def look(self) -> None:
+        if self._is_looking:  # The timer has broken in.
+            return
+        self._is_looking = True
+        try:
+            now, known = time.monotonic(), set(self.gone)
+            self._asked_for += min(now - self._looked_at, LONGEST_GAP)
+            self._looked_at = now
+            self._note_killed()
+            self._read_notes()
+            self._unanswered -= self.gone.keys()
+            if self._unanswered and self.timeout and self._asked_for > self.timeout:
+                self._give_up_on(self._unanswered)
+            if len(self.gone) > len(known):
+                self._tell([*self._others, *(rank for rank in self.gone.keys() - known if self.gone[rank] == SILENT)])
+                for rank in self.gone.keys() - known:
+                    self._fence(rank)
+        finally:
+            self._is_looking = False
+
+    def _note_killed(self) -> None:
+        failed = self._comm.Get_failed()
+        if failed.size:
+            self._comm.Ack_failed()  # or else no note could be looked for
+            everyone = self._comm.Get_group()
+            for rank in failed.Translate_ranks(None, everyone):
+                self.gone.setdefault(rank, KILLED)
+            everyone.Free()
+            failed.Free()
+
+    def _read_notes(self) -> None:
+        status = MPI.Status()
+        with suppress(MPI.Exception):  # A death that is still to be noted. The next look goes on from here.
+            while any(self._comm.Iprobe(MPI.ANY_SOURCE, NOTE, status) for _ in range(2)):
+                note, sender = np.empty(status.Get_count() // 4, np.int32), status.source
+                self._comm.Recv([note, MPI.BYTE], sender, NOTE)
+                if sender in self.gone:
+                    continue  # It has woken up, and has no say.
+                asks, listed = note[0], note[1:].reshape(-1, 2).tolist()
+                for rank, why in listed:
+                    self.gone[rank] = max(why, self.gone.get(rank, why))
+                if self._comm.rank in self.gone:
+                    self.leave("the others took it for dead")
+                self._known_to[sender] = len(listed)
+                self._unanswered.discard(sender)
+                if asks:
+                    self._tell([sender])
+
+    def _ask_if_long(self, waited: float) -> None:
+        now = time.monotonic()
+        if self.timeout and min(waited, now - self._asked_at) > self.timeout / 8 and not self._unanswered:
+            self._unanswered, self._asked_for, self._asked_at = set(self._others), 0.0, now
+            self._tell(self._others, asks=True)
+
+    def _tell(self, ranks: Sequence[int], *, asks: bool = False) -> None:
+        note = np.array([asks, *(number for pair in self.gone.items() for number in pair)], np.int32)
+        self._notes = [request for request in self._notes if not _has_ended(request)]
+        for rank in ranks:
+            with suppress(MPI.Exception):
+                self._notes.append(self._comm.Isend([note, MPI.BYTE], rank, NOTE))
+
+    def _give_up_on(self, silent: set[int]) -> None:
+        """Both sides of a cut hear nothing of the other. Only the larger goes on, or of two alike the first."""
+        me = self._comm.rank
+        beyond_reach = [rank for rank in silent if self._identities[rank].host != self._identities[me].host]
+        here = [me, *(rank for rank in self._others if rank not in beyond_reach)]
+        if beyond_reach and (len(beyond_reach), -min(beyond_reach)) > (len(here), -min(here)):
+            self.leave("it is cut off from most of the ranks")
+        self.gone |= dict.fromkeys(silent, SILENT)
+        self._unanswered = set()
+
+    def _fence(self, rank: int) -> None:
+        """A frozen rank would keep the launcher waiting, and might wake. Those on its host can end it."""
+        host, pid, born = self._identities[rank]
+        if host == self._identities[self._comm.rank].host and born and birth(pid) == born:
+            with suppress(OSError):
+                os.kill(pid, signal.SIGKILL)
+
+    def leave(self, why: str) -> NoReturn:
+        """As if killed, since a launcher would take an exit status for the whole job's."""
+        print(f"dsg-mpi: node {self._comm.rank} leaves the run: {why}.", file=sys.stderr, flush=True)
+        os.kill(os.getpid(), signal.SIGKILL)
+        raise SystemExit(1)
+
+
+def _has_ended(request: MPI.Request) -> bool:
+    try:
+        return request.Test()
+    except MPI.Exception:
+        return True

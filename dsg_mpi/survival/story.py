@@ -1,0 +1,143 @@
+"""The result of a run whose nodes changed: who left and came, and what each part arrived at."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dsg_mpi.arrays import Floats
+from dsg_mpi.observer.reference import Reference
+from dsg_mpi.results.model import NodeChange, PartResult, Result, Status, Traffic
+from dsg_mpi.setup.instance import Instance
+from dsg_mpi.survival.crew import Crew
+from dsg_mpi.survival.past import Key, Past
+from dsg_mpi.survival.stitching import history_of, links_of, node_steps_of, round_at
+
+MOST_NAMED = 8  # nodes in one sentence
+
+
+class Ending(NamedTuple):
+    """Of a stage that lasted until the end of the run."""
+
+    result: Result
+    reference: Reference | None
+    optimal_objective: float | None
+
+
+def changes_in(past: Past, crew: Crew, *, made_until: int | None = None) -> list[NodeChange]:
+    until = past.iteration if made_until is None else made_until
+    events = [(since, node, what) for node, (since, what) in past.lost.items()]
+    for iteration, node, joins in crew.schedule.changes:
+        if iteration <= until and iteration < past.lost.get(node, (iteration + 1, ""))[0]:
+            events.append((iteration, node, "joined" if joins else "crashed"))
+    starts = past.clocks(crew.schedule.size)[0]
+    times = {iteration: round_at(past, starts, iteration) for iteration, *_ in events}
+    return [
+        NodeChange(node=crew.labels[node], event=what, iteration=k, rounds=times[k][0], seconds=times[k][1])
+        for k, node, what in sorted(events, key=lambda event: (event[0], event[2], event[1]))
+    ]
+
+
+def announcements(changes: Sequence[NodeChange], crew: Crew) -> Iterator[str]:
+    for (iteration, event), alike in groupby(changes, lambda change: (change["iteration"], change["event"])):
+        yield f"{named([change['node'] for change in alike])} {event} at iteration {iteration:,}"
+
+
+def named(labels: Sequence[str]) -> str:
+    more = f" and {len(labels) - MOST_NAMED:,} more" * (len(labels) > MOST_NAMED)
+    return f"node{'s' * (len(labels) > 1)} {', '.join(labels[:MOST_NAMED])}{more}"
+
+
+def tell(past: Past, endings: dict[Key, Ending], iterates: Floats | None, whole: Instance, crew: Crew) -> Result:
+    size, keys = whole.view.size, sorted(endings, key=lambda key: key.first)
+    starts, ends = past.clocks(size)
+    rounds, gradients, seconds = ends.max(axis=0).tolist()
+    messages, sent = np.sum([each.links()[:, 2:4].sum(axis=0) for each in past.chapters.values()], axis=0).tolist()
+    _, rows, *observed = sum((chapter.work() for chapter in past.chapters.values()), np.zeros(4)).tolist()
+    members = [past.chapters[key].members for key in keys]
+    results = [
+        _on_the_runs_clock(endings[key].result, key, starts[key].rounds + past.chapters[key].opening_rounds)
+        for key in keys
+    ]
+    result = results[0] if len(keys) == 1 else _of_several(results, [len(each) for each in members])
+    links = None
+    if iterates is not None:  # where the results may be written
+        links = links_of(past, size, crew.papers.topology.graph.keys)
+        node_steps, stride = node_steps_of(past, size)
+        history = history_of(past, crew.schedule)
+        result = replace(result, iterates=iterates, history=history, node_steps=node_steps, node_steps_stride=stride)
+    result = replace(
+        result,
+        rounds=int(rounds),
+        gradients=gradients,
+        loop_seconds=seconds,
+        traffic=Traffic(messages, sent, round(observed[0]), round(observed[1]), links),
+        rows=round(rows) if whole.sampling else None,
+        epochs=rows / whole.sampling.rows if whole.sampling else None,
+    )
+    last_change = max(key.begun for key in past.chapters)
+    return replace(
+        result,
+        survivors=[crew.labels[node] for node in np.sort(np.concatenate(members)).tolist()],
+        changes=changes_in(past, crew, made_until=max(last_change, past.iteration - 1)),
+        parts=[_part(*each, crew) for each in zip(results, members, map(endings.__getitem__, keys), strict=True)],
+    )
+
+
+def _on_the_runs_clock(result: Result, key: Key, rounds: float) -> Result:
+    result = replace(result, iterations=key.begun + result.iterations)
+    if result.iterations_to_target is None or result.rounds_to_target is None:
+        return result
+    met = key.begun + result.iterations_to_target, int(rounds) + result.rounds_to_target
+    return replace(result, iterations_to_target=met[0], rounds_to_target=met[1])
+
+
+def _part(result: Result, members: Any, ending: Ending, crew: Crew) -> PartResult:
+    return PartResult(
+        nodes=[crew.labels[node] for node in members.tolist()],
+        status=result.status,
+        iterations=result.iterations,
+        solution=result.solution,
+        optimum=ending.reference.x if ending.reference else None,
+        relative_error=result.relative_error,
+        consensus_error=result.consensus_error,
+        objective=result.objective,
+        optimal_objective=ending.optimal_objective,
+        test=result.test,
+        advice=result.advice,
+    )
+
+
+def _of_several(results: Sequence[Result], sizes: Sequence[int]) -> Result:
+    """No figure here may suggest that the parts have one answer. Errors are means, each against its part's optimum."""
+
+    def over_parts(name: str, combine: Any) -> Any:
+        values = [getattr(result, name) for result in results]
+        return None if any(value is None for value in values) else combine(values)
+
+    def mean(values: Any) -> Any:
+        return np.average(values, axis=0, weights=sizes)
+
+    statuses = [result.status for result in results]
+    status: Status = "interrupted" if "interrupted" in statuses else "diverged" if "diverged" in statuses else "split"
+    steps = [step for result in results for step in result.step_range]
+    known = [step for step in steps if step is not None]
+    return replace(
+        results[0],
+        status=status,
+        iterations=max(result.iterations for result in results),
+        solution=over_parts("solution", mean).astype(results[0].solution.dtype),
+        step_range=(min(known), max(known)) if len(known) == len(steps) else (None, None),
+        signal=max(result.signal or 0 for result in results) or None,
+        **{name: over_parts(name, lambda v: float(mean(v))) for name in ("relative_error", "consensus_error")},
+        **{
+            name: over_parts(name, max)
+            for name in ("iterations_to_target", "rounds_to_target", "gradient_norm", "violation")
+        },
+        objective=None,
+        test=None,
+        advice=None,
+        module_state=None,
+    )

@@ -1,0 +1,81 @@
+"""A crew that outlives its processes, through ULFM."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from mpi4py import MPI
+
+from dsg_mpi.errors import DsgError
+from dsg_mpi.group.mpi import MpiGroup
+from dsg_mpi.launch import ending
+from dsg_mpi.launch.ancestry import birth
+from dsg_mpi.survival.crew import CREW, Crew
+from dsg_mpi.survival.roll import KILLED, SILENT, Identity, Loss, Roll
+
+T = TypeVar("T")
+CAUSES = {KILLED: "died", SILENT: "went silent"}
+NEWS_SECONDS = 10.0  # for ULFM to name the rank whose death broke a message
+FAREWELL_SECONDS = 5.0
+
+
+class SurvivingCrew(Crew):
+    """Work goes in phases. Each ends in a barrier, so if any rank has left a phase, all have finished its work."""
+
+    def __init__(self, *facts: Any) -> None:
+        super().__init__(*facts)
+        self._gone: dict[int, str] = {}  # as last agreed
+        self._phase = 0
+
+    def stand_watch(self, on_regroup: Callable[[], None]) -> None:
+        """Call it when set-up is over. All that follows must be within `persist`."""
+        whole = cast(MpiGroup, self.whole)
+        own = Identity(whole.host, os.getpid(), birth(os.getpid()))
+        identities = whole.agree(lambda: [own], lambda a, b: a + b)
+        self.roll = whole.watch = Roll(whole.observer, identities, whole.watch.timeout)
+        self.poll, self.on_regroup = self.roll.poll, on_regroup
+        self.group = self._crew = self.subgroup(range(whole.size), self.tag(0, CREW))
+
+    @property
+    def gone(self) -> dict[int, str]:
+        return self._gone
+
+    def persist(self, work: Callable[[], T], patience: float = float("inf")) -> T:
+        value: Any = None
+        is_broken = False
+        while True:
+            try:
+                if is_broken and (not self._regroup(patience) or self._others_went_on()):
+                    break
+                value = work()
+                self.agree(lambda: None, lambda a, b: None)
+                break
+            except Loss:
+                is_broken = True
+            except MPI.Exception:
+                if not (is_broken := self.roll.explains(NEWS_SECONDS)):
+                    raise
+            except DsgError as error:
+                error.shared &= not self.roll.gone  # An orderly exit needs all ranks, and rank 0 to speak.
+                raise
+        self._phase += 1
+        return cast(T, value)
+
+    def _regroup(self, patience: float) -> bool:
+        self._crew.abandon()
+        ending.note_lost_ranks()
+        if (members := self.roll.call(patience)) is None:
+            return False
+        self._gone = {rank: CAUSES[why] for rank, why in self.roll.gone.items()}
+        self.group = self._crew = self.subgroup(members, self.tag(0, CREW))
+        return True
+
+    def _others_went_on(self) -> bool:
+        went_on = self.agree(lambda: self._phase, max) > self._phase
+        self.on_regroup()
+        return went_on
+
+    def disband(self) -> None:
+        """A rank that left at once could no longer tell the others that the last real phase is over."""
+        self.on_regroup = lambda: None
+        self.persist(lambda: None, FAREWELL_SECONDS)
