@@ -7,9 +7,22 @@ from dsg_mpi.launch.threads import limit_threads
 limit_threads()
 
 # NumPy must load after the limit.
-from benchmarks import constrained, coupled, large, model, networks, reading, scaling, targets, training, waiting  # noqa: E402
+from benchmarks import (  # noqa: E402
+    cache,
+    constrained,
+    coupled,
+    large,
+    local,
+    model,
+    networks,
+    reading,
+    scaling,
+    targets,
+    training,
+    waiting,
+)
 
-modules = (targets, constrained, coupled, reading, large, scaling, model, networks, waiting, training)
+modules = (targets, local, constrained, coupled, reading, large, scaling, cache, model, networks, waiting, training)
 parts = {part.__name__: part for module in modules for part in module.PARTS}
 parser = argparse.ArgumentParser(
     prog="scripts/benchmark.sh",

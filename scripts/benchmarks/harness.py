@@ -43,9 +43,11 @@ def product(launcher: Sequence[str], *flags: Any, **options: Any) -> dict[str, A
     return json.loads(text)["runs"][0]
 
 
-def program(launcher: Sequence[str], name: str, *arguments: Any, **options: Any) -> dict[str, Any]:
+def program(
+    launcher: Sequence[str], name: str, *arguments: Any, python: str = sys.executable, **options: Any
+) -> dict[str, Any]:
     """Run one of the programs, whose last line of output is JSON."""
-    text = output_of([*launcher, sys.executable, PROGRAMS / name, *arguments], **options)
+    text = output_of([*launcher, python, PROGRAMS / name, *arguments], **options)
     return json.loads(text.splitlines()[-1])
 
 

@@ -3,11 +3,12 @@
 import json
 import os
 import statistics
+import sys
 import tempfile
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,25 +24,37 @@ HEADER = (
     "other ranks, peak",
 )
 ENTRIES_A_ROW = 20
+EARLIER = "DSG_MPI_EARLIER_PYTHON"  # one that has another version of dsg-mpi, to run in turns with this one
 
 
-def compare(name: str, repeats: int, cases: dict[str, tuple[Sequence[str], list[Any], dict[str, str]]]) -> Rows:
-    """Each case is a launcher, flags and environment variables."""
+class Case(NamedTuple):
+    launcher: Sequence[str]
+    flags: list[Any]
+    dimension: int = 0  # for cheap_cost
 
-    def measure(launcher: Sequence[str], flags: list[Any], variables: dict[str, str]) -> list[float]:
-        with tempfile.TemporaryDirectory() as out:
-            began = time.perf_counter()
-            flags = [*flags, "--out", out, "--no-plot"]
-            root, *others = program(launcher, "peak_memory.py", *flags, env=os.environ | variables)["ranks"]
-            wall = time.perf_counter() - began
-            (run,) = json.loads(Path(out, "summary.json").read_text())["runs"]
-        other = statistics.median([rank["peak"] for rank in others] or [0])
-        loop = run["loop_seconds"]
-        return [loop / run["iterations"], wall - loop, root["peak"], root["iterating"], other]
 
-    turns = [[measure(*case) for case in cases.values()] for _ in range(min(repeats, 3))]
-    for size, (each, rest, *memory) in zip(cases, np.median(turns, axis=0), strict=True):
-        yield [name, size, duration(each), duration(rest), *(megabytes(value) if value else "-" for value in memory)]
+def measure(case: Case, python: str) -> list[float]:
+    """The figures that HEADER names."""
+    with tempfile.TemporaryDirectory() as out:
+        flags, variables = [*case.flags, "--out", out, "--no-plot"], os.environ | {"DIMENSION": str(case.dimension)}
+        began = time.perf_counter()
+        root, *others = program(case.launcher, "peak_memory.py", *flags, python=python, env=variables)["ranks"]
+        wall = time.perf_counter() - began
+        (run,) = json.loads(Path(out, "summary.json").read_text())["runs"]
+    other = statistics.median([rank["peak"] for rank in others] or [0])
+    loop = run["loop_seconds"]
+    return [loop / run["iterations"], wall - loop, root["peak"], root["iterating"], other]
+
+
+def compare(name: str, repeats: int, cases: dict[str, Case]) -> Rows:
+    """With another version, each figure is followed by its ratio to that one's."""
+    pythons = [sys.executable, *filter(None, [os.environ.get(EARLIER)])]
+    turns = [[[measure(case, python) for python in pythons] for case in cases.values()] for _ in range(repeats)]
+    for size, figures in zip(cases, np.median(turns, axis=0), strict=True):
+        cells = []
+        for show, (ours, *theirs) in zip([duration] * 2 + [megabytes] * 3, figures.T, strict=True):
+            cells.append(show(ours) + "".join(f" ({ours / each:.2f})" for each in theirs) if ours else "-")
+        yield [name, size, *cells]
 
 
 def exactly(iterations: int) -> list[Any]:
@@ -56,8 +69,8 @@ def rows(repeats: int) -> Rows:
             X = np.random.default_rng(0).normal(size=(count, 50))
             np.savez(path := Path(folder, f"{count}.npz"), X=X, y=X.sum(axis=1))
             flags = ["--problem", "ridge", "--data", path, *exactly(200)]
-            cases[f"{count:,} ({megabytes(X.nbytes)})"] = (mpiexec(4), flags, {})
-        yield from compare("rows of 50 features, 4 ranks", repeats, cases)
+            cases[f"{count:,} ({megabytes(X.nbytes)})"] = Case(mpiexec(4), flags)
+        yield from compare("rows of 50 features, 4 ranks", min(repeats, 3), cases)
 
 
 def sparse(repeats: int) -> Rows:
@@ -67,8 +80,8 @@ def sparse(repeats: int) -> Rows:
         for count in (50_000, 500_000):
             write_libsvm(path := Path(folder, f"{count}.svm"), count, count // 10)
             flags = ["--problem", "logistic", "--data", path, "--l2", 1e-4, "--method", "auto"]
-            cases[f"{count:,} x {count // 10:,} ({megabytes(path.stat().st_size)})"] = (mpiexec(4), flags, {})
-        yield from compare("sparse logistic, `auto`, 4 ranks", repeats, cases)
+            cases[f"{count:,} x {count // 10:,} ({megabytes(path.stat().st_size)})"] = Case(mpiexec(4), flags)
+        yield from compare("sparse logistic, `auto`, 4 ranks", min(repeats, 3), cases)
 
 
 def write_libsvm(path: Path, count: int, width: int) -> None:
@@ -84,24 +97,41 @@ def dimension(repeats: int) -> Rows:
     """a cheap gradient in more dimensions"""
     flags = ["--problem", f"{PROGRAMS}/cheap_cost.py:Diagonal", *exactly(200)]
     yield from compare(
-        "dimension, 2 ranks", repeats, {f"{d:,}": (mpiexec(2), flags, {"DIMENSION": str(d)}) for d in (10**5, 10**6)}
+        "dimension, 2 ranks", min(repeats, 3), {f"{d:,}": Case(mpiexec(2), flags, d) for d in (10**5, 10**6)}
     )
 
 
 def iterations(repeats: int) -> Rows:
     """more iterations"""
-    yield from compare("iterations, 2 ranks", repeats, {f"{k:,}": (mpiexec(2), exactly(k), {}) for k in (10**5, 10**6)})
+    yield from compare(
+        "iterations, 2 ranks", min(repeats, 3), {f"{k:,}": Case(mpiexec(2), exactly(k)) for k in (10**5, 10**6)}
+    )
 
 
 def ranks(repeats: int) -> Rows:
     """the paper's problem on up to 200 ranks"""
-    yield from compare("ranks", repeats, {str(n): (mpiexec(n), exactly(200), {}) for n in (20, 200)})
+    yield from compare("ranks", min(repeats, 3), {str(n): Case(mpiexec(n), exactly(200)) for n in (20, 200)})
 
 
 def nodes(repeats: int) -> Rows:
     """the paper's problem on up to 100,000 nodes in process"""
-    cases = {f"{n:,}": ([], ["-n", n, "--engine", "local", *exactly(50)], {}) for n in (10**4, 10**5)}
-    yield from compare("nodes in process", repeats, cases)
+    cases = {f"{n:,}": Case([], ["-n", n, "--engine", "local", *exactly(50)]) for n in (10**4, 10**5)}
+    yield from compare("nodes in process", min(repeats, 3), cases)
 
 
-PARTS = (rows, sparse, dimension, iterations, ranks, nodes)
+def million(repeats: int) -> Rows:
+    """auto on a million nodes in process, once. It needs 9 GB"""
+    flags = ["-n", 10**6, "--engine", "local", "--method", "auto", *exactly(10)]
+    yield from compare("nodes in process, `auto`", 1, {"1,000,000": Case([], flags)})
+
+
+def methods(repeats: int) -> Rows:
+    """our side of the comparisons with other programs, to set beside another version"""
+    for method, n, count in ("tracking", 2, 200_000), ("tracking", 8, 5000), ("tracking", 30, 1000), ("auto", 30, 500):
+        case = Case(mpiexec(n), ["--method", method, *exactly(count)])
+        yield from compare(f"ranks, `{method}`", repeats, {str(n): case})
+    case = Case([], ["-n", 100, "--engine", "local", "--method", "nids", *exactly(10_000)])
+    yield from compare("nodes in process, `nids`", repeats, {"100": case})
+
+
+PARTS = (rows, sparse, dimension, iterations, ranks, nodes, million, methods)

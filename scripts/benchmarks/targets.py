@@ -19,6 +19,7 @@ from benchmarks.harness import (
     medians,
     megabytes,
     mpiexec,
+    output_of,
     paper_instance,
     product,
     program,
@@ -26,7 +27,7 @@ from benchmarks.harness import (
     saved_instance,
     seconds_until,
 )
-from dsg_mpi import paper_cost, simulate
+from dsg_mpi import load, paper_cost, simulate
 
 HEADER = ("measure", "dsg-mpi", "against", "theirs", "ratio", "target")
 OUR_ITERATIONS = {2: 50_000, 8: 5000, 30: 2000}
@@ -138,6 +139,26 @@ def start(repeats: int) -> Rows:
         yield within("the same, the largest of them", largest, "the same bare launch", their_largest, 1.3, megabytes)
 
 
+def demo(repeats: int) -> Rows:
+    """scripts/demo.sh's run, from start to end but for its loops, against a bare launch"""
+
+    def wall(command: list[object]) -> float:
+        began = time.perf_counter()
+        output_of(command)
+        return time.perf_counter() - began
+
+    def ours(*flags: str) -> float:
+        methods = ["--method", "tracking,dsg,dsg-balanced,auto", "--target-error", 0.01]
+        with tempfile.TemporaryDirectory() as out:
+            whole = wall([*PRODUCT, "-n", 30, *methods, "--out", out, *flags])
+            return whole - sum(run.loop_seconds for run in load(out).runs)
+
+    bare = [*mpiexec(30), sys.executable, "-c", "import numpy; from mpi4py import MPI"]
+    whole, plotless, floor = medians(min(repeats, 3), ours, partial(ours, "--no-plot"), partial(wall, bare))
+    yield within("the demo's run outside its loops, 30 ranks", whole, "importing NumPy and mpi4py", floor, 1.3)
+    yield within("the same with `--no-plot`", plotless, "importing NumPy and mpi4py", floor, None)
+
+
 def tvopt(repeats: int) -> Rows:
     """nids in process against tvopt's"""
     from tvopt import costs, distributed_solvers, networks
@@ -161,4 +182,4 @@ def tvopt(repeats: int) -> Rows:
     yield faster("`nids`, an iteration, 100 nodes in process", mine, "tvopt", rival, 10)
 
 
-PARTS = (disropt, minimal, wide, accuracy, start, tvopt)
+PARTS = (disropt, minimal, wide, accuracy, start, demo, tvopt)
