@@ -193,7 +193,7 @@ class ProblemOptions(Options):
         _model,
         "FILE.py:NAME",
         "train the torch.nn.Module that NAME(features, outputs) returns, with the loss of --problem; "
-        f"the defaults are then --l2 0, --no-intercept and --batch-size {MODEL_BATCH}",
+        f"the defaults are then --l2 0, --no-intercept, --batch-size {MODEL_BATCH} and --weights metropolis",
     )
     dimension: int | None = option(None, f.integer(1, MAX_DIMENSION), "D", "of generated quadratics (default: 10)")
     data: str | None = option(
@@ -285,7 +285,7 @@ class RunOptions(Options):
         _methods,
         "NAME[@KEY=VALUE],...",
         f"{', '.join(METHODS)}, or FILE.py:CLASS; several run in turn, as in auto,nids@step=0.5/L "
-        "(default: dsg; auto where there are L1 terms, constraints or shared resources; "
+        "(default: dsg; auto with L1 terms, constraints, shared resources or a non-convex problem; "
         "with --batch-size, one that suits it)",
     )
     step: float | str | None = option(
@@ -425,7 +425,9 @@ def _model_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
     if not values.get("model"):
         return {}
     batch_size = MODEL_BATCH if values.get("epochs") or not values.get("method") else None
-    return {"non_convex": True, "l2": 0.0, "intercept": False, "batch_size": batch_size}
+    # The paper's weights mix half as fast, which spectral steps need and training does not.
+    weights = "metropolis" if batch_size or values.get("batch_size") else "paper"
+    return {"non_convex": True, "l2": 0.0, "intercept": False, "batch_size": batch_size, "weights": weights}
 
 
 def overridden(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -104,6 +104,8 @@ def problem_name(experiment: Mapping[str, Any]) -> str:
     asked = filter(experiment.get, TERM_OPTIONS)
     terms = [f"{key} = {shown(experiment[key])}" for key in asked]
     name = f"problem {short_name(problem)}" + (f" on {short_name(data)}" if data else "")
+    if model := experiment.get("model"):
+        terms.insert(0, short_name(model) if is_object(model) else f"the model {short_name(model)}")
     return name + (f" with {' and '.join(terms)}" if terms else "")
 
 

@@ -12,7 +12,7 @@ from dsg_mpi.report.convergence import legend_label
 from dsg_mpi.report.document import Drawing, Picture, figure_grid, paragraph
 from dsg_mpi.report.markup import html_table
 from dsg_mpi.report.style import GREY, draw_grid, legend_figure, line_style, method_styles
-from dsg_mpi.report.tables import Table, figure
+from dsg_mpi.report.tables import Table, figure, short_name
 from dsg_mpi.results.model import Result, Results
 from dsg_mpi.results.prediction import OLDER
 
@@ -29,6 +29,11 @@ def fit_section(results: Results, pictures: Sequence[Picture]) -> Iterator[str]:
         return
     if not results.about["experiment"].get("test"):
         yield paragraph("No rows were held out, so there is no test score. Pass --test FILE or --test 0.2 for one.")
+    if model := results.about["experiment"].get("model"):
+        yield paragraph(
+            f"The model is {short_name(model)}, with {results.about['dimension']:,} parameters. The objective is its "
+            "mean loss on all training rows, plus any penalty. model.npz holds each method's trained weights."
+        )
     if runs := _fitted(results):
         if any(map(results.about["experiment"].get, TERM_OPTIONS)):
             zeros = ", ".join(f"{np.count_nonzero(run.solution == 0):,} for {run.method}" for run in runs)
@@ -58,7 +63,9 @@ def fit_table(results: Results) -> Table:
 
 
 def _fitted(results: Results) -> list[Result]:
-    return [run for run in results.runs if run.status != "diverged"] if results.model else []
+    """The runs that have a coefficient for each feature."""
+    is_linear = results.model and not results.about["experiment"].get("model")
+    return [run for run in results.runs if run.status != "diverged"] if is_linear else []
 
 
 def _largest(runs: Sequence[Result], count: int) -> list[int]:
