@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dsg_mpi.arrays import Floats
-from dsg_mpi.costs.base import terms_of
+from dsg_mpi.costs.base import LocalCost, stacked_gradient, terms_of
+from dsg_mpi.costs.user import UserCost
 from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.fields import flag
 from dsg_mpi.experiment.impairments import Impairments
@@ -23,20 +24,20 @@ if TYPE_CHECKING:
 BINDING: tuple[str, ...] = ("nodes", "seed", "engine", "step", "safeguards", "lipschitz", "convexity", "graph_period")
 BINDING += ("reference", "observer", "fuse", "optimum", "measure", "measure_every", "test", *Impairments.names())
 BINDING += ("batch_size", "non_convex", "crash", "join")
+MANY = 1000  # nodes, past which it pays to take their gradients together
 
 
 def fingerprint(experiment: Experiment, instance: Instance, files: Sequence[Path]) -> dict[str, Any]:
     options, links = experiment.to_mapping(), instance.view.incoming
-    network = zlib.crc32(b"".join(array.tobytes() for array in (links.own, links.far, links.weights)))
+    network = 0
+    for array in (links.own, links.far, links.weights):
+        network = zlib.crc32(np.ascontiguousarray(array).data, network)
     # The gradient at one point stands for a cost that has no file, and for what a user's code reads.
     wave = np.cos(np.arange(instance.start.shape[1]))
-    probe = np.zeros(3)
-    for cost, start in zip(instance.costs, instance.start, strict=True):
-        try:
-            gradient = cost.gradient(start + 0.01 * (1 + wave))
-        except (ArithmeticError, ValueError):
-            gradient = cost.gradient(start)  # A user's cost need not be defined all round the start.
-        probe += np.linalg.norm(gradient), gradient.mean(), gradient.dot(wave) / np.linalg.norm(wave)
+    rows = _gradients_near_start(instance, 0.01 * (1 + wave))
+    probe = np.array([np.sqrt(np.vecdot(rows, rows)), rows.mean(axis=1), rows @ wave / np.linalg.norm(wave)]).sum(
+        axis=1
+    )
     probe[1] += instance.coupling.checksum if instance.coupling else 0
     identity = {
         "options": {name: options.get(name) for name in BINDING},
@@ -52,6 +53,19 @@ def fingerprint(experiment: Experiment, instance: Instance, files: Sequence[Path
         rows = np.array([[_probe_term(term, x, wave) for term in terms] for x in points])
         identity["terms"] = np.nan_to_num(rows.sum(axis=1)).tolist()
     return identity
+
+
+def _gradients_near_start(instance: Instance, offset: Floats) -> Floats:
+    def gradient(cost: LocalCost, start: Floats) -> Floats:
+        try:
+            return cost.gradient(start + offset)
+        except (ArithmeticError, ValueError):
+            return cost.gradient(start)  # A user's cost need not be defined all round the start.
+
+    costs = instance.costs
+    if len(costs) > MANY and not any(isinstance(cost, UserCost) for cost in costs):
+        return stacked_gradient(costs)(instance.start + offset)
+    return np.array(list(map(gradient, costs, instance.start)))
 
 
 def _probe_term(term: "Term", x: Floats, wave: Floats) -> Floats:
