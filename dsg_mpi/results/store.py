@@ -2,21 +2,24 @@
 
 import csv
 import dataclasses
+import io
 import json
 import math
 import re
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dsg_mpi.arrays import Floats
 from dsg_mpi.errors import InputError, require_format
 from dsg_mpi.experiment.references import split_settings
 from dsg_mpi.experiment.stored import experiment_toml, upgraded
 from dsg_mpi.inputs.data.shard import Schema
 from dsg_mpi.methods import NAME
+from dsg_mpi.parallel import slices
 from dsg_mpi.results.atomic import replacing, write_arrays, write_text
 from dsg_mpi.results.folder import OutputFolder
 from dsg_mpi.results.model import HISTORY_COLUMNS, LINK_COLUMNS, Result, Results, Traffic
@@ -24,6 +27,7 @@ from dsg_mpi.results.model import HISTORY_COLUMNS, LINK_COLUMNS, Result, Results
 FORMAT = 1
 LINKS_IN_SUMMARY = 10_000  # beyond this they are in details.npz alone
 WEIGHTS_IN_SUMMARY = 200_000  # the same for the `solution` of a PyTorch model
+ROWS_AT_A_TIME = 4096  # of the history
 STORED_APART = ("allocation", "module_state", "iterates", "history", "node_steps", "_context")
 
 
@@ -94,12 +98,24 @@ def _answers(run: Result) -> dict[str, Any]:
 def _write_histories(path: Path, runs: list[Result]) -> None:
     columns = list(dict.fromkeys([*HISTORY_COLUMNS, *(name for run in runs for name in run.history)]))
     with replacing(path, "w") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["method", *columns])
+        file.write(_csv_line(["method", *columns]) + "\n")
         for run in filter(lambda run: run.history, runs):
-            lacking = np.full(len(run.history["iteration"]), np.nan)
-            for row in zip(*(run.history.get(name, lacking).tolist() for name in columns), strict=True):
-                writer.writerow([run.method, *[repr(v).removesuffix(".0") if math.isfinite(v) else "" for v in row]])
+            lacking, name = np.full(len(run.history["iteration"]), np.nan), _csv_line([run.method])
+            for rows in slices(len(lacking), ROWS_AT_A_TIME):
+                cells = [_cells(run.history.get(column, lacking)[rows]) for column in columns]
+                file.writelines(f"{name},{','.join(row)}\n" for row in zip(*cells, strict=True))
+
+
+def _csv_line(texts: list[str]) -> str:
+    csv.writer(line := io.StringIO(), lineterminator="\n").writerow(texts)
+    return line.getvalue().removesuffix("\n")
+
+
+def _cells(column: Floats) -> Iterable[str]:
+    """Whole numbers have no decimal point, and what is not finite is left empty."""
+    if (abs(column) < 2**53).all() and (column == column.round()).all():
+        return map(str, column.astype(np.int64).tolist())
+    return [repr(v).removesuffix(".0") if math.isfinite(v) else "" for v in column.tolist()]
 
 
 def write_experiment(folder: Path, options: Mapping[str, Any]) -> None:
