@@ -159,6 +159,72 @@ def dgm_bb_c(p, R=4):
         yield x
 
 
+def dsgd(p, beta=0.9, mixing=None, factor=lambda k: 1):
+    x = m = p.zero
+    for k in range(10**6):
+        m = beta * m + p.grad(x)
+        x = (p.W if mixing is None else mixing) @ (x - factor(k) * (1 - beta) / p.L * m)
+        yield x
+
+
+def quasi_global(p, beta=0.9):
+    x, m, alpha = p.zero, p.zero, (1 - beta) / p.L
+    while True:
+        new = p.W @ (x - alpha * (p.grad(x) + beta * m))
+        x, m = new, beta * m + (1 - beta) * (x - new) / alpha
+        yield x
+
+
+def momentum_tracking(p, beta=0.9):
+    x = m = u = p.zero
+    while True:
+        new = beta * m + p.grad(x)
+        u, m = p.W @ (u + new - m), new
+        x = p.W @ (x - (1 - beta) / p.L * u)
+        yield x
+
+
+def led(p, tau=4):
+    x = y = p.zero
+    while True:
+        phi = x
+        for t in range(tau):
+            phi = phi - p.grad(phi) / p.L - y / tau
+            if t < tau - 1:
+                yield phi
+        x = p.W @ phi
+        y = y + phi - x
+        yield x
+
+
+class Sampled:
+    """Ridge regression, whose gradient at each new point is taken from the next of some given batches."""
+
+    def __init__(self, graph, shards, l2, L, batches, saga=False):
+        n, d = len(shards), shards[0][0].shape[1]
+        dense = Dense.random(graph, d)
+        self.n, self.W, self.I, self.zero, self.L = n, dense.W, dense.I, dense.zero, L
+        self.shards, self.l2, self.batches, self.saga = shards, l2, [iter(own) for own in batches], saga
+        self.count = [len({frozenset(rows) for rows in own}) for own in batches]
+        self.table, self.known = [np.zeros((len(y), d)) for _, y in shards], {}
+
+    def grad(self, x):
+        if x.tobytes() not in self.known:
+            self.known[x.tobytes()] = np.array([self.estimate(i, x[i]) for i in range(self.n)])
+        return self.known[x.tobytes()]
+
+    def estimate(self, i, x):
+        (X, y), rows, table = self.shards[i], next(self.batches[i]), self.table[i]
+        share = len(y) / sum(len(y) for _, y in self.shards)
+        each = share * X[rows] * (X[rows] @ x - y[rows])[:, None] + self.l2 / self.n * x
+        if not self.saga:
+            return each.mean(0)
+        # With a stored gradient for each row, and one of `count` batches picked.
+        estimate = self.count[i] * (each - table[rows]).sum(0) / len(y) + table.mean(0)
+        table[rows] = each
+        return estimate
+
+
 def auto_newton(p, diagonal=False, least_gap=4):
     """As docs/auto-newton.md states it, on a clean network, for its first iterations and while no move is taken back.
 
@@ -281,7 +347,15 @@ PROXIMAL_FORMS = {
     "exact-diffusion": lambda p, prox: proximal_nids(p, prox, (p.I + p.W) / 2),
     "admm": split_admm,
 }
-FORMS = {
+SAMPLED_FORMS = {
+    "dsgd": dsgd,
+    "qg-dsgd": quasi_global,
+    "momentum-tracking": momentum_tracking,
+    "centralized-sgd": lambda p: dsgd(p, mixing=np.full((p.n, p.n), 1 / p.n)),
+    "led": led,
+    "gt-saga": tracking,
+}
+FORMS = SAMPLED_FORMS | {
     "subgradient": subgradient,
     "auto-newton": auto_newton,
     "dgm-bb-c": dgm_bb_c,

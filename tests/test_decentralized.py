@@ -20,6 +20,7 @@ PROGRAMS = ROOT / "tests/programs"
 NEIGHBOURLY = [name for name in METHODS if not built_in(name).centralized and name != "dsg-printed"]
 PROXIMAL = ",".join(name for name in METHODS if built_in(name).proximal)
 PATH = ["-n", 4, "--graph", "path", "--iterations", 40, "--tol", 0]
+CANCER = ["--problem", "logistic", "--data", ROOT / "examples/data/breast_cancer.csv", "--label", "diagnosis"]
 PATH_LINKS = set(nx.path_graph(4).to_directed().edges)
 
 # Every collective, every one-sided call, and the sends that the product has no use for.
@@ -94,8 +95,9 @@ def check(summary, calls, links):
         ["--method", "auto-newton,auto-newton@metric=diagonal", "--link-failure", 0.3, "--sleep", 0.2],
         ["--method", "robust-tracking", "--packet-loss", 0.3, "--compress", "top-k:3", "--asynchronous"],
         ["--method", PROXIMAL, "--l1", 500, "--bounds", "-1:12"],
+        ["--method", "momentum-tracking@schedule=cosine,led,gt-saga", "--batch-size", 8, *CANCER],
     ],
-    ids=["clean", "impaired", "parcels", "asynchronous", "proximal"],
+    ids=["clean", "impaired", "parcels", "asynchronous", "proximal", "batches"],
 )
 def test_iterations_send_to_neighbours_only_and_the_counts_match(wrapper, tmp_path, flags):
     check(*audited(wrapper, tmp_path, *PATH, *flags), PATH_LINKS)

@@ -24,6 +24,8 @@ def check(method: AnyMethod, **launching: Unpack[LaunchOptions]) -> Verdict:
     if len(experiment.run.method) > 1:
         raise InputError("`check` takes one method. Give each in turn.")
     choice = find_method(experiment.run.method[0], objects)
+    if "schedule" in choice.settings and choice.method.takes_schedule:
+        raise InputError("`check` runs a method for many lengths, which a schedule would not fit. Leave out @schedule.")
     return Verdict(choice.label, list(_findings(Trials(method, dict(launching)), choice)))
 
 

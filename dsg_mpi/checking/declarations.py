@@ -1,4 +1,4 @@
-"""Checks of what a method declares: that it takes a prox, is exact, and stays so under what it tolerates."""
+"""Checks of what a method declares: that it takes a prox or batches, is exact, and stays so under what it tolerates."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,6 +12,7 @@ from dsg_mpi.setup.plan import Choice
 
 TARGET, ITERATIONS = 1e-8, 3000
 STANDSTILL = 0.9  # the share of its error that a run keeps over its last two thirds, if it has settled
+SAMPLED_ITERATIONS, NOISE = 300, 0.1  # the error that batches may add. A plain gradient step gains about 0.01
 SHORT_STEP = "0.03/L"
 CONDITIONS: dict[Condition, dict[str, Any]] = {
     Condition.CHANGING_LINKS: {"link_failure": 0.3},
@@ -26,6 +27,8 @@ def declarations(trials: Trials, choice: Choice) -> Iterator[Finding]:
     method = choice.method
     if method.proximal:
         yield _uses_the_prox(trials, choice)
+    if method.takes_batches:
+        yield _bears_noise(trials, choice)
     clean = _reaches_optimum(trials, choice, "exact", "On a clean network", "Set `exact = False`", {})
     if not method.exact:
         if clean.status == "ok":
@@ -50,6 +53,18 @@ def _uses_the_prox(trials: Trials, choice: Choice) -> Finding:
     if np.allclose(with_terms, without):
         return Finding("proximal", "failed", f"{where}, it moves as without them.", f"{cure}; or call node.prox.")
     return Finding("proximal", "ok", f"{where}, it heeds them.")
+
+
+def _bears_noise(trials: Trials, choice: Choice) -> Finding:
+    if choice.method.exact and choice.method.variance_reduced:
+        cure = "Take `variance_reduced` off it"
+        return _reaches_optimum(trials.with_batches(), choice, "batches", "With batches", cure, {})
+    runs = (each.run(iterations=SAMPLED_ITERATIONS) for each in (trials.with_batches(), trials))
+    noisy, clean = (np.inf if run.relative_error is None else run.relative_error for run in runs)
+    detail = f"After {SAMPLED_ITERATIONS} iterations, its error is {noisy:.1e} with batches and {clean:.1e} without."
+    if noisy <= clean + NOISE:
+        return Finding("batches", "ok", detail)
+    return Finding("batches", "failed", detail, "Take `takes_batches` off it; or shorten its step.")
 
 
 def _reaches_optimum(

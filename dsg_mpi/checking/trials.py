@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 
 from dsg_mpi.api import run
+from dsg_mpi.arrays import Floats, Ints
 from dsg_mpi.costs.base import Cost
 from dsg_mpi.costs.quadratic import Quadratic, paper_cost
 from dsg_mpi.costs.terms import L1, Box, regularized
@@ -32,9 +33,28 @@ def cost_with_terms(node: int) -> Cost:
     return regularized(cost(node), L1([100, 1, 1]), Box(upper=[50, 10 - node, 50]))
 
 
+class CostWithRows:
+    """Each row shifts the gradient, and the shifts add up to 0."""
+
+    dimension, rows = DIMENSION, 7
+
+    def __init__(self, node: int) -> None:
+        self.value, self.gradient = cost(node).value, cost(node).gradient
+        shifts = np.cos(node + np.arange(self.rows * DIMENSION)).reshape(self.rows, DIMENSION)
+        self._shifts = shifts - shifts.mean(axis=0)
+
+    def batch_gradient(self, x: Floats, rows: Ints) -> Floats:
+        return self.gradient(x) + self._shifts[rows].mean(axis=0)
+
+
 class Trials:
-    def __init__(self, method: Any, launching: dict[str, Any], make_cost: Callable[[int], Cost] = cost) -> None:
-        self._method, self._launching, self._cost = method, launching, make_cost
+    def __init__(
+        self, method: Any, launching: dict[str, Any], make_cost: Callable[[int], Any] = cost, **options: Any
+    ) -> None:
+        self._method, self._launching, self._cost, self._options = method, launching, make_cost, options
+
+    def with_batches(self) -> "Trials":
+        return Trials(self._method, self._launching, CostWithRows, batch_size=2)
 
     def with_terms(self) -> "Trials":
         return Trials(self._method, self._launching, cost_with_terms)
@@ -42,7 +62,7 @@ class Trials:
     def run(self, **options: Any) -> Result:
         """By default in this process, for exactly so many `iterations`."""
         usual = {"graph": GRAPH, "engine": "local", "tol": 0, "lipschitz": LIPSCHITZ, "convexity": CONVEXITY}
-        options = usual | options | (self._launching if options.get("engine") == "mpi" else {})
+        options = usual | self._options | options | (self._launching if options.get("engine") == "mpi" else {})
         options.setdefault("costs", [self._cost(node) for node in options["graph"]])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

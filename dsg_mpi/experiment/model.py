@@ -24,6 +24,8 @@ MEASURES = ("objective", "objective-gap", "gradient-norm")
 TERM_OPTIONS = ("l1", "group_l1", "bounds", "constraint")  # that ask for a penalty or a constraint with a prox
 DEFAULT_NODES = 30
 MODEL_BATCH = 32
+DEFAULT_EPOCHS = 10
+ENDLESS = 10**9  # iterations
 
 
 def _problem(value: Any) -> str:
@@ -298,8 +300,15 @@ class RunOptions(Options):
     convexity: float | None = option(None, f.positive, "MU", "least curvature of any node's cost (default: its own)")
     seed: int = option(0, f.integer(0), "S", "of the graph, the costs, the split, the impairments and the methods")
     iterations: int = option(100_000, f.integer(0), "K", "the most to run")
-    batch_size: int | None = option(None, f.integer(1), "B", "take each gradient from at most B of a node's rows")
-    epochs: float | None = option(None, f.positive, "E", "with --batch-size, stop after E passes over the rows")
+    batch_size: int | None = option(
+        None, f.integer(1), "B", "take each gradient from at most B of a node's rows; --tol is then 0 unless given"
+    )
+    epochs: float | None = option(
+        None,
+        f.positive,
+        "E",
+        f"with --batch-size, stop after E passes over the rows (default: {DEFAULT_EPOCHS}, if no other end is set)",
+    )
     tol: float = option(1e-6, f.number(0, 1), "T", "the nodes' own stopping test; with 0, exactly K iterations run")
     target_error: float | None = option(None, f.positive, "E", "stop at this mean relative error, in place of --tol")
     non_convex: bool | None = option(
@@ -352,13 +361,7 @@ class RunOptions(Options):
 
     @property
     def asks_accuracy(self) -> bool:
-        """Noise keeps a run in batches from the default tolerance, so it is held only to another."""
-        return bool(self.target_error or (self.tol and not (self.batch_size and self.tol == RunOptions.tol)))
-
-    @property
-    def limits_iterations(self) -> bool:
-        """The default limit gives way to --epochs."""
-        return self.iterations != RunOptions.iterations
+        return bool(self.tol or self.target_error)
 
 
 SECTIONS: dict[str, type[Options]] = {
@@ -402,9 +405,8 @@ class Experiment:
     def from_mapping(cls, values: Mapping[str, Any], where: str = "an experiment") -> Self:
         """Build from the flat keys that flags and TOML files share."""
         f.require_known_keys(values, (name for kind in SECTIONS.values() for name in kind.names()), where)
-        values = dict(values) | {
-            key: value for key, value in _model_defaults(values).items() if values.get(key) is None
-        }
+        for defaults in (_model_defaults, _batch_defaults):
+            values = dict(values) | {key: value for key, value in defaults(values).items() if values.get(key) is None}
         sections: dict[str, Any] = {name: kind.from_mapping(values) for name, kind in SECTIONS.items()}
         return cls(**sections)
 
@@ -428,6 +430,15 @@ def _model_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
     # The paper's weights mix half as fast, which spectral steps need and training does not.
     weights = "metropolis" if batch_size or values.get("batch_size") else "paper"
     return {"non_convex": True, "l2": 0.0, "intercept": False, "batch_size": batch_size, "weights": weights}
+
+
+def _batch_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Noise keeps most methods from any tolerance, so a run in batches goes by its length."""
+    if not values.get("batch_size"):
+        return {}
+    if values.get("epochs") or all(values.get(end) is None for end in ("iterations", "tol", "target_error")):
+        return {"tol": 0, "epochs": DEFAULT_EPOCHS, "iterations": ENDLESS}
+    return {"tol": 0}
 
 
 def overridden(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

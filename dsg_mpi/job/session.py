@@ -21,6 +21,7 @@ from dsg_mpi.loop.checkpoints import ERA_FILE, Checkpoints, folder_of
 from dsg_mpi.loop.fingerprint import fingerprint, object_prints
 from dsg_mpi.loop.listener import Listener
 from dsg_mpi.loop.runner import run_method
+from dsg_mpi.methods.schedules import Scheduled
 from dsg_mpi.observer.optimum import find_optimum
 from dsg_mpi.results.model import Result, Results
 from dsg_mpi.setup.assemble import assemble
@@ -84,7 +85,7 @@ class Session:
         problem = load_problem(group, self.experiment, job.objects, share.view, listener)
         self._problem = with_terms(group, self.experiment.problem, share.view, problem, listener)
         self.experiment = with_convexity(group, self.experiment, self._problem, listener)
-        self.experiment = with_method(self.experiment, self._problem)
+        self.experiment = with_method(self.experiment, self._problem, directed=share.view.directed)
         topology = None
         if lead := self._lead.here:
             topology, lead.model = lead.topology, self._problem.schema
@@ -126,7 +127,8 @@ class Session:
         files = [*self._problem.files, *filter(None, map(source_file, filter(is_code, names)))]
 
         def of_objects() -> dict[str, Any]:
-            return object_prints(self.experiment, self.instance, self._objects)
+            spans = [plan.method.span for plan in self.plans if isinstance(plan.method, Scheduled)]
+            return object_prints(self.experiment, self.instance, self._objects) | {"span": max(spans, default=0)}
 
         with np.errstate(all="ignore"):
             return self._group.each(lambda: fingerprint(self.experiment, self.instance, files) | of_objects())

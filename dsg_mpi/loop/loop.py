@@ -39,8 +39,6 @@ class Loop:
     ) -> None:
         self.measures = measures
         self.node, self.observer, self._options, self._request = node, observer, options, request
-        if options.batch_size:
-            node.draw_batches(options.batch_size, options.seed, saga=method.variance_reduced)
         self._method, self.state = method, method.init(node, start)
         self._advance = node.iteration(method.step)
         self.agreement = Agreement(node, start, tol=tol, checkpoint_seconds=options.checkpoint_seconds, request=request)

@@ -71,6 +71,8 @@ def make_loop(
     node.seed(options.seed)
     if nodes is not None:
         node.begun, node.index = begun, nodes[:, None] if node.stacked else int(nodes[0])
+    if options.batch_size:
+        node.draw_batches(options.batch_size, options.seed, saga=plan.method.variance_reduced)
     for cost in instance.costs:
         cost.fault = None
     observe = instance.coupling.observer if instance.coupling else Observer

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 ILL_CONDITIONED = 1000.0
 
 
-def cure_for_divergence(method: Method[Any], *, compressed: bool) -> str:
+def cure_for_divergence(method: Method[Any], *, compressed: bool, sampled: bool = False) -> str:
     """It goes by the method's fields, so that a user's method with an `alpha` gets advice too."""
     if hasattr(method, "sigma_min"):
         cure = f"Raise the least inverse step above {method.sigma_min:.3g} (--safeguards MIN,MAX, or theory)"
@@ -20,6 +20,8 @@ def cure_for_divergence(method: Method[Any], *, compressed: bool) -> str:
         cure = "Check that the costs are smooth and convex, and that any L given is not too small"
     if compressed:
         cure += ", or a smaller --damping"
+    if sampled:
+        return f"{cure}; or a larger --batch-size."
     return f"{cure}; or try --method {'nids' if method.name == 'auto' else 'auto'}."
 
 
@@ -37,6 +39,8 @@ def why_it_crawls(method: Method[Any], conditioning: "Conditioning", *, has_prox
             f"as when features' scales differ {spread**0.5:,.0f}-fold"
         )
     cure = "Use --method auto-newton, which fits a step to each."
+    if method.variance_reduced:
+        cure = "Standardize the data, or use --method auto-newton, without --batch-size."
     if has_prox:
         cure = "Standardize the data, or raise --l2 or --iterations."
     return (

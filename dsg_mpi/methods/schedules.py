@@ -31,6 +31,7 @@ class Scheduled(Method[Any]):
         declared = ("name", "centralized", "variance_reduced")
         vars(self).update(settings_of(method), **{name: getattr(method, name) for name in declared})
         self._method, self._shape = copy.copy(method), (SCHEDULES[schedule], max(length, 1))
+        self.span = 0 if schedule == "sqrt" else length  # the iterations that it is fitted to, if to any
 
     def init(self, node: Node, x: Vector) -> Any:
         self._set_step(node.begun)

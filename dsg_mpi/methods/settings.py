@@ -109,7 +109,7 @@ class Settings:
             raise InputError(
                 f"{self._method} needs {symbol}, and not every node's cost gives a positive `{name}`. Pass {cure}."
             )
-        return self.used[name]
+        return float(self.used[name])  # As a NumPy number, it would widen float32 vectors.
 
 
 def _number(text: str) -> float:

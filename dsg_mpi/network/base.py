@@ -111,7 +111,7 @@ class NetworkNode(OneNode, Rounds):
         """From now on, `gradient` samples."""
         from dsg_mpi.network.batches import Batches
 
-        batches = self.batches = Batches(self.costs, self.view.nodes, batch_size, seed, saga=saga)
+        batches = self.batches = Batches(self.costs, np.ravel(self.index), batch_size, seed, saga=saga)
         self._gradient = lambda x: batches.gradient(x, self.begun)
 
     def count_outgoing(self, up: Any) -> Any:

@@ -72,11 +72,11 @@ class SagaPasses(Passes):
 class Batches:
     """The passes of all nodes in this process."""
 
-    def __init__(self, costs: Sequence[LocalCost], nodes: range, batch_size: int, seed: int, *, saga: bool) -> None:
+    def __init__(self, costs: Sequence[LocalCost], nodes: Ints, batch_size: int, seed: int, *, saga: bool) -> None:
         kind = SagaPasses if saga else Passes
         dice = (Dice(seed, Stream.BATCH, np.array([node])) for node in nodes)
         self._passes = [kind(cost, batch_size, own) for cost, own in zip(costs, dice, strict=True)]
-        self._costs, self._seeds = costs, Dice(seed, Stream.DROPOUT, np.array(nodes))
+        self._costs, self._seeds = costs, Dice(seed, Stream.DROPOUT, nodes)
         self._drawn = -1  # by each node, once there is a first
         self.rows = 0  # read by all of them
         self.asleep: Bools | None = None  # These keep nothing of an iteration, so they read nothing.

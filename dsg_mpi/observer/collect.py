@@ -86,6 +86,8 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
     if instance.sampling and (batches := node.batches):
         rows = group.agree(lambda: batches.rows, operator.add)
         epochs = rows / instance.sampling.rows
+        if history:
+            history["epochs"] = history["rows"] / instance.sampling.rows
     larger: Any = np.maximum
     extremes = np.array([loop.seconds, node.rounds, steps.max(), -steps.min(), loop.agreement.test.peak.max()])
     seconds, rounds, step_max, negated_step_min, peak = group.agree(lambda: extremes, larger).tolist()
@@ -158,6 +160,11 @@ def _finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
+def _cure(plan: Plan, instance: Instance) -> str:
+    compressed, sampled = bool(instance.impairments.compress), bool(instance.sampling)
+    return cure_for_divergence(plan.method, compressed=compressed, sampled=sampled)
+
+
 def _faulty_gradient(plan: Plan, instance: Instance) -> str | None:
     own = [(node, *cost.fault) for node, cost in zip(instance.view.nodes, instance.costs, strict=True) if cost.fault]
     if not (faults := instance.group.agree(lambda: own, operator.add)):
@@ -168,13 +175,12 @@ def _faulty_gradient(plan: Plan, instance: Instance) -> str | None:
     found = f"The gradient of node {node} was {what} at a point of norm {size:.3g}{others}."
     if has_nan:
         return f"{found} Look in its cost for missing data, 0/0, inf − inf, or the log or root of a negative number."
-    return f"{found} {cure_for_divergence(plan.method, compressed=bool(instance.impairments.compress))}"
+    return f"{found} {_cure(plan, instance)}"
 
 
 def _advice(status: Status, plan: Plan, instance: Instance, iterations: int, x: Floats) -> str | None:
     if status == "diverged":
-        cure = cure_for_divergence(plan.method, compressed=bool(instance.impairments.compress))
-        return f"The iterates grew without bound. {cure}"
+        return f"The iterates grew without bound. {_cure(plan, instance)}"
     missed = status == "max_iterations" and instance.options.asks_accuracy
     if (status == "stalled" or (missed and plan.exact)) and iterations >= CRAWL and not instance.non_convex:
         with instance.group.without_timeout():
@@ -188,6 +194,10 @@ def _advice(status: Status, plan: Plan, instance: Instance, iterations: int, x: 
             "or lower --tol."
         )
     if missed:
+        if instance.sampling and not plan.exact:
+            return "The method is not exact here. Try gt-saga or exact gradients, or ask only for --epochs."
+        if instance.options.epochs:
+            return "The accuracy asked for was not reached. Raise --epochs, or leave them out."
         if not plan.exact:
             return "The method is not exact here. Use an exact one, or --tol 0 to ask only for the iterations."
         return "The accuracy asked for was not reached. Raise --iterations, or pass --tol 0 to ask only for them."

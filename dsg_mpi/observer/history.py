@@ -12,14 +12,15 @@ TRACED_NODES, TRACE_SAMPLES = 100, 1024
 
 
 class History:
-    """One row of HISTORY_COLUMNS an iteration."""
+    """One row of HISTORY_COLUMNS an iteration, with the rows of data read so far if the run is `sampled`."""
 
-    def __init__(self, table: Floats | None = None) -> None:
-        self._blocks = [np.empty((0, len(HISTORY_COLUMNS))) if table is None else table]
+    def __init__(self, table: Floats | None = None, *, sampled: bool) -> None:
+        self._names = (*HISTORY_COLUMNS, "rows") if sampled else HISTORY_COLUMNS
+        self._blocks = [np.empty((0, len(self._names))) if table is None else table]
 
     def add(self, **columns: Any) -> None:
         self._blocks[-1] = _thinned(self._blocks[-1])
-        self._blocks.append(np.array([columns[name] for name in HISTORY_COLUMNS]).T)
+        self._blocks.append(np.array([columns[name] for name in self._names]).T)
 
     def set_latest(self, column: str, values: Floats) -> None:
         self._blocks[-1][-len(values) :, HISTORY_COLUMNS.index(column)] = values
@@ -29,7 +30,7 @@ class History:
         return np.concatenate([*earlier, _thinned(newest[:-1]), newest[-1:]])
 
     def columns(self) -> dict[str, Floats]:
-        return dict(zip(HISTORY_COLUMNS, self.table().T, strict=True))
+        return dict(zip(self._names, self.table().T, strict=True))
 
     def first_below(self, error: float | None) -> tuple[int, int]:
         """The iteration and the round at which the error first met `error`, or (−1, −1)."""

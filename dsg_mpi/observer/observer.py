@@ -23,7 +23,7 @@ PIECE = 2**15
 class Batch(NamedTuple):
     first: int  # iteration
     iterates: Floats  # (kept, nodes here, d): the last `kept` of the batch
-    sums: Floats  # (iterations, 4), of steps, gradients, bytes and distances from the mean
+    sums: Floats  # (iterations, 4 or 5), of steps, gradients, bytes, distances from the mean, and any rows read
     maxima: Floats  # (iterations, 4), of steps, −steps, rounds and seconds
     total_x: Floats  # (kept, d)
     earlier_distances: Floats  # of the batch before, whose mean was not known until now
@@ -43,6 +43,8 @@ class Observer:
         self._iterates: list[Any] = []
         self._sigmas: list[Any] = []
         self._counts: list[bytes] = []
+        self._rows: list[int] = []  # read so far, with batches
+        self._summed = 5 if node.batches else 4  # columns of a digest
         self._measured: list[Floats] = []  # iterates whose errors have gone out, in blocks
         self._xs: Floats = np.empty((0, self._here, node.dimension))  # the iterates last digested
         self._digested: list[Floats] = []
@@ -51,7 +53,7 @@ class Observer:
         self._unsent_distances: Floats = np.empty(0)
         self._crossing_round = -1
         self.errors = ErrorFeed(group, self._divisor, target, longest)
-        self.history, self.trace = History(), StepTrace(node.view.nodes)
+        self.history, self.trace = History(sampled=bool(node.batches)), StepTrace(node.view.nodes)
         self.clock_zero = 0.0
 
     def recorder(self) -> Callable[[State], None]:
@@ -69,7 +71,14 @@ class Observer:
             if len(counts) == capacity:
                 self._digest()
 
-        return record
+        if not (batches := node.batches):
+            return record
+
+        def record_with_rows(state: State) -> None:
+            self._rows.append(batches.rows)
+            record(state)
+
+        return record_with_rows
 
     def end_batch(self, iteration: int) -> bool:
         """Call at the feed's `batch_end`. Return whether the target error is met."""
@@ -113,16 +122,18 @@ class Observer:
         if self._node.stacked:
             sigmas = [sigma if np.ndim(sigma) else np.full((here, 1), sigma) for sigma in sigmas]
         steps = 1 / np.array(sigmas).reshape(count, here)
-        table = np.full((count, 8), np.nan)
+        table = np.full((count, self._summed + 4), np.nan)
+        if self._rows:
+            table[:, 4] = self._rows
         if self._group.size == 1:
             table[:, 3] = _total_distance(xs, xs.mean(axis=1, keepdims=True))
-        table[:, 0], table[:, 4], table[:, 5] = steps.sum(axis=1), steps.max(axis=1), -steps.min(axis=1)
+        table[:, 0], table[:, -4], table[:, -3] = steps.sum(axis=1), steps.max(axis=1), -steps.min(axis=1)
         counts = np.frombuffer(b"".join(self._counts)).reshape(count, 4)
-        table[:, 1:3], table[:, 6], table[:, 7] = counts[:, :2], counts[:, 2], counts[:, 3] - self.clock_zero
+        table[:, 1:3], table[:, -2], table[:, -1] = counts[:, :2], counts[:, 2], counts[:, 3] - self.clock_zero
         self.trace.add(self._next, steps)
         self._digested.append(table)
         self._next += count
-        for buffer in (self._measured, self._sigmas, self._counts):
+        for buffer in (self._measured, self._sigmas, self._counts, self._rows):
             buffer.clear()
 
     def _send(self) -> None:
@@ -133,12 +144,13 @@ class Observer:
         table = np.concatenate(self._digested)
         self._digested.clear()
         iterates = self._xs[: None if self._group.size > 1 else 0].copy()
-        parts = table[:, :4].ravel(), iterates.sum(axis=1, dtype=float).ravel(), self._unsent_distances
-        sums, maxima = np.concatenate(parts), table[:, 4:].copy()
+        parts = table[:, :-4].ravel(), iterates.sum(axis=1, dtype=float).ravel(), self._unsent_distances
+        sums, maxima = np.concatenate(parts), table[:, -4:].copy()
         a, b = len(parts[0]), len(parts[0]) + len(parts[1])
         total_x = sums[a:b].reshape(-1, iterates.shape[2])
         waits = self._group.start_sum(sums), self._group.start_maximum(maxima)
-        self._pending = Batch(self._batch_first, iterates, sums[:a].reshape(-1, 4), maxima, total_x, sums[b:], waits)
+        counts = sums[:a].reshape(-1, self._summed)
+        self._pending = Batch(self._batch_first, iterates, counts, maxima, total_x, sums[b:], waits)
         self._batch_first, self._unsent_distances = self._next, np.empty(0)
 
     def _receive(self) -> None:
@@ -152,13 +164,14 @@ class Observer:
         errors = self.errors.take(len(batch.sums))
         if not self._group.keeps_history:
             return
-        (steps, gradients, sent, distances), (longest, shortest, rounds, seconds) = batch.sums.T, batch.maxima.T
+        (steps, gradients, sent, distances, *rows), (longest, shortest, rounds, seconds) = batch.sums.T, batch.maxima.T
         if 0 <= (crossed := self.errors.crossing - batch.first) < len(errors):
             self._crossing_round = int(rounds[crossed])
         self.history.add(
             iteration=batch.first + np.arange(len(errors)),
             rounds=rounds,
             gradients=gradients / self._n,
+            rows=rows[0] if rows else None,
             bytes=sent,
             seconds=seconds,
             relative_error=errors,
@@ -183,7 +196,7 @@ class Observer:
         }
 
     def restore(self, saved: dict[str, Any], iteration: int, *, same_goal: bool) -> None:
-        self.history = History(saved["history"])
+        self.history = History(saved["history"], sampled=bool(self._node.batches))
         self.trace.steps, self.trace.stride = saved["trace"], saved["trace_stride"]
         self._next = self._batch_first = iteration + 1
         crossing, self._crossing_round = saved["crossing"].tolist()

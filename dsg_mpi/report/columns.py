@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dsg_mpi.arrays import Floats
+from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.fields import require_known_keys
 from dsg_mpi.results.atomic import file_name
-from dsg_mpi.results.model import HISTORY_COLUMNS
+from dsg_mpi.results.model import BATCH_COLUMNS, HISTORY_COLUMNS
 
 
 class Cost(NamedTuple):
@@ -21,6 +22,7 @@ COSTS = {
     "iteration": Cost("iterations", "iterations"),
     "rounds": Cost("rounds", "communication rounds"),
     "gradients": Cost("gradients", "gradients evaluated by a node"),
+    "epochs": Cost("epochs", "passes over the rows"),
     "bytes": Cost("bytes", "bytes sent by all nodes", "B"),
     "seconds": Cost("time", "time in the loop", "s"),
 }
@@ -38,6 +40,13 @@ def history_column(name: str, histories: Iterable[Mapping[str, Floats]]) -> str:
     if columns:
         require_known_keys([column], columns, "the history")
     return column
+
+
+def require_cost(column: str, histories: Iterable[Mapping[str, Floats]]) -> None:
+    if any(history and column not in history for history in histories):
+        raise InputError(
+            "only a run with --batch-size counts epochs. Without it, a gradient is one: plot against those."
+        )
 
 
 def axis_label(column: str, error_kind: str) -> str:
@@ -61,7 +70,8 @@ def chosen_figures(histories: Sequence[Mapping[str, Floats]], *, errors: bool) -
     if not histories:
         return
     alike: dict[str, list[str]] = {}
-    for cost in COSTS if errors else ():
+    sampled = all("epochs" in history for history in histories)
+    for cost in [cost for cost in COSTS if errors and (sampled or cost != "epochs")]:
         # Most methods take one gradient more than they make iterations, which no picture shows.
         twins = (other for other in alike if all(np.abs(h[cost] - h[other]).max() <= 1 for h in histories))
         twin = None if COSTS[cost].unit else next(twins, None)
@@ -72,7 +82,8 @@ def chosen_figures(histories: Sequence[Mapping[str, Floats]], *, errors: bool) -
             caption += f" It is the same against {' and '.join(COSTS[other].word for other in others)}."
         yield cost, "relative_error", f"error-{COSTS[cost].word}", caption
     yield "iteration", "consensus_error", "consensus", "Consensus error: the nodes' mean distance from their own mean."
-    for column in dict.fromkeys(column for history in histories for column in history if column not in HISTORY_COLUMNS):
-        caption = f"The measure '{axis_label(column, '')}' at the nodes' mean, against communication rounds. "
+    cost, counts = "epochs" if sampled else "rounds", (*HISTORY_COLUMNS, *BATCH_COLUMNS)
+    for column in dict.fromkeys(column for history in histories for column in history if column not in counts):
+        caption = f"The measure '{axis_label(column, '')}' at the nodes' mean, against {COSTS[cost].label}. "
         caption += "It is sampled sparsely, and straight lines join the samples."
-        yield "rounds", column, f"measure-{file_name(column.replace('_', '-'))}", caption
+        yield cost, column, f"measure-{file_name(column.replace('_', '-'))}", caption

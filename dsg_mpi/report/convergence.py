@@ -10,7 +10,15 @@ from matplotlib.figure import Figure
 
 from dsg_mpi.experiment.fields import require_known_keys
 from dsg_mpi.experiment.references import split_settings
-from dsg_mpi.report.columns import COST_WORDS, COSTS, axis_label, chosen_figures, history_column, is_logarithmic
+from dsg_mpi.report.columns import (
+    COST_WORDS,
+    COSTS,
+    axis_label,
+    chosen_figures,
+    history_column,
+    is_logarithmic,
+    require_cost,
+)
 from dsg_mpi.report.curves import Curve, draw_curves
 from dsg_mpi.report.document import Drawing, require_x_scale
 from dsg_mpi.report.style import house_style, legend_figure, method_styles, on_users_axes, save_figure, say_empty
@@ -56,6 +64,7 @@ def history_drawings(sources: Sources, x_scale: str) -> Iterator[Drawing]:
 def plot_results(results: Results, axes: Axes | None, x: str, y: str | None, x_scale: str) -> Axes:
     require_known_keys([x], COST_WORDS, "plot's x")
     require_x_scale(x_scale)
+    require_cost(COST_WORDS[x], (run.history for run in results.runs))
     column = history_column(y or _main_error(results), (run.history for run in results.runs))
     return on_users_axes(axes, lambda axes: draw_history(axes, {"": results}, column, COST_WORDS[x], x_scale))
 

@@ -12,7 +12,7 @@ from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.fields import require_known_keys
 from dsg_mpi.experiment.model import step_over_lipschitz
 from dsg_mpi.report.bands import QUANTILES, median_curve
-from dsg_mpi.report.columns import COST_WORDS, COSTS, axis_label, history_column, is_logarithmic
+from dsg_mpi.report.columns import COST_WORDS, COSTS, axis_label, history_column, is_logarithmic, require_cost
 from dsg_mpi.report.convergence import method_label
 from dsg_mpi.report.curves import draw_curves, label_log_axis
 from dsg_mpi.report.document import require_x_scale
@@ -44,6 +44,7 @@ def plot_sweep(results: SweepResults, axes: Axes | None, x: str, y: str | None, 
         return on_users_axes(axes, lambda axes: draw_costs(axes, results, x, cost, x_scale, where))
     require_known_keys([x], [*COST_WORDS, *keys], "plot's x")
     require_curves(results)
+    require_cost(COST_WORDS[x], (row.curves for row in results.runs if _matches(row, where)))
     column = history_column(y or main_error(results), (row.curves for row in results.runs))
     return on_users_axes(axes, lambda axes: draw_bands(axes, results, COST_WORDS[x], column, x_scale, where))
 
@@ -135,6 +136,7 @@ def _quartiles(results: SweepResults, best: Best, cost: str) -> list[float]:
     name = {"iteration": "iterations"}.get(column := COST_WORDS.get(cost, ""), column)
     values = [results.goal.cost(run, name) if name else run.measures.get(cost, run.relative_error) for run in best.runs]
     if None in values:
+        require_cost(column or "iteration", (run.curves for run in best.runs))
         require_curves(results)  # Format 1 has no gradients to the target.
         raise InputError("these runs have no error, since they had no reference optimum. Draw a cost instead.")
     return np.quantile(np.array(values, dtype=np.float64), QUANTILES).tolist()

@@ -32,7 +32,8 @@ def run_table(results: Results) -> Table:
     kind = results.about.get("error_kind", "relative")
     scores = list(dict.fromkeys(name for run in results.runs for name in run.test or () if name != "rows"))
     error = {"absolute": "abs. error", "relative": "rel. error", None: "gradient norm"}[kind]
-    table = [["method", "status", "iterations", *["to target"] * to_target, "rounds", error]]
+    sampled = any(run.epochs is not None for run in results.runs)
+    table = [["method", "status", "iterations", *["to target"] * to_target, *["epochs"] * sampled, "rounds", error]]
     coupled = "shared" in results.about
     constrained = any(run.violation is not None for run in results.runs)
     table[0] += ["total cost"] * coupled + ["violation"] * constrained
@@ -40,6 +41,7 @@ def run_table(results: Results) -> Table:
     for run in results.runs:
         steps = dict.fromkeys(figure(step, ".2g") for step in run.step_range)
         row = [run.method, run.status, figure(run.iterations), *[figure(run.iterations_to_target)] * to_target]
+        row += [figure(run.epochs, ",.1f")] * sampled
         row += [figure(run.rounds), figure(run.relative_error if kind else run.gradient_norm, ".1e")]
         row += [figure(run.objective, ",.7g")] * coupled + [figure(run.violation, ".1e")] * constrained
         row += [figure((run.test or {}).get(name), ".1%" if name == "accuracy" else ".4g") for name in scores]

@@ -33,6 +33,7 @@ HISTORY_COLUMNS = (
     "step_mean",
     "step_max",
 )
+BATCH_COLUMNS = ("rows", "epochs")  # that a run with batches has too
 LINK_COLUMNS = ("from", "to", "messages", "bytes", "delivered")
 
 

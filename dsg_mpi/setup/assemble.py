@@ -13,7 +13,7 @@ from dsg_mpi.experiment.references import Objects, is_code
 from dsg_mpi.group.base import Group
 from dsg_mpi.loop.listener import Listener
 from dsg_mpi.observer.measures import try_measure
-from dsg_mpi.results.model import HISTORY_COLUMNS
+from dsg_mpi.results.model import BATCH_COLUMNS, HISTORY_COLUMNS
 from dsg_mpi.setup.instance import Instance, Problem
 from dsg_mpi.setup.memory import require_memory
 from dsg_mpi.setup.points import read_points
@@ -79,7 +79,7 @@ def assemble(
                 cost.term.check(row, compare=options.check_gradient)
         for name in filter(is_code, options.measure) if group.rank == 0 else ():
             column = _column(name)
-            if own_measures[column] or column in (*HISTORY_COLUMNS, "method", *map(_column, MEASURES)):
+            if own_measures[column] or column in (*HISTORY_COLUMNS, *BATCH_COLUMNS, "method", *map(_column, MEASURES)):
                 raise InputError(f"the history has a column '{column}' already. Give your measure another name.")
             own_measures[column] = load_object(name, objects)
             try_measure(column, own_measures[column], x0[0])

@@ -50,10 +50,10 @@ class Plan(NamedTuple):
     choice: Choice
 
 
-def with_method(experiment: Experiment, problem: Problem) -> Experiment:
+def with_method(experiment: Experiment, problem: Problem, *, directed: bool) -> Experiment:
     """Name the default method, which depends on the problem, if the user has named none."""
     if experiment.run.batch_size and not experiment.run.method:
-        return with_sampled_method(experiment, problem)
+        return with_sampled_method(experiment, problem, directed=directed)
     default = "auto" if problem.coupling or terms_of(problem.costs) else "dsg"
     return replace(experiment, run=replace(experiment.run, method=experiment.run.method or (default,)))
 
@@ -137,10 +137,10 @@ def make_plan(choice: Choice, instance: Instance) -> Plan:
     chosen = ["the noise of batches"] * bool(instance.sampling and not method.variance_reduced)
     chosen += ["a shrinking step"] * (schedule != CONSTANT)
     exact = method.exact and not reasons and not chosen
-    if instance.sampling and not options.asks_accuracy:
-        reasons = reasons if method.exact else []
-    else:
-        reasons += chosen * options.asks_accuracy
+    if options.asks_accuracy:
+        reasons += chosen
+    elif instance.sampling and not method.exact:
+        reasons = []  # It has no exactness to lose.
     if schedule != CONSTANT:
         method = Scheduled(method, schedule, instance.sampling.length if instance.sampling else options.iterations)
     if not exact and (reasons or (options.asks_accuracy and not options.target_error)):
@@ -172,7 +172,7 @@ def _refuse_impossible(method: Any, instance: Instance, broken: list[Condition])
     if instance.sampling:
         require_sampled(method, instance)
     if terms_of(instance.costs):
-        _refuse_for_terms(method, broken)
+        _refuse_for_terms(method, broken, sampled=bool(instance.sampling))
     if Condition.DIRECTED in broken:
         raise InputError(
             f"{method.name} needs a symmetric W, but the graph is directed. "
@@ -196,9 +196,10 @@ def _refuse_impossible(method: Any, instance: Instance, broken: list[Condition])
         )
 
 
-def _refuse_for_terms(method: Any, broken: list[Condition]) -> None:
+def _refuse_for_terms(method: Any, broken: list[Condition], *, sampled: bool) -> None:
     if not method.proximal:
-        *others, last = (name for name in METHODS if built_in(name).proximal)
+        able = (name for name in METHODS if built_in(name).proximal)
+        *others, last = (name for name in able if built_in(name).takes_batches or not sampled)
         own = "" if method.name in METHODS else "; or call node.prox in your method, and declare `proximal = True`"
         raise InputError(
             f"{method.name} cannot solve a problem with an L1 term, a constraint or a prox. "

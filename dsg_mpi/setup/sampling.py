@@ -9,7 +9,7 @@ import numpy as np
 from dsg_mpi.costs.base import terms_of
 from dsg_mpi.costs.user import UserCost
 from dsg_mpi.errors import InputError
-from dsg_mpi.experiment.model import Experiment, RunOptions
+from dsg_mpi.experiment.model import Experiment
 from dsg_mpi.group.base import add
 from dsg_mpi.loop.listener import Listener
 from dsg_mpi.methods import METHODS, built_in
@@ -17,18 +17,20 @@ from dsg_mpi.network.batches import batches_a_pass
 from dsg_mpi.setup.instance import Instance, Problem, Sampling
 from dsg_mpi.setup.memory import require_memory
 
-DEFAULT_EPOCHS = 10.0
 USUAL_CURVATURE = 2.0  # of a mean loss. Where the costs give no L, default steps take them for shares of such a loss
 
 
-def with_sampled_method(experiment: Experiment, problem: Problem) -> Experiment:
-    """The default method. Its schedule needs to know how long the run is, so that gets a default too."""
-    run, has_terms = experiment.run, bool(terms_of(problem.costs))
-    if run.asks_accuracy and not has_terms:
-        return replace(experiment, run=replace(run, method=("gt-saga",)))
-    name = "exact-diffusion" if has_terms else "momentum-tracking"
-    epochs = run.epochs or (None if run.limits_iterations else DEFAULT_EPOCHS)
-    return replace(experiment, run=replace(run, method=(f"{name}@schedule=cosine",), epochs=epochs))
+def with_sampled_method(experiment: Experiment, problem: Problem, *, directed: bool) -> Experiment:
+    run, impairments, smooth = experiment.run, experiment.impairments, not terms_of(problem.costs)
+    if smooth and (directed or impairments.asynchronous or impairments.anywhere("packet_loss")):
+        method = "robust-tracking@schedule=cosine"
+    elif smooth and run.non_convex:
+        method = "momentum-tracking@schedule=cosine"
+    elif smooth and run.asks_accuracy:
+        method = "gt-saga"
+    else:
+        method = "nids@schedule=cosine"  # It is stable on any W, and loses least where the nodes' rows differ.
+    return replace(experiment, run=replace(run, method=(method,)))
 
 
 def prepare_sampling(instance: Instance, listener: Listener) -> None:
@@ -51,14 +53,11 @@ def prepare_sampling(instance: Instance, listener: Listener) -> None:
     length, note = options.iterations, f"Batches: {at_once:,.0f} of the {rows:,.0f} rows an iteration"
     if options.epochs:
         length = max(1, math.ceil(min(round(options.epochs * rows / at_once, 6), 2.0**62)))
-        instance.options = replace(options, iterations=min(length, _limit(options)))
+        instance.options = replace(options, iterations=min(length, options.iterations))
         note += f", so --epochs {options.epochs:g} ends at iteration {length:,}"
+        note += f", but --iterations at {options.iterations:,}" * (options.iterations < length)
     instance.sampling = Sampling(round(rows), rows / at_once, length, instance.view.size)
     listener.note(f"{note}.")
-
-
-def _limit(options: RunOptions) -> int:
-    return options.iterations if options.limits_iterations else 2**62
 
 
 def require_sampled(method: Any, instance: Instance) -> None:

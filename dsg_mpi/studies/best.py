@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from statistics import median
 from typing import Any, Literal, TypeAlias, TypeVar
 
-from dsg_mpi.experiment.model import RunOptions
+from dsg_mpi.experiment.model import ENDLESS, RunOptions
 from dsg_mpi.experiment.references import split_settings
 from dsg_mpi.report.tables import Table, byte_size, figure
 from dsg_mpi.studies.grid import Value
@@ -38,14 +38,20 @@ class Goal:
             return cls("rounds_to_target", "rounds", "to " + size("target_error", "error {:g}", "the target"))
         if options[0].tol:
             return cls("rounds", "rounds", "until the nodes stop" + size("tol", " at tolerance {:g}", ""))
-        return cls("relative_error", "error", "after " + size("iterations", "{:,} iterations", "the last iteration"))
+        until = "after " + size("iterations", "{:,} iterations", "the last iteration")
+        if any(each.epochs for each in options):
+            unlimited = all(each.epochs and each.iterations == ENDLESS for each in options)
+            until = "after " + (size("epochs", "{:g} epochs", "the last epoch") if unlimited else "the last iteration")
+        return cls("relative_error", "error", until) if options[0].reference else cls("objective", "objective", until)
 
     def succeeded(self, row: Row) -> bool:
-        return row.status == ("max_iterations" if self.column == "relative_error" else "converged")
+        return row.status == ("converged" if self.heading == "rounds" else "max_iterations")
 
     def score(self, row: Row) -> float | None:
         """None for a run that failed."""
-        return getattr(row, self.column) if self.succeeded(row) else None
+        if not self.succeeded(row):
+            return None
+        return row.measures["objective"] if self.column == "objective" else getattr(row, self.column)
 
     def cost(self, row: Row, name: str) -> float | None:
         """The iterations, rounds, gradients, bytes or seconds that it took to reach the goal."""
@@ -139,7 +145,7 @@ def grouped(rows: Iterable[Row], key: Callable[[Row], Key]) -> dict[Key, list[Ro
 
 
 def best_table(found: Sequence[Best], goal: Goal, varied: Sequence[str] = ()) -> Table:
-    pattern = ".2e" if goal.column == "relative_error" else ",.0f"
+    pattern = {"error": ".2e", "objective": ".4g", "rounds": ",.0f"}[goal.heading]
     tuned = any(best.runs[0].settings for best in found)
     table = [["graph", *varied, "method", "best setting" if tuned else "best step", goal.heading, "range"]]
     table[0] += ["iterations", "gradients", "sent", "seeds"]

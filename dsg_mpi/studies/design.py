@@ -26,6 +26,7 @@ from dsg_mpi.studies.sweep import Candidate, Case, Sweep
 # For what neither a flag nor the file sets. A sweep's poor steps run to the limit, so it is lower than a run's.
 DEFAULTS = {"method": "tracking,nids,auto", "engine": "local", "iterations": 20_000}
 DEFAULT_TARGET = 1e-6
+SAMPLED_METHODS = "dsgd@schedule=cosine,momentum-tracking@schedule=cosine,nids@schedule=cosine"
 NO_CHECKPOINTS = {"checkpoint": False, "checkpoint_every": None, "checkpoint_seconds": None}
 OPTIONS = {name for section in SECTIONS.values() for name in section.names()} - set(RUN_OPTIONS)
 OPTIONS |= {"costs", "impairments", "slow_node"}
@@ -58,7 +59,7 @@ def design(file: Path | None, keywords: Mapping[str, Any], request: StopRequest)
     run = cases[0].experiment.run
     if len({Goal.of(case.experiment.run).column for case in cases}) > 1:
         raise InputError("some of the cases stop at a tolerance and others do not. Sweep those apart.")
-    if not run.asks_accuracy and not run.reference:
+    if not (run.asks_accuracy or run.reference or (run.observer and (run.batch_size or run.non_convex))):
         raise InputError("with --tol 0 steps are compared by their last error, which --no-reference hides. Drop one.")
 
     steps = grid.parse_steps(_as_text(axes.pop("step", run.step or grid.DEFAULT_STEPS)))
@@ -119,9 +120,15 @@ def _case(
     held |= {key: value for key, value in chosen.items() if key in filed}
     values, objects = separate({**options, **{key: value for key, value in chosen.items() if key not in filed}})
     given = held | values
-    values |= {key: value for key, value in DEFAULTS.items() if key not in given} | NO_CHECKPOINTS
-    experiment = read_experiment(file, values, held)
-    if not given.keys() & {"tol", "target_error"} and experiment.run.reference and experiment.run.observer:
+    values |= NO_CHECKPOINTS
+    defaults: dict[str, Any] = DEFAULTS
+    if (run := read_experiment(file, values, held).run).batch_size:
+        methods = "gt-saga" if run.asks_accuracy else SAMPLED_METHODS
+        defaults = DEFAULTS | {"method": methods, "batch_size": run.batch_size}
+        defaults |= {"epochs": run.epochs, "iterations": run.iterations} if run.epochs else {}
+    experiment = read_experiment(file, values | {key: v for key, v in defaults.items() if key not in given}, held)
+    measured = experiment.run.reference and experiment.run.observer
+    if measured and not (given.keys() & {"tol", "target_error"} or run.batch_size):
         experiment = experiment.changed(target_error=DEFAULT_TARGET)
     if not experiment.run.asks_accuracy and experiment.run.reference:
         experiment = experiment.changed(full_reference=True)  # Settings are then compared by their last error.

@@ -13,7 +13,7 @@ from dsg_mpi.studies.sweep import Sweep
 
 # Options that act on a run other than through its costs and its network, and what each needs in order to act.
 ACTING = dict.fromkeys(["iterations", "tol", "target_error", "fuse", "optimum", "measure_every", "nodes", "slow_node"])
-ACTING |= dict.fromkeys([*Impairments.names(), "impairments", "placement", "crash", "join"])
+ACTING |= dict.fromkeys([*Impairments.names(), "impairments", "placement", "batch_size", "epochs", "crash", "join"])
 ACTING |= {"stall_time": "stall", "difference_coding": "compress", "graph_period": "graph_sequence"}
 
 

@@ -34,9 +34,8 @@ class SweepResults:
         self.about = about  # all of sweep.json but its `best` and `runs`
         self.numbered = dict(sorted(numbered.items()))  # by their places in the grid
         self.runs = list(self.numbered.values())
-        goals: list[Any] = [
-            {key: each.get(key) for key in ("tol", "target_error", "iterations")} for each in self._experiments
-        ]
+        keys = ("tol", "target_error", "iterations", "batch_size", "epochs", "reference")
+        goals: list[Any] = [{key: each[key] for key in keys if key in each} for each in self._experiments]
         self.goal = Goal.of(*(RunOptions(**goal) for goal in goals))
 
     @property
@@ -84,8 +83,8 @@ class SweepResults:
     ) -> "Axes":
         """Draw each method at its best setting, as the median over the seeds with a band between the quartiles.
 
-        Against "iterations", "rounds", "gradients", "bytes" or "time", `y` is the error or a measure.
-        Against "graph", "step" or a varied key, `y` is one of those five costs, or "error".
+        Against "iterations", "rounds", "gradients", "epochs", "bytes" or "time", `y` is the error or a measure.
+        Against "graph", "step" or a varied key, `y` is one of those costs, or "error".
         `where` picks cases, as in {"graph": "ring", "packet_loss": 0.1}.
         """
         from dsg_mpi.report.sweep_figures import plot_sweep

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.arrays import Floats
-from dsg_mpi.results.model import HISTORY_COLUMNS, Result
+from dsg_mpi.results.model import BATCH_COLUMNS, HISTORY_COLUMNS, Result
 from dsg_mpi.studies.files import columns_of
 from dsg_mpi.studies.grid import Value
 
 OWN_STEP = "default"
 EVEN_POINTS, EARLY_POINTS = 100, 20  # of a curve: for a linear axis, and for the start of a logarithmic one
-LEFT_OUT = ("step_min", "step_max")
+LEFT_OUT = ("step_min", "step_max", "rows")
+COUNTS = (*HISTORY_COLUMNS, *BATCH_COLUMNS)  # The other columns of a history are measures.
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class Row:
     gradients_to_target: float | None = None
     error_kind: str | None = None  # "relative", or "absolute" where the optimum is 0
     digest: str | None = None  # of the last iterates and all errors, to tell whether two runs were the same
+    epochs: float | None = None  # with batches
+    epochs_to_target: float | None = None
     options: dict[str, Value] = field(default_factory=dict)  # the varied ones
     settings: dict[str, Value] = field(default_factory=dict)  # the method's varied ones
     measures: dict[str, float | None] = field(default_factory=dict)  # at the end
@@ -89,8 +92,8 @@ def outcome(result: Result) -> dict[str, Any]:
         return None if crossing is None else float(np.interp(crossing, history["iteration"], history[column]))
 
     bits = (result.iterates, result.iterations, history.get("relative_error", ()), history.get("consensus_error", ()))
-    last = {name: float(values[-1]) for name, values in history.items() if name not in HISTORY_COLUMNS}
-    copied = ("status", "iterations", "rounds", "gradients", "relative_error", "consensus_error")
+    last = {name: float(values[-1]) for name, values in history.items() if name not in COUNTS}
+    copied = ("status", "iterations", "rounds", "gradients", "epochs", "relative_error", "consensus_error")
     return {name: getattr(result, name) for name in copied} | {
         "bytes": result.traffic.bytes,
         "seconds": result.loop_seconds,
@@ -99,6 +102,7 @@ def outcome(result: Result) -> dict[str, Any]:
         "bytes_to_target": None if (sent := at_crossing("bytes")) is None else round(sent),
         "seconds_to_target": at_crossing("seconds"),
         "gradients_to_target": at_crossing("gradients"),
+        "epochs_to_target": at_crossing("epochs") if "epochs" in history else None,
         "digest": hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in bits)).hexdigest()[:16],
         "measures": {name: value if np.isfinite(value) else None for name, value in last.items()},
         "curves": thinned(history, crossing),
@@ -111,7 +115,7 @@ def thinned(history: Mapping[str, Floats], crossing: int | None) -> dict[str, Fl
         return {}
     iterations = history["iteration"]
     kept = [_spread_out(np.arange(len(iterations))), np.flatnonzero(iterations == crossing)]
-    kept += [_spread_out(np.flatnonzero(np.isfinite(history[name]))) for name in history.keys() - HISTORY_COLUMNS]
+    kept += [_spread_out(np.flatnonzero(np.isfinite(history[name]))) for name in history.keys() - COUNTS]
     rows = np.unique(np.concatenate(kept))
     return {
         name: np.where(np.isfinite(v[rows]), v[rows], np.nan) for name, v in history.items() if name not in LEFT_OUT

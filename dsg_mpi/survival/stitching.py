@@ -11,7 +11,8 @@ from dsg_mpi.results.model import HISTORY_COLUMNS
 from dsg_mpi.survival.past import Chapter, Clock, Key, Past
 from dsg_mpi.survival.schedule import Schedule
 
-ADDED = ("bytes", "objective", "objective_gap")  # over the parts. Other columns are means over the nodes, or as below
+# Added over the parts. Other columns are means over the nodes, or as below.
+ADDED = ("bytes", "rows", "objective", "objective_gap")
 EXTREMES = dict.fromkeys([*Clock._fields, "step_max", "gradient_norm"], np.max) | {"step_min": np.min}
 
 
@@ -19,7 +20,9 @@ def history_of(past: Past, schedule: Schedule) -> dict[str, Floats]:
     """Where the network is split, a row combines its parts, and one that has stopped keeps its last values."""
     chapters, starts = dict(sorted(past.chapters.items())), past.clocks(schedule.size)[0]
     names = list(dict.fromkeys([*HISTORY_COLUMNS, *(name for each in chapters.values() for name in each.history)]))
-    keys, sent = list(chapters), [chapter.links()[:, 3].sum() for chapter in chapters.values()]
+    keys, spent = list(chapters), {"bytes": [chapter.links()[:, 3].sum() for chapter in chapters.values()]}
+    if "rows" in names:
+        spent["rows"] = [round(chapter.work()[1]) for chapter in chapters.values()]
     stage_of, blocks, last = np.full(schedule.size, -1), [], -1
     eras = [(begun, list(numbers)) for begun, numbers in groupby(range(len(keys)), lambda number: keys[number].begun)]
     for (begun, numbers), (end, _) in zip(eras, [*eras[1:], (past.iteration, [])], strict=True):
@@ -34,7 +37,8 @@ def history_of(past: Past, schedule: Schedule) -> dict[str, Floats]:
         values = [_at(rows - key.begun, chapters[key], starts[key], names) for key in shown]
         sizes = [len(chapters[key].members) for key in shown]
         block = {name: _combined(name, np.array([each[name] for each in values]), sizes) for name in names}
-        block["bytes"] += sum(sent[: numbers[-1] + 1]) - sum(sent[number] for number in running)
+        for name, totals in spent.items():
+            block[name] += sum(totals[: numbers[-1] + 1]) - sum(totals[number] for number in running)
         blocks.append(block | {"iteration": rows})
         last = rows.max(initial=last)
     return {name: np.concatenate([block[name] for block in blocks]) for name in names} if blocks else {}

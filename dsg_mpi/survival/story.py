@@ -67,6 +67,8 @@ def tell(past: Past, endings: dict[Key, Ending], iterates: Floats | None, whole:
         links = links_of(past, size, crew.papers.topology.graph.keys)
         node_steps, stride = node_steps_of(past, size)
         history = history_of(past, crew.schedule)
+        if history and whole.sampling:
+            history["epochs"] = history["rows"] / whole.sampling.rows
         result = replace(result, iterates=iterates, history=history, node_steps=node_steps, node_steps_stride=stride)
     result = replace(
         result,
@@ -75,7 +77,7 @@ def tell(past: Past, endings: dict[Key, Ending], iterates: Floats | None, whole:
         loop_seconds=seconds,
         traffic=Traffic(messages, sent, round(observed[0]), round(observed[1]), links),
         rows=round(rows) if whole.sampling else None,
-        epochs=rows / whole.sampling.rows if whole.sampling else None,
+        epochs=round(rows) / whole.sampling.rows if whole.sampling else None,
     )
     last_change = max(key.begun for key in past.chapters)
     return replace(
