@@ -3,5 +3,6 @@
 set -euo pipefail
 source "$(dirname "$0")/environment.sh"
 use_environment test
+use_open_mpi_5
 cd "$root"
 exec pytest -n auto --dist worksteal "$@"

@@ -103,6 +103,15 @@ def test_iterations_send_to_neighbours_only_and_the_counts_match(wrapper, tmp_pa
     check(*audited(wrapper, tmp_path, *PATH, *flags), PATH_LINKS)
 
 
+def test_the_news_of_a_crash_and_the_recovery_travel_by_neighbours(wrapper, tmp_path):
+    flags = [*PATH, "--method", "auto", "--crash", "0:10", "--join", "0:25", "--no-observer"]
+    summary, calls = audited(wrapper, tmp_path, *flags)
+    # Node 0 acts out its death by one empty message, which node 1 answers. No real death would send them.
+    calls.remove(("send", "dsg-algorithm", 0, 1, 8))
+    calls.remove(("send", "dsg-algorithm", 1, 0, 24))
+    check(summary, calls, PATH_LINKS)
+
+
 def test_nothing_travels_against_a_one_way_link(wrapper, tmp_path):
     flags = [*PATH, "--graph", "directed-ring", "--method", "push-pull"]
     check(*audited(wrapper, tmp_path, *flags), set(nx.cycle_graph(4, nx.DiGraph).edges))

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from dsg_mpi.doctor.machine import examine_hosts, this_process
 from dsg_mpi.doctor.report import Finding
 from dsg_mpi.errors import InputError
+from dsg_mpi.launch import ulfm
 from dsg_mpi.launch.ancestry import launcher_processes
 from dsg_mpi.launch.environment import EXPECTED_RANKS, Launch, in_allocation
 from dsg_mpi.launch.library import CHOICE, loaded_library, world
@@ -57,7 +58,7 @@ def examine_job(launch: Launch, timeout: float, show: Callable[[list[Finding]], 
     exchange = Finding("exchange", "ok", f"{ranks}, {seconds * 1e6:,.0f} µs a round")
     if not all(intact for intact, _ in answers):
         exchange = Finding("exchange", "broken", f"{ranks}: messages arrived damaged", "Try another MPI library.")
-    findings += [_library(), Finding("match", "ok", f"the ranks form one world of {comm.size}"), exchange]
+    findings += [_library(), Finding("match", "ok", f"the ranks form one world of {comm.size}"), exchange, _survival()]
     if launch.protocol == "open-mpi":
         detail = "Open MPI's mpiexec kills its ranks soon after SIGINT or SIGTERM, perhaps before they have saved"
         cure = "Let `dsg-mpi run -n N` launch, or stop mpiexec with SIGUSR1."
@@ -86,6 +87,14 @@ def _library() -> Finding:
         cure = f"For the site's fast network, load its MPI module and use its launcher, or set {CHOICE}."
         return Finding("library", "note", f"{detail} is the Python environment's, not the site's", cure)
     return Finding("library", "ok", detail)
+
+
+def _survival() -> Finding:
+    if ulfm.has_ulfm():
+        return Finding("survival", "ok", "this MPI has ULFM, so --survive can go on when a rank dies")
+    return Finding(
+        "survival", "note", "this MPI has no ULFM, so a rank's death ends the job, and --survive is refused", ulfm.CURE
+    )
 
 
 def _exchange(comm: "MPI.Intracomm") -> tuple[bool, float]:

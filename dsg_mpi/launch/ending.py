@@ -14,6 +14,7 @@ from dsg_mpi.errors import DsgError
 
 GRACE = 1.0  # seconds for ranks that fail together to finish their own clean-up
 LINGER = 2.0  # seconds for a user's threads to end
+FINALIZE = 10  # seconds for MPI to end, when ranks are lost
 
 _ranks_are_lost = False
 
@@ -63,9 +64,8 @@ def note_lost_ranks() -> None:
 
 def outlast_threads(status: int) -> None:
     """Call as the command ends. Python waits for every thread that a user's code has left running."""
-    if _ranks_are_lost:  # MPI_Finalize may wait for them.
-        _flush()
-        os._exit(status)
+    if _ranks_are_lost:
+        _leave_the_rest(status)
     if all(thread.daemon or thread is threading.main_thread() for thread in threading.enumerate()):
         return
     _flush()
@@ -74,6 +74,18 @@ def outlast_threads(status: int) -> None:
     timer = threading.Timer(LINGER, os._exit, [status])
     timer.daemon = True
     timer.start()
+
+
+def _leave_the_rest(status: int) -> NoReturn:
+    """MPI_Finalize may wait for a lost rank. Under ULFM, a rank that a signal ends leaves the job's status at 0."""
+    from mpi4py import MPI
+
+    _flush()
+    if status == 0:
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.alarm(FINALIZE)
+        MPI.Finalize()
+    os._exit(status)
 
 
 def _flush() -> None:

@@ -32,6 +32,10 @@ ERROR_MEANINGS = {
     "shared constraint. The consensus error is how far the nodes' prices lie apart.",
     None: "This run has no reference optimum, so it has no error to draw. The nodes can agree and be wrong.",
 }
+CHANGES = (
+    "A dotted line marks where nodes left (▼) or joined (▲). From there on, the optimum is that of the nodes that "
+    "are then running, and each part of a split network has its own."
+)
 
 
 def write_convergence_plot(path: Path, results: Results) -> None:
@@ -77,7 +81,14 @@ def draw_history(axes: Axes, sources: Sources, y: str, x: str, x_scale: str) -> 
         # Nodes that copy a server differ by rounding alone, which would stretch the axis by many decades.
         drawn = [each for each in drawn if not is_centralized(each[-1])] or drawn
     curves = [
-        Curve(legend_label(results, run, name), run.history[x], run.history[y], style, run.status == "diverged")
+        Curve(
+            legend_label(results, run, name),
+            run.history[x],
+            run.history[y],
+            style,
+            run.status == "diverged",
+            changes=_changes(run, x),
+        )
         for style, name, results, run in drawn
     ]
     kinds = {results.about["error_kind"] or "absolute" for results in sources.values()}
@@ -88,6 +99,12 @@ def draw_history(axes: Axes, sources: Sources, y: str, x: str, x_scale: str) -> 
     target = _shared_target(sources) if y == "relative_error" else None
     log_y = is_logarithmic(y, [curve.y for curve in curves if not curve.diverged] or [curve.y for curve in curves])
     return draw_curves(axes, curves, x_scale=x_scale, x_unit=COSTS[x].unit, target=target, log_y=log_y)
+
+
+def _changes(run: Result, x: str) -> list[tuple[float, bool]]:
+    """Where on the axis `x` nodes left or joined."""
+    moments = dict.fromkeys((change["iteration"], change["event"] == "joined") for change in run.changes or ())
+    return [(float(np.interp(k, run.history["iteration"], run.history[x])), joined) for k, joined in moments]
 
 
 def _shared_target(sources: Sources) -> float | None:
@@ -128,6 +145,7 @@ def curve_notes(sources: Sources) -> str:
     notes = [f"{name}: " * (len(set(kinds.values())) > 1) + ERROR_MEANINGS[kind] for name, kind in kinds.items()]
     notes += ["The grey line is the target."] * bool(_shared_target(sources))
     notes += ["A cross ends the curve of a run that diverged."] * any(run.status == "diverged" for run in runs)
+    notes += [CHANGES] * any(run.changes for run in runs)
     if any(results.about["experiment"]["engine"] == "local" for results in sources.values()):
         notes.append("Times from the local engine include no communication, since all nodes are in one process.")
     return " ".join(dict.fromkeys(notes))

@@ -28,6 +28,7 @@ class Curve:
     style: int  # a method keeps its own from figure to figure
     diverged: bool = False
     band: tuple[Floats, Floats, Floats] | None = None  # x, low and high
+    changes: Sequence[tuple[float, bool]] = ()  # the x at which a node left or joined, and whether it joined
 
 
 def draw_curves(
@@ -79,7 +80,19 @@ def draw_curves(
         _scale_linear_y(axes, curves)
     scale_x(axes, log=log_x, unit=x_unit)
     draw_grid(axes)
+    _mark_changes(axes, curves, handles, log_x=log_x)
     return handles
+
+
+def _mark_changes(axes: Axes, curves: Sequence[Curve], lines: Sequence[Any], *, log_x: bool) -> None:
+    """In a curve's own colour, unless several have the change in one place."""
+    colours: dict[tuple[float, bool], Any] = {}
+    for curve, line in zip(curves, lines, strict=True):
+        colours |= {change: GREY if change in colours else line.get_color() for change in curve.changes}
+    for (x, joined), colour in colours.items():
+        if x > 0 or not log_x:
+            head: dict[str, Any] = {"marker": "^" if joined else "v", "markevery": [1], "markersize": 5}
+            axes.axvline(x, color=colour, linewidth=0.7, linestyle=":", clip_on=False, gid="change", zorder=1.8, **head)
 
 
 def _scale_log_y(axes: Axes, low: float, high: float, target: float | None) -> None:

@@ -54,7 +54,8 @@ def fit_table(results: Results) -> Table:
     patterns = {"accuracy": ".1%", "rmse": ".4g", "rows": ",.0f"}
     table = [["method", "objective", "above the optimum", *(f"test {n}".replace("rmse", "RMSE") for n in scores)]]
     for run in results.runs:
-        gap = None if least is None or run.objective is None else run.objective - least
+        own = run.parts[0]["optimal_objective"] if run.parts else least
+        gap = None if own is None or run.objective is None else run.objective - own
         table.append([run.method, figure(run.objective, ".8g"), figure(gap, ".1e")])
         table[-1] += [figure((run.test or {}).get(name), patterns[name]) for name in scores]
     if least is None:
@@ -65,7 +66,7 @@ def fit_table(results: Results) -> Table:
 def _fitted(results: Results) -> list[Result]:
     """The runs that have a coefficient for each feature."""
     is_linear = results.model and not results.about["experiment"].get("model")
-    return [run for run in results.runs if run.status != "diverged"] if is_linear else []
+    return [run for run in results.runs if run.status != "diverged" and len(run.parts or ()) < 2] if is_linear else []
 
 
 def _largest(runs: Sequence[Result], count: int) -> list[int]:

@@ -2,7 +2,7 @@
 
 import functools
 import textwrap
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from dsg_mpi.arrays import Floats, Ints
+from dsg_mpi.arrays import Bools, Floats, Ints
 from dsg_mpi.report.style import COLOUR_MAP, COLOURS, WIDTH
 from dsg_mpi.report.tables import byte_size, figure
 from dsg_mpi.report.traffic import BYTES, DELIVERED, MESSAGES, is_even, link_summary, used_links
@@ -24,7 +24,7 @@ ARROWS_UP_TO = 1500  # links
 VECTOR_UP_TO = 5000  # more lines than this are an image inside the PDF, which would otherwise be slow to open
 LINKS_DRAWN = 100_000
 LONGEST_LABEL = 16
-PLAIN_LINK = "#7a7a7a"
+PLAIN_LINK, LOST_LINK, DOWN = "#7a7a7a", "#e0e0e0", "#d62728"
 
 
 def network_figure(results: Results, points: Floats) -> Figure:
@@ -36,7 +36,9 @@ def network_figure(results: Results, points: Floats) -> Figure:
     drawing, axes = _canvas(results, points, lines, len(results.edges))
     edges = _sample(results.edges)
     starts, ends = points[edges[:, 0]], points[edges[:, 1]]
-    _draw_links(axes, starts, ends, _line_width(len(edges)), colors=PLAIN_LINK)
+    down = _mark_those_down(axes, points, results, results.runs[-1:])
+    colours = np.where(down[edges].any(axis=1), LOST_LINK, PLAIN_LINK).tolist() if down.any() else PLAIN_LINK
+    _draw_links(axes, starts, ends, _line_width(len(edges)), colors=colours)
     if results.about["network"]["directed"]:
         _draw_arrows(axes, starts, ends, PLAIN_LINK)
     return drawing
@@ -48,6 +50,7 @@ def traffic_figure(results: Results, points: Floats, run: Result) -> Figure:
     assert links is not None
     caption = [f"{run.method}, on one link in one direction:", link_summary(links)]
     drawing, axes = _canvas(results, points, caption, len(links), right=1.1)
+    _mark_those_down(axes, points, results, [run])
     # Under packet loss all links send alike, and differ in what arrives.
     column = next((c for c in (BYTES, MESSAGES) if np.ptp(links[:, c])), DELIVERED)
     norm = Normalize(links[:, column].min(), links[:, column].max())
@@ -68,6 +71,18 @@ def traffic_figure(results: Results, points: Floats, run: Result) -> Figure:
     bar.set_label({BYTES: "sent", MESSAGES: "messages sent", DELIVERED: "messages delivered"}[column])
     bar.formatter = FuncFormatter(lambda value, _: _tick_label(value, links, column))
     return drawing
+
+
+def _mark_those_down(axes: Axes, points: Floats, results: Results, runs: Sequence[Result]) -> Bools:
+    """Cross out the nodes that did not last until the end of these runs, and return which they are."""
+    down = np.zeros(len(points), dtype=bool)
+    for run in runs:
+        down |= run.survivors is not None and ~np.isin(results.labels, run.survivors or [])
+    if down.any():
+        size = 260 if len(points) <= LABELLED_UP_TO else max(8, min(80, 6000 / len(points)))
+        axes.scatter(*points[down].T, s=size, marker="x", color=DOWN, linewidths=1.3, zorder=3.5, gid="down")
+        axes.set_title(f"{axes.get_title()}; {down.sum():,} down (×)")
+    return down
 
 
 def _tick_label(value: float, links: Ints, column: int) -> str:

@@ -20,7 +20,7 @@ from dsg_mpi.report.fit import fit_section
 from dsg_mpi.report.gallery import figures
 from dsg_mpi.report.markup import html_table
 from dsg_mpi.report.steps import steps_vary
-from dsg_mpi.report.tables import figure, run_table, short_name
+from dsg_mpi.report.tables import figure, run_advice, run_table, short_name
 from dsg_mpi.report.traffic import algorithm_table, has_losses, link_table, observer_table, used_links
 from dsg_mpi.results.model import Results
 
@@ -60,8 +60,7 @@ def _results(results: Results) -> Iterator[str]:
     for run in results.runs:
         if run.status == "interrupted":
             yield paragraph(f"{run.method} was interrupted after {run.iterations:,} iterations.")
-        if run.advice:
-            yield paragraph(f"{run.method}: {run.advice}")
+    yield from map(paragraph, run_advice(results))
     if missing := len(results.about["experiment"]["method"]) - len(results.runs):
         yield paragraph(f"{missing} of the experiment's methods had not run when these results were written.")
     yield from map(paragraph, results.about["notes"])

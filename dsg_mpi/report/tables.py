@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import PurePath
 
 from dsg_mpi.experiment.references import PYTHON, is_object
+from dsg_mpi.results.changes import account
 from dsg_mpi.results.model import Results
 
 Table = list[list[str]]
@@ -51,7 +52,7 @@ def run_table(results: Results) -> Table:
 
 
 def run_advice(results: Results) -> list[str]:
-    return [f"{run.method}: {run.advice}" for run in results.runs if run.advice]
+    return [f"{run.method}: {text}" for run in results.runs for text in (*account(run), run.advice) if text]
 
 
 def plain_table(

@@ -16,7 +16,8 @@ from dsg_mpi.errors import RunError
 from dsg_mpi.group.base import Group
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.loop.listener import Listener
-from dsg_mpi.results.model import Result, Traffic
+from dsg_mpi.results.changes import describe_changes
+from dsg_mpi.results.model import NodeChange, Result, Traffic
 from dsg_mpi.setup.instance import Instance
 from dsg_mpi.setup.plan import Plan
 from dsg_mpi.survival.crew import STAGE, Crew
@@ -25,7 +26,7 @@ from dsg_mpi.survival.news import Part
 from dsg_mpi.survival.past import Key, Past, start_of
 from dsg_mpi.survival.repair import instance_of, members_here
 from dsg_mpi.survival.stage import Stage
-from dsg_mpi.survival.story import Ending, announcements, changes_in, tell
+from dsg_mpi.survival.story import Ending, changes_in, tell
 from dsg_mpi.survival.turning import spread_news
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ class Course:
             (self._resumed.past, self._resumed.x) if self._resumed else (Past(), instance.start.copy())
         )
         self._listener: Listener | None = None
-        self._announced: set[str] = set()
+        self._announced: set[tuple[str, int]] = set()
 
     def run(self) -> Result:
         with np.errstate(all="ignore"):
@@ -68,6 +69,7 @@ class Course:
     def _greet_listener(self) -> None:
         if self._listener is not self._crew.listener:
             self._listener = self._crew.listener
+            self._announced.clear()
             self._listener.begin(self._plan.label, self._whole.options)
 
     def _begin(self) -> None:
@@ -141,10 +143,7 @@ class Course:
             raise RunError(
                 "the last node that was running has died. `dsg-mpi resume` goes on from the last checkpoint."
             )
-        for text in announcements(changes_in(past, crew), crew):
-            if text not in self._announced and crew.group.rank == 0:
-                self._announced.add(text)
-                crew.listener.show(f"{self._plan.label}: {text}", warning=bool(past.lost))
+        self._announce([change for change in changes_in(past, crew) if change["iteration"] == past.iteration])
         down = ~alive[whole.view.nodes]
         self._x[down] = whole.start[down]  # A node that comes back remembers nothing.
         whole.group.guard({j: name for j, name in crew.neighbours.items() if alive[j]}, whole.options.timeout)
@@ -158,6 +157,12 @@ class Course:
         crew.in_parts(start, lambda a, b: None)
         if self._eras and not resuming:
             self._eras.save(past, self._stages)
+
+    def _announce(self, changes: Sequence[NodeChange]) -> None:
+        new = [change for change in changes if (change["node"], change["iteration"]) not in self._announced]
+        self._announced |= {(change["node"], change["iteration"]) for change in new}
+        for text in describe_changes(new):
+            self._crew.listener.show(f"{self._plan.label}: {text}.", warning=bool(self._past.lost))
 
     def _start(self, opening: Opening, rounds: int, *, resuming: bool) -> None:
         (key, part, flooded), crew, group = opening, self._crew, Group()

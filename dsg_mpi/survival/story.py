@@ -1,8 +1,7 @@
 """The result of a run whose nodes changed: who left and came, and what each part arrived at."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +13,6 @@ from dsg_mpi.setup.instance import Instance
 from dsg_mpi.survival.crew import Crew
 from dsg_mpi.survival.past import Key, Past
 from dsg_mpi.survival.stitching import history_of, links_of, node_steps_of, round_at
-
-MOST_NAMED = 8  # nodes in one sentence
 
 
 class Ending(NamedTuple):
@@ -38,16 +35,6 @@ def changes_in(past: Past, crew: Crew, *, made_until: int | None = None) -> list
         NodeChange(node=crew.labels[node], event=what, iteration=k, rounds=times[k][0], seconds=times[k][1])
         for k, node, what in sorted(events, key=lambda event: (event[0], event[2], event[1]))
     ]
-
-
-def announcements(changes: Sequence[NodeChange], crew: Crew) -> Iterator[str]:
-    for (iteration, event), alike in groupby(changes, lambda change: (change["iteration"], change["event"])):
-        yield f"{named([change['node'] for change in alike])} {event} at iteration {iteration:,}"
-
-
-def named(labels: Sequence[str]) -> str:
-    more = f" and {len(labels) - MOST_NAMED:,} more" * (len(labels) > MOST_NAMED)
-    return f"node{'s' * (len(labels) > 1)} {', '.join(labels[:MOST_NAMED])}{more}"
 
 
 def tell(past: Past, endings: dict[Key, Ending], iterates: Floats | None, whole: Instance, crew: Crew) -> Result:
