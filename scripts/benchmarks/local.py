@@ -1,7 +1,6 @@
 """The local engine: a very large network, and a small one beside decent-bench."""
 
 import os
-import sys
 from functools import partial
 
 import numpy as np
@@ -27,7 +26,7 @@ DECENT = "DSG_MPI_DECENT_PYTHON"  # one that has decent-bench, which needs Pytho
 def crowd(repeats: int) -> Rows:
     """auto against tracking on 100,000 nodes in process, with set-up and memory"""
     cases = [Case([], ["-n", 10**5, "--engine", "local", "--method", m, *exactly(50)]) for m in ("auto", "tracking")]
-    turns = [[measure(case, sys.executable) for case in cases] for _ in range(min(repeats, 3))]
+    turns = [[measure(case) for case in cases] for _ in range(min(repeats, 3))]
     (auto, rest, peak, *_), (tracking, *_) = np.median(turns, axis=0)
     yield within("`auto`, an iteration, 100,000 nodes in process", auto, "`tracking`", tracking, 2)
     yield within("all the rest of that run", rest, "an iteration of `tracking`", tracking, 80)

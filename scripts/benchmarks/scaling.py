@@ -24,7 +24,7 @@ HEADER = (
     "other ranks, peak",
 )
 ENTRIES_A_ROW = 20
-EARLIER = "DSG_MPI_EARLIER_PYTHON"  # one that has another version of dsg-mpi, to run in turns with this one
+EARLIER = "DSG_MPI_EARLIER"  # a clone of another version, with its .venv, to run in turns with this one
 
 
 class Case(NamedTuple):
@@ -33,12 +33,14 @@ class Case(NamedTuple):
     dimension: int = 0  # for cheap_cost
 
 
-def measure(case: Case, python: str) -> list[float]:
+def measure(case: Case, clone: str | None = None) -> list[float]:
     """The figures that HEADER names."""
+    python = f"{clone}/.venv/bin/python" if clone else sys.executable
+    script = f"{clone}/scripts/benchmarks/programs/peak_memory.py" if clone else "peak_memory.py"
     with tempfile.TemporaryDirectory() as out:
         flags, variables = [*case.flags, "--out", out, "--no-plot"], os.environ | {"DIMENSION": str(case.dimension)}
         began = time.perf_counter()
-        root, *others = program(case.launcher, "peak_memory.py", *flags, python=python, env=variables)["ranks"]
+        root, *others = program(case.launcher, script, *flags, python=python, env=variables)["ranks"]
         wall = time.perf_counter() - began
         (run,) = json.loads(Path(out, "summary.json").read_text())["runs"]
     other = statistics.median([rank["peak"] for rank in others] or [0])
@@ -48,8 +50,8 @@ def measure(case: Case, python: str) -> list[float]:
 
 def compare(name: str, repeats: int, cases: dict[str, Case]) -> Rows:
     """With another version, each figure is followed by its ratio to that one's."""
-    pythons = [sys.executable, *filter(None, [os.environ.get(EARLIER)])]
-    turns = [[[measure(case, python) for python in pythons] for case in cases.values()] for _ in range(repeats)]
+    clones = [None, os.path.abspath(os.environ[EARLIER])] if os.environ.get(EARLIER) else [None]
+    turns = [[[measure(case, clone) for clone in clones] for case in cases.values()] for _ in range(repeats)]
     for size, figures in zip(cases, np.median(turns, axis=0), strict=True):
         cells = []
         for show, (ours, *theirs) in zip([duration] * 2 + [megabytes] * 3, figures.T, strict=True):
