@@ -112,6 +112,14 @@ def test_the_news_of_a_crash_and_the_recovery_travel_by_neighbours(wrapper, tmp_
     check(summary, calls, PATH_LINKS)
 
 
+def test_a_model_sends_float32_to_its_neighbours_and_no_statistics(wrapper, tmp_path):
+    rows = ["--problem", "logistic", "--data", ROOT / "examples/data/breast_cancer.csv", "--label", "diagnosis"]
+    flags = ["-n", 2, "--model", f"{PROGRAMS}/modules.py:noisy", "--epochs", 2, "--no-observer"]
+    summary, calls = audited(wrapper, tmp_path, *rows, *flags)
+    check(summary, calls, {(0, 1), (1, 0)})
+    assert {(kind, size) for kind, *_, size in calls} == {("send", 4 * summary["dimension"] + 8)}
+
+
 def test_nothing_travels_against_a_one_way_link(wrapper, tmp_path):
     flags = [*PATH, "--graph", "directed-ring", "--method", "push-pull"]
     check(*audited(wrapper, tmp_path, *flags), set(nx.cycle_graph(4, nx.DiGraph).edges))

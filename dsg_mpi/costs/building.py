@@ -75,15 +75,17 @@ def torch_cost(
     rows: int,
     nodes: int,
     l2: float = 0.0,
+    test: Any = None,
 ) -> Cost:
     """One node's share of a PyTorch model's mean loss + (l2/2)‖x‖², where `nodes` nodes have `rows` rows in all.
 
     `loss(outputs, targets)` returns the mean over a batch. `data` holds this node's rows, as a Dataset of
     (input, target) or a pair (inputs, targets). The module is copied, and all nodes start from node 0's weights.
+    Accuracy is measured on node 0's `test`, which is like `data`, with classes from 0 as its targets.
     """
     from dsg_mpi.models.building import own_cost
 
-    return own_cost(module, loss, data, all_rows=rows, nodes=nodes, l2=ProblemOptions(l2=l2).l2)
+    return own_cost(module, loss, data, test, all_rows=rows, nodes=nodes, l2=ProblemOptions(l2=l2).l2)
 
 
 def split_rows(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dsg_mpi.arrays import Floats
+from dsg_mpi.arrays import Floats, Ints
 from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.errors import InputError, describe
 from dsg_mpi.experiment.model import ProblemOptions
@@ -15,7 +15,7 @@ from dsg_mpi.inputs.data.shard import Shard
 from dsg_mpi.models.cost import MeanLoss, ModuleCost
 from dsg_mpi.models.flat import FlatModule, seeded
 from dsg_mpi.models.losses import ProblemLoss
-from dsg_mpi.models.rows import AT_ONCE, ArrayRows, dense, rows_of
+from dsg_mpi.models.rows import AT_ONCE, ArrayRows, Rows, dense, rows_of
 
 
 @contextmanager
@@ -47,7 +47,7 @@ def data_costs(
     return [ModuleCost(module, loss, rows, all_rows=all_rows, l2_share=options.l2 / nodes) for rows in data]
 
 
-def own_cost(module: Any, loss: MeanLoss, data: Any, *, all_rows: int, nodes: int, l2: float) -> ModuleCost:
+def own_cost(module: Any, loss: MeanLoss, data: Any, test: Any, *, all_rows: int, nodes: int, l2: float) -> ModuleCost:
     if not isinstance(module, torch.nn.Module) or not callable(loss):
         raise InputError("torch_cost takes a torch.nn.Module, a function of (outputs, targets), and the data, in turn.")
     with explained("the module cannot be copied, or `data` does not give pairs (input, target) that fit it."):
@@ -58,12 +58,35 @@ def own_cost(module: Any, loss: MeanLoss, data: Any, *, all_rows: int, nodes: in
             )
         with seeded(0):
             flat = FlatModule(module, rows.take(np.arange(min(len(rows), 2)))[0])
-    return ModuleCost(flat, loss, rows, all_rows=all_rows, l2_share=l2 / nodes)
+    cost = ModuleCost(flat, loss, rows, all_rows=all_rows, l2_share=l2 / nodes)
+    if test is not None:
+        with explained("`test` does not give pairs (input, target) that fit the module."):
+            cost.test = _classes(flat, rows_of(test))
+    return cost
+
+
+def _classes(module: FlatModule, rows: Rows) -> Shard:
+    with seeded(0):
+        targets = torch.cat([rows.take(part)[1] for part in _in_order(len(rows))])
+    if targets.ndim != 1 or targets.is_floating_point() or module_scores(module, rows, module.vector).shape[1] < 2:
+        raise InputError(
+            "`test` measures accuracy, so it needs whole numbers as targets, and one output for each class. "
+            "For any other score, pass a function as `measure`."
+        )
+    return Shard(rows, targets.double().numpy())
+
+
+def _in_order(count: int) -> list[Ints]:
+    return np.split(np.arange(count), range(AT_ONCE, count, AT_ONCE))
 
 
 def module_scores(module: FlatModule, features: Any, x: Floats) -> Floats:
     """(rows, outputs), as `linear_scores` gives them."""
-    model, starts = module.at(x), range(0, features.shape[0], AT_ONCE)
+    if isinstance(features, Rows):
+        count, batches = len(features), (features.take(part)[0] for part in _in_order(len(features)))
+    else:
+        count, batches = features.shape[0], (dense(features[part]) for part in _in_order(features.shape[0]))
+    if not count:
+        return np.empty((0, 1))
     with torch.no_grad(), seeded(0):
-        parts = [model(dense(features[start : start + AT_ONCE])).numpy() for start in starts]
-    return np.concatenate([part.reshape(len(part), -1) for part in parts] or [np.empty((0, 1))], dtype=np.float64)
+        return torch.cat([*map(module.at(x), batches)]).reshape(count, -1).double().numpy()

@@ -11,6 +11,7 @@ import torch
 from dsg_mpi.arrays import Floats, Ints
 from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.errors import InputError
+from dsg_mpi.inputs.data.shard import Shard
 from dsg_mpi.models.flat import FlatModule, seeded
 from dsg_mpi.models.rows import Rows
 
@@ -26,6 +27,7 @@ class ModuleCost(LocalCost):
     dtype = np.dtype(np.float32)
     non_convex = True
     module: FlatModule
+    test: Shard | None = None  # held-out rows that came with a user's cost
 
     def __init__(self, module: FlatModule, loss: MeanLoss, data: Rows, *, all_rows: int, l2_share: float) -> None:
         self.module, self._loss, self._data = module, loss, data

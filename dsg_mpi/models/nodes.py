@@ -1,6 +1,7 @@
 """What the nodes' modules do together, outside the iterations: start alike, and pool their statistics."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -10,10 +11,11 @@ from dsg_mpi.arrays import Floats
 from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.errors import InputError
 from dsg_mpi.group.base import Group
-from dsg_mpi.models.building import explained
+from dsg_mpi.models.building import explained, module_scores
 from dsg_mpi.models.cost import ModuleCost
 from dsg_mpi.models.flat import Arrays, FlatModule, seeded
 from dsg_mpi.network.batches import batches_a_pass
+from dsg_mpi.observer.held_out import HeldOut
 
 
 def _modules(costs: Sequence[LocalCost]) -> list[FlatModule]:
@@ -31,6 +33,14 @@ def common_start(group: Group, costs: Sequence[LocalCost], nodes: range, batch_s
         return [module.restart(state) for module in modules][-1]  # A trial moves the norms' statistics.
 
     return group.each(start)
+
+
+def own_test(group: Group, costs: Sequence[LocalCost]) -> HeldOut | None:
+    """The held-out rows that came with node 0's cost."""
+    first = cast("ModuleCost", costs[0])
+    if not group.from_root(lambda: first.test is not None):
+        return None
+    return HeldOut(None if group.rank else first.test, "multiclass", partial(module_scores, first.module))
 
 
 def _try(cost: ModuleCost, node: int, x: Floats, batch_size: int | None) -> None:

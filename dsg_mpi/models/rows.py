@@ -66,11 +66,11 @@ def rows_of(data: Any) -> Rows:
         rows = Rows(data)
     else:
         raise InputError(
-            f"`data` is a {type(data).__name__}. Give a pair (inputs, targets), or a Dataset of such pairs "
+            f"the data is a {type(data).__name__}. Give a pair (inputs, targets), or a Dataset of such pairs "
             "that has a length. Batches are drawn for you, so give no DataLoader."
         )
     if not len(rows):
-        raise InputError("`data` has no rows. Give every node at least one.")
+        raise InputError("the data has no rows. Give at least one.")
     return rows
 
 
@@ -88,5 +88,5 @@ def _array(given: Any) -> Any:
         return given.tocsr().astype(np.float32)
     array = np.asarray(given.detach() if isinstance(given, torch.Tensor) else given)
     if array.dtype.kind not in "fiub":
-        raise InputError(f"`data` holds {array.dtype}, which is no type of number. Encode it, as classes from 0.")
+        raise InputError(f"the data holds {array.dtype}, which is no type of number. Encode it, as classes from 0.")
     return np.require(array, np.float32 if array.dtype.kind == "f" else None, "C")

@@ -29,6 +29,7 @@ COSTS = {
 COST_WORDS = {cost.word: column for column, cost in COSTS.items()} | {column: column for column in COSTS}
 FALLING = ("relative_error", "consensus_error", "gradient_norm", "objective_gap")  # towards 0, and never below it
 LABELS = {"test_rmse": "test RMSE", "step_min": "least step", "step_mean": "mean step", "step_max": "largest step"}
+SYNONYMS = {"error": "relative_error", "loss": "objective"}
 ROUNDING = 1e-9  # of a gap's largest size: how far below 0 it may dip and still be taken for 0
 WIDE = 100  # ratio of a measure's largest value to its least, past which its axis is logarithmic
 
@@ -36,7 +37,7 @@ WIDE = 100  # ratio of a measure's largest value to its least, past which its ax
 def history_column(name: str, histories: Iterable[Mapping[str, Floats]]) -> str:
     columns = dict.fromkeys(column for history in histories for column in history)
     name = str(getattr(name, "__name__", name))  # A measure may be given as its function.
-    column = name if name in columns else "relative_error" if name == "error" else name.replace("-", "_")
+    column = name if name in columns else SYNONYMS.get(name, name.replace("-", "_"))
     if columns:
         require_known_keys([column], columns, "the history")
     return column

@@ -30,6 +30,8 @@ ERROR_MEANINGS = {
     "absolute": "The optimum is 0, so the error is absolute: the nodes' mean distance from it.",
     "allocation": "The error is the larger of the relative error in the total cost, and the relative violation of a "
     "shared constraint. The consensus error is how far the nodes' prices lie apart.",
+    "non-convex": "The problem is non-convex, so no optimum was sought, and there is no error to draw. A small "
+    "gradient norm shows that a point is nearly stationary, and not that it is the best.",
     None: "This run has no reference optimum, so it has no error to draw. The nodes can agree and be wrong.",
 }
 CHANGES = (
@@ -47,7 +49,7 @@ def write_convergence_plot(path: Path, results: Results) -> None:
 def _main_error(results: Results) -> str:
     """The first of these that every run has a curve of."""
     histories = [run.history for run in results.runs if run.history]
-    for column in ("relative_error", "gradient_norm"):
+    for column in ("objective",) if _meaning(results) == "non-convex" else ("relative_error", "gradient_norm"):
         if all(np.isfinite(history.get(column, np.nan)).any() for history in histories):
             return column
     return "consensus_error"
@@ -132,6 +134,8 @@ def method_label(method: str, settings: Mapping[str, Any], remarks: Sequence[str
 
 
 def _meaning(results: Results) -> str | None:
+    if results.about["experiment"].get("non_convex"):
+        return "non-convex"
     kind = results.about["error_kind"]
     return "allocation" if kind and "shared" in results.about else kind
 

@@ -50,6 +50,8 @@ def plot_sweep(results: SweepResults, axes: Axes | None, x: str, y: str | None, 
 
 
 def main_error(results: SweepResults) -> str:
+    if results.goal.column == "objective":
+        return "objective"
     return "relative_error" if any(row.relative_error is not None for row in results.runs) else "consensus_error"
 
 

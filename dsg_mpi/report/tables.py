@@ -36,15 +36,17 @@ def run_table(results: Results) -> Table:
     sampled = any(run.epochs is not None for run in results.runs)
     table = [["method", "status", "iterations", *["to target"] * to_target, *["epochs"] * sampled, "rounds", error]]
     coupled = "shared" in results.about
+    non_convex = bool(results.about.get("experiment", {}).get("non_convex"))
     constrained = any(run.violation is not None for run in results.runs)
-    table[0] += ["total cost"] * coupled + ["violation"] * constrained
+    table[0] += ["total cost"] * coupled + ["objective"] * non_convex + ["violation"] * constrained
     table[0] += [*(f"test {name}" for name in scores), "consensus", "last steps", "sent", "seconds"]
     for run in results.runs:
         steps = dict.fromkeys(figure(step, ".2g") for step in run.step_range)
         row = [run.method, run.status, figure(run.iterations), *[figure(run.iterations_to_target)] * to_target]
         row += [figure(run.epochs, ",.1f")] * sampled
         row += [figure(run.rounds), figure(run.relative_error if kind else run.gradient_norm, ".1e")]
-        row += [figure(run.objective, ",.7g")] * coupled + [figure(run.violation, ".1e")] * constrained
+        row += [figure(run.objective, ",.7g")] * coupled + [figure(run.objective, ",.5g")] * non_convex
+        row += [figure(run.violation, ".1e")] * constrained
         row += [figure((run.test or {}).get(name), ".1%" if name == "accuracy" else ".4g") for name in scores]
         row += [figure(run.consensus_error, ".1e"), " to ".join(steps)]
         table.append([*row, byte_size(run.traffic.bytes), f"{run.loop_seconds:.2f}"])

@@ -58,11 +58,12 @@ def assemble(
     gathered = view.size * (len(options.method) + 1) * (group.rank == 0)
     require_memory(group, 8.0 * d * (vectors + gathered), f"dimension {d:,} with {view.size:,} nodes")
 
-    x0 = np.zeros((len(costs), d), costs[0].dtype)
+    x0, test = np.zeros((len(costs), d), costs[0].dtype), problem.test
     if costs[0].module:
-        from dsg_mpi.models.nodes import common_start
+        from dsg_mpi.models.nodes import common_start, own_test
 
         x0[:] = common_start(group, costs, view.nodes, options.batch_size)
+        test = test or own_test(group, costs)
     if start := experiment.problem.start:
         x0[:] = group.deal(lambda: read_points(start, objects, "the starting point", view.size, d))
     group.guard(share.neighbours, options.timeout)
@@ -93,7 +94,7 @@ def assemble(
         with np.errstate(all="ignore"):
             require_feasible(group, costs, x0[0])
     period = experiment.network.graph_period
-    return Instance(group, options, view, share.impairments, period, costs, x0, topology, problem.test, own_measures)
+    return Instance(group, options, view, share.impairments, period, costs, x0, topology, test, own_measures)
 
 
 def _column(measure: str) -> str:

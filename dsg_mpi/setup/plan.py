@@ -54,7 +54,7 @@ def with_method(experiment: Experiment, problem: Problem, *, directed: bool) -> 
     """Name the default method, which depends on the problem, if the user has named none."""
     if experiment.run.batch_size and not experiment.run.method:
         return with_sampled_method(experiment, problem, directed=directed)
-    default = "auto" if problem.coupling or terms_of(problem.costs) else "dsg"
+    default = "auto" if problem.coupling or terms_of(problem.costs) or experiment.run.non_convex else "dsg"
     return replace(experiment, run=replace(experiment.run, method=experiment.run.method or (default,)))
 
 
@@ -147,7 +147,7 @@ def make_plan(choice: Choice, instance: Instance) -> Plan:
         cause = f"is not exact under {' and '.join(reasons)}" if reasons else "does not declare itself exact"
         warnings.append(
             f"{name} {cause}, so it may settle on a wrong point. The nodes' stopping test is off, "
-            "and it runs until --iterations or --target-error."
+            f"and it runs until --iterations{'' if options.non_convex else ' or --target-error'}."
         )
     tol = options.tol if exact and not options.target_error else 0.0
     return Plan(name, method, tol, exact, settings.used, warnings, choice)

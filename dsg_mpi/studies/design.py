@@ -9,7 +9,7 @@ from typing import Any
 from dsg_mpi.errors import InputError, UnusedSetting
 from dsg_mpi.experiment.fields import flag, require_known_keys
 from dsg_mpi.experiment.model import SECTIONS
-from dsg_mpi.experiment.references import split_settings, with_settings
+from dsg_mpi.experiment.references import is_code, split_settings, with_settings
 from dsg_mpi.experiment.stored import read_experiment
 from dsg_mpi.inputs.files.toml import read_toml
 from dsg_mpi.job.keywords import separate
@@ -19,7 +19,7 @@ from dsg_mpi.report.tables import short_name
 from dsg_mpi.setup.plan import Choice, find_method
 from dsg_mpi.studies import grid
 from dsg_mpi.studies.best import Goal
-from dsg_mpi.studies.engines import Bench
+from dsg_mpi.studies.engines import Bench, declares_non_convex
 from dsg_mpi.studies.grid import Step, Value
 from dsg_mpi.studies.sweep import Candidate, Case, Sweep
 
@@ -27,11 +27,12 @@ from dsg_mpi.studies.sweep import Candidate, Case, Sweep
 DEFAULTS = {"method": "tracking,nids,auto", "engine": "local", "iterations": 20_000}
 DEFAULT_TARGET = 1e-6
 SAMPLED_METHODS = "dsgd@schedule=cosine,momentum-tracking@schedule=cosine,nids@schedule=cosine"
+TRAINING_STEPS = "0.025..6.4"  # as a model has no L
 NO_CHECKPOINTS = {"checkpoint": False, "checkpoint_every": None, "checkpoint_seconds": None}
 OPTIONS = {name for section in SECTIONS.values() for name in section.names()} - set(RUN_OPTIONS)
 OPTIONS |= {"costs", "impairments", "slow_node"}
 UNSET = {name for section in SECTIONS.values() for name in section.names() if getattr(section, name) is None}
-FIXED = ("method", "engine", "measure", "reference", "observer", *NO_CHECKPOINTS)
+FIXED = ("method", "engine", "measure", "reference", "non_convex", "observer", *NO_CHECKPOINTS)
 SHORTHANDS = {"steps": "step", "graphs": "graph", "seeds": "seed"}
 
 
@@ -62,7 +63,8 @@ def design(file: Path | None, keywords: Mapping[str, Any], request: StopRequest)
     if not (run.asks_accuracy or run.reference or (run.observer and (run.batch_size or run.non_convex))):
         raise InputError("with --tol 0 steps are compared by their last error, which --no-reference hides. Drop one.")
 
-    steps = grid.parse_steps(_as_text(axes.pop("step", run.step or grid.DEFAULT_STEPS)))
+    usual_steps = TRAINING_STEPS if run.non_convex and run.batch_size and not run.lipschitz else grid.DEFAULT_STEPS
+    steps = grid.parse_steps(_as_text(axes.pop("step", run.step or usual_steps)))
     candidates = _candidates(cases[0], steps, axes, request)
     if "step" in filed | _keyed(keywords.get("vary") or {}) and not any(each.takes_step for each in candidates):
         raise InputError("none of the methods takes a step from the grid. Leave `step` out of --vary.")
@@ -127,6 +129,10 @@ def _case(
         defaults = DEFAULTS | {"method": methods, "batch_size": run.batch_size}
         defaults |= {"epochs": run.epochs, "iterations": run.iterations} if run.epochs else {}
     experiment = read_experiment(file, values | {key: v for key, v in defaults.items() if key not in given}, held)
+    if run.non_convex is None and is_code(experiment.problem.problem) and declares_non_convex(experiment, objects):
+        experiment = experiment.changed(non_convex=True)
+    if experiment.run.non_convex and "tol" not in given:
+        experiment = experiment.changed(tol=0)  # To stop soonest is no merit where runs stop at different points.
     measured = experiment.run.reference and experiment.run.observer
     if measured and not (given.keys() & {"tol", "target_error"} or run.batch_size):
         experiment = experiment.changed(target_error=DEFAULT_TARGET)

@@ -7,7 +7,7 @@ from typing import Any
 from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.impairments import Impairments
 from dsg_mpi.experiment.model import Experiment
-from dsg_mpi.experiment.references import Objects
+from dsg_mpi.experiment.references import Objects, look_up
 from dsg_mpi.group.base import Group
 from dsg_mpi.job.model import Interrupted, Job
 from dsg_mpi.job.remote import execute_on_new_ranks
@@ -16,7 +16,9 @@ from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.loop.listener import Listener
 from dsg_mpi.loop.runner import run_method
 from dsg_mpi.results.model import Result
+from dsg_mpi.setup.network import make_topology
 from dsg_mpi.setup.plan import Plan, find_method
+from dsg_mpi.setup.problem import load_problem
 
 
 class Bench:
@@ -61,6 +63,15 @@ class Bench:
         if result.status == "interrupted":
             raise Interrupted(self._request.signal)
         return result
+
+
+def declares_non_convex(experiment: Experiment, objects: Objects) -> bool:
+    """Whether a user's costs do. A sweep must know before it chooses what to compare."""
+    network = experiment.network
+    topology = make_topology(experiment, None, look_up(network.graph, objects), look_up(network.weights, objects))
+    view = topology.view(range(topology.graph.size))
+    problem = load_problem(Group(), experiment.on_nodes(view.size), objects, view, Listener())
+    return any(cost.non_convex for cost in problem.costs)
 
 
 def run_on_ranks(experiment: Experiment, objects: Objects, launching: Mapping[str, Any]) -> tuple[list[Result], int]:
