@@ -247,3 +247,16 @@ def test_ctrl_c_on_one_rank_stops_solve_on_all_at_one_round(tmp_path):
     assert (done.returncode, len(lines)) == (0, 3), done.stderr
     calls, _, restored = lines[0].rpartition(" ")
     assert (len(set(json.loads(calls))), restored) == (1, "True")
+
+
+@pytest.mark.parametrize("setting", [{}, {"UCX_TLS": "all"}])
+def test_one_host_loads_no_infiniband_drivers_unless_ucx_is_tuned(tmp_path, setting):
+    if not (Path(sys.prefix, "lib/mpich/ucx").is_dir() and mpiexec(2)[0].startswith(sys.prefix)):
+        pytest.skip("this is of the MPICH wheel")
+    text = """
+        import os, dsg_mpi
+        if dsg_mpi.world().rank == 0:
+            print("libuct_ib" in open("/proc/self/maps").read(), "UCX_MODULES" in os.environ)
+    """
+    done = execute([*mpiexec(2), PYTHON, script(tmp_path, text)], env=os.environ | setting)
+    assert done.stdout.split() == [str(bool(setting)), "False"], done.stderr

@@ -79,7 +79,8 @@ def _load_library(library: str | None) -> None:
 
     mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
     users_choice = os.environ.get(CHOICE)
-    set_variables({CHOICE: library})
+    spared = _without_network_drivers(library)
+    set_variables({CHOICE: library, **spared})
     try:
         import mpi4py.MPI
     except (ImportError, RuntimeError) as error:
@@ -90,7 +91,16 @@ def _load_library(library: str | None) -> None:
             "or `pip install mpich`; --engine local needs none."
         ) from None
     finally:
-        set_variables({CHOICE: users_choice})  # Our choice must not bind a job that this rank launches.
+        # Our choices must not bind a job that this rank launches.
+        set_variables({CHOICE: users_choice, **dict.fromkeys(spared)})
+
+
+def _without_network_drivers(library: str | None) -> dict[str, str]:
+    """On one host, the wheel's MPICH has no use for InfiniBand's drivers, which take 1.6 MB of each rank."""
+    one_host = os.environ.get("MPI_LOCALNRANKS", "unknown") == os.environ.get("PMI_SIZE")
+    is_wheel = library is not None and (Path(library).parent / "mpich/ucx").is_dir()
+    tuned = any(name.startswith("UCX_") for name in os.environ)
+    return {"UCX_MODULES": "^ib,rdmacm"} if one_host and is_wheel and not tuned else {}
 
 
 def loaded_library(stem: str = "libmpi") -> Path | None:
