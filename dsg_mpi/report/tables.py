@@ -1,6 +1,5 @@
 """Tables of results. A table is rows of text, the header first."""
 
-import io
 from collections.abc import Sequence
 from pathlib import PurePath
 
@@ -65,10 +64,7 @@ def plain_table(
     Columns that do not fit in `width` go into a second table below, so that no cell is cut or wrapped.
     It starts with the `repeated` columns, which tell the rows apart.
     """
-    from rich import table as rich_table
     from rich.cells import cell_len
-    from rich.console import Console
-    from rich.text import Text
 
     sizes = [max(map(cell_len, column)) + 2 for column in zip(*table, strict=True)]
     parts = [list(range(max(repeated) + 1))]
@@ -76,13 +72,10 @@ def plain_table(
         if width and len(parts[-1]) > len(repeated) and sum(sizes[i] for i in (*parts[-1], index)) - 2 > width:
             parts.append(list(repeated))
         parts[-1].append(index)
-    text = io.StringIO()
-    screen = Console(file=text, width=sum(sizes), color_system=None, force_jupyter=False)
-    for columns in parts:
-        grid = rich_table.Table.grid(padding=(0, 2))
-        for index in columns:
-            grid.add_column(justify="left" if index < text_columns else "right", no_wrap=True)
-        for row in table:
-            grid.add_row(*(Text(row[index]) for index in columns))  # as Text, so that brackets are not markup
-        screen.print(grid, "")
-    return "\n".join(line.rstrip() for line in text.getvalue().rstrip().split("\n"))
+
+    def padded(text: str, index: int) -> str:
+        room = " " * (sizes[index] - 2 - cell_len(text))
+        return text + room if index < text_columns else room + text
+
+    lines = [["  ".join(padded(row[index], index) for index in columns).rstrip() for row in table] for columns in parts]
+    return "\n\n".join(map("\n".join, lines))

@@ -31,9 +31,11 @@ ROWS_AT_A_TIME = 4096  # of the history
 STORED_APART = ("allocation", "module_state", "iterates", "history", "node_steps", "_context")
 
 
-def summary_json(results: Results) -> str:
+def _write_summary(path: Path, results: Results) -> None:
     summary = {"format": FORMAT, "runs": [_run_summary(run) for run in results.runs], **results.about}
-    return json.dumps(_strict(summary), indent=1, allow_nan=False) + "\n"
+    with replacing(path, "w") as file:  # bit by bit, as the text of a long solution is many times its size
+        file.writelines(json.JSONEncoder(indent=1, allow_nan=False).iterencode(_strict(summary)))
+        file.write("\n")
 
 
 def _run_summary(run: Result) -> dict[str, Any]:
@@ -86,7 +88,7 @@ def write_results(folder: Path, results: Results) -> None:
         write_text(folder / "coefficients.csv", coefficients_csv(results.model, fitted))
     if results.model:
         write_text(folder / "model.json", json.dumps({"format": FORMAT, **results.model.to_json()}) + "\n")
-    write_text(folder / "summary.json", summary_json(results))
+    _write_summary(folder / "summary.json", results)
 
 
 def _answers(run: Result) -> dict[str, Any]:
