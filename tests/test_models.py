@@ -234,6 +234,11 @@ def test_a_sweep_needs_no_steps_and_compares_the_loss():
     assert best.score.median < train(method="dsgd", step=0.025).runs[0].objective
 
 
+def test_default_steps_are_shorter_without_momentum():
+    steps = [run.parameters["alpha"] for run in train(method="dsgd,nids").values()]
+    assert steps == pytest.approx([0.05 * 3, 3 / 8])
+
+
 def test_pytorch_keeps_to_the_limit_on_threads_and_gets_its_own_back(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     monkeypatch.setattr("dsg_mpi.launch.threads._loaded_with", None)

@@ -20,7 +20,7 @@ from dsg_mpi.methods.schedules import CONSTANT, Scheduled
 from dsg_mpi.methods.settings import Settings
 from dsg_mpi.setup.instance import Instance, Problem
 from dsg_mpi.setup.memory import require_memory
-from dsg_mpi.setup.sampling import USUAL_CURVATURE, require_sampled, with_sampled_method
+from dsg_mpi.setup.sampling import require_sampled, usual_lipschitz, with_sampled_method
 from dsg_mpi.setup.usercode import load_object
 
 
@@ -120,7 +120,7 @@ def make_plan(choice: Choice, instance: Instance) -> Plan:
         safeguards=options.safeguards,
         constant=lambda constant: getattr(options, constant) if constant in own else instance.constant(constant),
         given=choice.settings,
-        usual_lipschitz=USUAL_CURVATURE / instance.sampling.nodes if instance.sampling else None,
+        usual_lipschitz=usual_lipschitz(method, instance),
     )
     schedule = settings.get("schedule", CONSTANT) if method.takes_schedule else CONSTANT
     method = configured(method, settings)

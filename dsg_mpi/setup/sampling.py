@@ -18,6 +18,7 @@ from dsg_mpi.setup.instance import Instance, Problem, Sampling
 from dsg_mpi.setup.memory import require_memory
 
 USUAL_CURVATURE = 2.0  # of a mean loss. Where the costs give no L, default steps take them for shares of such a loss
+SHARP_CURVATURE = 8.0  # of a neural network's. Momentum stays stable far past 1/L, and can go by the usual one
 
 
 def with_sampled_method(experiment: Experiment, problem: Problem, *, directed: bool) -> Experiment:
@@ -58,6 +59,14 @@ def prepare_sampling(instance: Instance, listener: Listener) -> None:
         note += f", but --iterations at {options.iterations:,}" * (options.iterations < length)
     instance.sampling = Sampling(round(rows), rows / at_once, length, instance.view.size)
     listener.note(f"{note}.")
+
+
+def usual_lipschitz(method: Any, instance: Instance) -> float | None:
+    """The L that default steps go by where the costs give none."""
+    if not instance.sampling:
+        return None
+    sharp = instance.costs[0].module and not hasattr(method, "momentum")
+    return (SHARP_CURVATURE if sharp else USUAL_CURVATURE) / instance.sampling.nodes
 
 
 def require_sampled(method: Any, instance: Instance) -> None:
