@@ -177,7 +177,7 @@ def test_only_rank_0_imports_heavy_libraries(tmp_path):
     code = (
         "import sys; from dsg_mpi.cli.main import main; main(sys.argv[1:]); from mpi4py import MPI;"
         "heavy = {'scipy', 'networkx', 'matplotlib', 'numpy.random'} & set(sys.modules);"
-        "print('heavy:', MPI.COMM_WORLD.rank, bool(heavy))"
+        "print(f'heavy: {MPI.COMM_WORLD.rank} {bool(heavy)}')"  # in one piece, or the ranks' words may mingle
     )
     done = execute([*mpiexec(2), PYTHON, "-c", code, "run", "--graph", "erdos-renyi", "--out", tmp_path])
     assert "heavy: 0 True" in done.stdout
