@@ -220,6 +220,9 @@ def test_resuming_adds_epochs_but_keeps_the_batch_size_and_the_schedule(tmp_path
     assert np.array_equal(longer.runs[0].iterates, local(**TALL, method="dsgd", epochs=2).runs[0].iterates)
     with pytest.raises(InputError, match="--batch-size has changed"):
         local(**TALL | {"batch_size": 4}, method="dsgd", epochs=2, out=tmp_path / "constant", resume=True)
+    local(**TALL, epochs=1, out=tmp_path / "cosine")
+    with pytest.raises(InputError, match="schedule spans 13 iterations"):
+        local(**TALL, epochs=2, out=tmp_path / "cosine", resume=True)
 
 
 class Narrow(LocalCost):
@@ -305,7 +308,7 @@ def test_a_sweep_compares_settings_after_the_last_epoch(tmp_path, reference, goa
     options = TALL | {"epochs": 2, "reference": reference}
     del options["batch_size"]
     found = dsg_mpi.sweep(**options, steps="0.001/L,0.3/L", vary={"batch_size": [8, 25]}, jobs=1, progress="off")
-    assert (found.goal.heading, found.goal.until, len(found.best)) == (goal, "after 2 epochs", 6)
+    assert (found.goal.heading, found.goal.until, len(found.best)) == (goal, "after epoch 2", 6)
     assert {best.step for best in found.best} == {"0.3/L"}
     best = found.best[-1]
     (alone,) = local(**options, batch_size=25, method=best.method, step=best.step).runs

@@ -131,3 +131,8 @@ def require_same(stored: dict[str, Any], present: dict[str, Any]) -> None:
             f"cannot resume: {changes[0]} has changed since the checkpoint was written. "
             "Restore it, or start a new run in another folder."
         )
+    if stored.get("span") and present["span"] not in (0, stored["span"]):
+        raise InputError(
+            f"cannot resume: the step schedule spans {stored['span']:,} iterations, and over {present['span']:,} the "
+            "steps already taken would have been others. Keep the run's length, or start a new run in another folder."
+        )

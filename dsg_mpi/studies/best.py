@@ -41,7 +41,7 @@ class Goal:
         until = "after " + size("iterations", "{:,} iterations", "the last iteration")
         if any(each.epochs for each in options):
             unlimited = all(each.epochs and each.iterations == ENDLESS for each in options)
-            until = "after " + (size("epochs", "{:g} epochs", "the last epoch") if unlimited else "the last iteration")
+            until = "after " + (size("epochs", "epoch {:g}", "the last epoch") if unlimited else "the last iteration")
         return cls("relative_error", "error", until) if options[0].reference else cls("objective", "objective", until)
 
     def succeeded(self, row: Row) -> bool:
