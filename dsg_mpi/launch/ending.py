@@ -11,12 +11,15 @@ from types import TracebackType
 from typing import NoReturn
 
 from dsg_mpi.errors import DsgError
+from dsg_mpi.launch.environment import EXPECTED_RANKS
 
 GRACE = 1.0  # seconds for ranks that fail together to finish their own clean-up
 LINGER = 2.0  # seconds for a user's threads to end
 FINALIZE = 10  # seconds for MPI to end, when ranks are lost
+CUT_OFF = f"its host {os.uname().nodename} is cut off from most of the ranks, which go on without it"
+GIVING_UP = "dsg-mpi: the silent ranks are not waited for. The job ends with status "
 
-_ranks_are_lost = False
+_losses = {"any": False, "linger": False, "speaks": False}
 
 
 def abort_job(rank: int, speak: Callable[[], object], status: int = 1) -> NoReturn:
@@ -57,14 +60,14 @@ def abort_on_uncaught_errors(rank: int) -> None:
         sys.excepthook = hook
 
 
-def note_lost_ranks() -> None:
-    global _ranks_are_lost
-    _ranks_are_lost = True
+def note_lost_ranks(*, some_linger: bool = False, speaks: bool = False) -> None:
+    """Ranks that went silent on other hosts linger. The launcher waits for them, until the rank that speaks ends it."""
+    _losses.update(any=True, linger=some_linger, speaks=speaks)
 
 
 def outlast_threads(status: int) -> None:
     """Call as the command ends. Python waits for every thread that a user's code has left running."""
-    if _ranks_are_lost:
+    if _losses["any"]:
         _leave_the_rest(status)
     if all(thread.daemon or thread is threading.main_thread() for thread in threading.enumerate()):
         return
@@ -81,7 +84,13 @@ def _leave_the_rest(status: int) -> NoReturn:
     from mpi4py import MPI
 
     _flush()
-    if status == 0:
+    if _losses["linger"]:
+        if _losses["speaks"]:
+            print(f"{GIVING_UP}{status}.", file=sys.stderr, flush=True)
+            if EXPECTED_RANKS not in os.environ:  # Otherwise we launched the job ourselves, and have read that.
+                time.sleep(GRACE)
+                abort_job(0, lambda: None, status)
+    elif status == 0:
         signal.signal(signal.SIGALRM, signal.SIG_DFL)
         signal.alarm(FINALIZE)
         MPI.Finalize()

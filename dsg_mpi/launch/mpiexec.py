@@ -94,6 +94,9 @@ def launch(
     inherited = inherited_variables()
     environment = {name: value for name, value in os.environ.items() if name not in inherited}
     environment |= thread_environment() | {EXPECTED_RANKS: str(ranks)}
+    if survive:
+        # By its own probes the launcher would find a cut-off host after eight minutes, and end the job.
+        environment.setdefault("PRTE_MCA_oob_tcp_keepalive_time", "0")
     if "SLURM_STEP_ID" in environment:
         # The step that we run in holds the allocation, and a step for the ranks would wait for it.
         environment.setdefault("SLURM_OVERLAP", "1")

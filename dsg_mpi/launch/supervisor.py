@@ -16,12 +16,14 @@ from typing import IO
 
 from dsg_mpi.errors import InputError, RunError
 from dsg_mpi.launch.ancestry import birth, descendants
+from dsg_mpi.launch.ending import CUT_OFF, GIVING_UP
 from dsg_mpi.launch.signals import STOP_SIGNALS, handling
 
 PR_SET_PDEATHSIG = 1
 OWN_STATUSES = (0, 1, 2, 3)
 SIGNAL_STATUSES = tuple(128 + number for number in STOP_SIGNALS)
-TIME_OUT_MESSAGE = re.compile(rb"dsg-mpi: error: .*time-out: ")
+# A time-out; a run that has survived silent ranks, with its status; or this very host cut off from such a run.
+GIVEN_UP = re.compile(rf"dsg-mpi: error: .*time-out: |{re.escape(GIVING_UP)}(\d+)\.|{re.escape(CUT_OFF)}".encode())
 GRACE = 3.0  # seconds for a launcher to end its job after a time-out
 
 Sink = Callable[[bytes], object]
@@ -57,9 +59,10 @@ def supervise(command: list[str], environment: Mapping[str, str], watcher: Watch
         family: dict[int, str] = {}
         try:
             with handling(watcher.signals, forward):
-                if _relay(process, {process.stdout: watcher.stdout, process.stderr: stderr}, watcher.readers, family):
+                pipes = {process.stdout: watcher.stdout, process.stderr: stderr}
+                if (given_up := _relay(process, pipes, watcher.readers, family)) is not None:
                     _end(process, family)
-                    return RunError.exit_status
+                    return given_up
                 status = process.wait()
         except BaseException:
             _end(process, family)
@@ -104,14 +107,14 @@ def _relay(
     pipes: Mapping[IO[bytes] | None, Sink | None],
     readers: Mapping[int, Callable[[], object]],
     family: dict[int, str],
-) -> bool:
-    """Pass on all that the job says until it ends. Return whether a rank reported a time-out.
+) -> int | None:
+    """Pass on all that the job says until it ends. Return its status, if a rank has given up on a silent one.
 
-    After one, Open MPI's launcher waits for a cut-off host to confirm the abort, and Hydra leaves
+    After that, Open MPI's launcher waits for a cut-off host to confirm the abort, and Hydra leaves
     its ssh to that host behind. So the launcher's `family` is noted while it can still be found.
     """
     sinks = {pipe.fileno(): sink for pipe, sink in pipes.items() if pipe and sink}
-    recent, deadline, next_look = b"", math.inf, 0.0
+    recent, deadline, next_look, status = b"", math.inf, 0.0, None
     while sinks and time.monotonic() < deadline:
         if time.monotonic() > next_look:
             family |= descendants(process.pid)
@@ -127,9 +130,11 @@ def _relay(
                 recent = recent[-500:] + text
             else:
                 del sinks[descriptor]
-        if TIME_OUT_MESSAGE.search(recent):
-            deadline = min(deadline, time.monotonic() + GRACE)
-    return deadline < math.inf
+        if status is None and (match := GIVEN_UP.search(recent)):
+            status, deadline = int(match[1] or RunError.exit_status), time.monotonic() + GRACE
+            if match[1]:
+                process.terminate()  # Its daemons then end the ranks that only they can reach.
+    return status
 
 
 def _end(process: "subprocess.Popen[bytes]", family: dict[int, str]) -> None:

@@ -85,10 +85,13 @@ class Loop:
                 until = min(until, k - (node.begun + k) % every + every)
             if node.stacked:
                 until = min(until, k + SHORTEST_EPOCH)
-            for _ in range(until - k):
-                advance(node, state)
-                record(state)
-            k = self.iteration = until
+            try:
+                for k in range(k, until):  # noqa: B020
+                    advance(node, state)
+                    record(state)
+                k = until
+            finally:
+                self.iteration = k  # also where a rank's death breaks in
 
             if measures and k == next_sample:
                 measures.sample(k, state.x)

@@ -80,7 +80,8 @@ def _mark_those_down(axes: Axes, points: Floats, results: Results, runs: Sequenc
         down |= run.survivors is not None and ~np.isin(results.labels, run.survivors or [])
     if down.any():
         size = 260 if len(points) <= LABELLED_UP_TO else max(8, min(80, 6000 / len(points)))
-        axes.scatter(*points[down].T, s=size, marker="x", color=DOWN, linewidths=1.3, zorder=3.5, gid="down")
+        x, y = points[down].T
+        axes.scatter(x, y, s=size, marker="x", color=DOWN, linewidths=1.3, zorder=3.5, gid="down")
         axes.set_title(f"{axes.get_title()}; {down.sum():,} down (×)")
     return down
 

@@ -5,7 +5,7 @@ and call the method's `init` again where they stand. That serves any method.
 """
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
@@ -149,12 +149,17 @@ class Course:
         whole.group.guard({j: name for j, name in crew.neighbours.items() if alive[j]}, whole.options.timeout)
         ends = past.clocks(whole.view.size)[1]
 
-        def start() -> None:
+        def start() -> list[str]:
+            notes: list[str] = []
             for opening in openings:
                 if len(members_here(whole.view, opening.part.members)):
-                    self._start(opening, int(start_of(opening.part.members, ends).rounds), resuming=resuming)
+                    self._start(
+                        opening, int(start_of(opening.part.members, ends).rounds), notes.append if resuming else None
+                    )
+            return notes
 
-        crew.in_parts(start, lambda a, b: None)
+        for note in crew.in_parts(start, lambda a, b: list(dict.fromkeys(a + b))):
+            crew.listener.note(note)
         if self._eras and not resuming:
             self._eras.save(past, self._stages)
 
@@ -164,14 +169,14 @@ class Course:
         for text in describe_changes(new):
             self._crew.listener.show(f"{self._plan.label}: {text}.", warning=bool(self._past.lost))
 
-    def _start(self, opening: Opening, rounds: int, *, resuming: bool) -> None:
+    def _start(self, opening: Opening, rounds: int, note: Callable[[str], None] | None) -> None:
+        """With `note`, the stage is being resumed."""
         (key, part, flooded), crew, group = opening, self._crew, Group()
         if self._whole.options.engine != "local":
             group = crew.subgroup(part.members.tolist(), crew.tag(key.begun, STAGE))
             self._unstarted = [group]
         instance = instance_of(part, self._whole, crew, group, self._x, (key.begun, rounds + part.rounds * flooded))
         stage = Stage(key, part, instance, self._whole, crew, flooded=flooded)
-        note = crew.listener.note if resuming else None
         stage.start(self._plan, self._request, self._eras.of_stage(stage, note) if self._eras else None)
         self._stages.append(stage)
         self._unstarted = []

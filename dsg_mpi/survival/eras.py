@@ -42,7 +42,6 @@ class Eras:
         self.verified = False
 
     def of_stage(self, stage: Stage, note: Callable[[str], None] | None) -> Checkpoints:
-        """With `note`, the stage is being resumed."""
         place = int(stage.nodes[0]), stage.key.begun, f".{stage.key}" * stage.flooded
         checkpoints = Checkpoints(self._out, self._label, stage.instance, self._identity, place)
         if note:

@@ -1,5 +1,6 @@
 """Under --survive: notice that ranks have died or gone silent, and agree on which. It is the observer's business."""
 
+import math
 import os
 import signal
 import sys
@@ -13,6 +14,7 @@ import numpy as np
 from mpi4py import MPI
 
 from dsg_mpi.launch.ancestry import birth
+from dsg_mpi.launch.ending import CUT_OFF
 from dsg_mpi.launch.signals import handling
 from dsg_mpi.network.watch import STOOD_STILL, SilenceError, Watch
 
@@ -43,15 +45,22 @@ class Roll(Watch):
         super().__init__(comm)
         self.timeout, self._identities = timeout, identities
         self.gone: dict[int, int] = {}
+        self._dead: set[int] = set()  # as ULFM confirms
         self._agreed = 0  # how many were gone at the last roll call
         self._known_to: dict[int, int] = {}  # the length of each rank's latest list
         self._unanswered: set[int] = set()
-        self._asked_for, self._looked_at, self._asked_at = 0.0, 0.0, 0.0
+        self._asked_for, self._looked_at, self._asked_at = 0.0, time.monotonic(), 0.0
+        self._woke_at, self._present = -math.inf, list[int]()  # after a time-out's absence, and who was left before it
         self._is_patient = self._is_looking = False
 
     @property
     def _others(self) -> list[int]:
         return [rank for rank in range(self._comm.size) if rank not in self.gone and rank != self._comm.rank]
+
+    def has_lingering(self) -> bool:
+        """Whether some rank that is gone may still exist."""
+        self.look()
+        return any(why == SILENT and rank not in self._dead for rank, why in self.gone.items())
 
     def guard(self, neighbours: dict[int, str], timeout: float) -> None:
         """It watches all ranks."""
@@ -70,7 +79,7 @@ class Roll(Watch):
         if len(self.gone) > self._agreed:
             raise Loss
 
-    def call(self, patience: float = np.inf) -> list[int] | None:
+    def call(self, patience: float = math.inf) -> list[int] | None:
         """Wait until all who are left have the same list, and return them; or None if that takes too long."""
         start = time.monotonic()
         while any(self._known_to.get(rank, 0) != len(self.gone) for rank in self._others):
@@ -117,9 +126,13 @@ class Roll(Watch):
         try:
             now, known = time.monotonic(), set(self.gone)
             self._asked_for += min(now - self._looked_at, LONGEST_GAP)
+            if self.timeout and now - self._looked_at > self.timeout:
+                self._woke_at, self._present = now, [self._comm.rank, *self._others]
             self._looked_at = now
-            self._note_killed()
             self._read_notes()
+            self._note_killed()
+            if now - self._woke_at < self.timeout and _is_minority([self._comm.rank, *self._others], self._present):
+                self.leave("most ranks ended while it was frozen")  # They may well have finished without it.
             self._unanswered -= self.gone.keys()
             if self._unanswered and self.timeout and self._asked_for > self.timeout:
                 self._give_up_on(self._unanswered)
@@ -137,6 +150,7 @@ class Roll(Watch):
             everyone = self._comm.Get_group()
             for rank in failed.Translate_ranks(None, everyone):
                 self.gone.setdefault(rank, KILLED)
+                self._dead.add(rank)
             everyone.Free()
             failed.Free()
 
@@ -146,7 +160,7 @@ class Roll(Watch):
             while any(self._comm.Iprobe(MPI.ANY_SOURCE, NOTE, status) for _ in range(2)):
                 note, sender = np.empty(status.Get_count() // 4, np.int32), status.source
                 self._comm.Recv([note, MPI.BYTE], sender, NOTE)
-                if sender in self.gone:
+                if self.gone.get(sender) == SILENT:
                     continue  # It has woken up, and has no say.
                 asks, listed = note[0], note[1:].reshape(-1, 2).tolist()
                 for rank, why in listed:
@@ -172,12 +186,11 @@ class Roll(Watch):
                 self._notes.append(self._comm.Isend([note, MPI.BYTE], rank, NOTE))
 
     def _give_up_on(self, silent: set[int]) -> None:
-        """Both sides of a cut hear nothing of the other. Only the larger goes on, or of two alike the first."""
+        """Both sides of a cut hear nothing of the other. Only one may go on."""
         me = self._comm.rank
         beyond_reach = [rank for rank in silent if self._identities[rank].host != self._identities[me].host]
-        here = [me, *(rank for rank in self._others if rank not in beyond_reach)]
-        if beyond_reach and (len(beyond_reach), -min(beyond_reach)) > (len(here), -min(here)):
-            self.leave("it is cut off from most of the ranks")
+        if _is_minority([me, *(rank for rank in self._others if rank not in beyond_reach)], [me, *self._others]):
+            self.leave(CUT_OFF)
         self.gone |= dict.fromkeys(silent, SILENT)
         self._unanswered = set()
 
@@ -193,6 +206,11 @@ class Roll(Watch):
         print(f"dsg-mpi: node {self._comm.rank} leaves the run: {why}.", file=sys.stderr, flush=True)
         os.kill(os.getpid(), signal.SIGKILL)
         raise SystemExit(1)
+
+
+def _is_minority(some: Sequence[int], everyone: Sequence[int]) -> bool:
+    """Of two halves, the one that lacks the first rank."""
+    return 2 * len(some) < len(everyone) or (2 * len(some) == len(everyone) and min(everyone) not in some)
 
 
 def _has_ended(request: MPI.Request) -> bool:

@@ -79,3 +79,5 @@ class SurvivingCrew(Crew):
         """A rank that left at once could no longer tell the others that the last real phase is over."""
         self.on_regroup = lambda: None
         self.persist(lambda: None, FAREWELL_SECONDS)
+        if self.gone:
+            ending.note_lost_ranks(some_linger=self.roll.has_lingering(), speaks=self.group.rank == 0)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cluster_tools import across, command_line, eventually, lacking
-from launching import DSG, PYTHON, ROOT, assert_refused, dsg, execute, finish, history, started, tree, wait_until
+from launching import DSG, PYTHON, ROOT, assert_refused, dsg, execute, finish, history, started, wait_until
 
 import dsg_mpi
 
@@ -146,7 +146,8 @@ def test_a_whole_host_is_lost(ulfm, hosts, tmp_path, fate):
     command = across(hosts, ulfm, "run", *flags, "--out", tmp_path / "out", slots=2)
     with started(command, env=dying("", pause=0.02)) as job:
         wait_until(lambda: any((tmp_path / "out").rglob("node-*.npz")), job)
-        family, ranks = tree(job), killing.ranks_among(hosts.processes(2))
+        ranks = killing.ranks_among(hosts.processes(2))
+        everyone = [pid for host in range(3) for pid in killing.ranks_among(hosts.processes(host)).values()]
         if fate == "cut off":
             hosts.cut_off(2)
         for pid in ranks.values() if fate != "cut off" else ():
@@ -154,4 +155,28 @@ def test_a_whole_host_is_lost(ulfm, hosts, tmp_path, fate):
         done = finish(job, timeout=120)
     assert done.returncode == 0, done.stderr
     assert_survived(json.loads(done.stdout)["runs"][0], "0123")
-    eventually(lambda: not any("dsg_mpi" in command_line(process.pid) for process in family))
+    eventually(lambda: not any(map(command_line, everyone)))
+    # The launcher wakes frozen ranks as it ends them, and they find all others gone.
+    assert not list((tmp_path / "out").glob(".*"))
+    assert (tmp_path / "out/summary.json").read_text() == done.stdout
+
+
+def test_a_host_that_wakes_changes_nothing(ulfm, hosts, tmp_path):
+    out = tmp_path / "out"
+    flags = [*JOB, "-n", 6, "--graph", "complete", "--timeout", 5, "--placement", "rank", "--method", "auto,nids"]
+    # Rank 0 freezes with the first method's results half written, and its neighbour on that host freezes too.
+    deaths = dying("0:writing:1:STOP", pause=0.03)
+    with started(across(hosts, ulfm, "run", *flags, "--out", out, slots=2), env=deaths) as job:
+        wait_until(lambda: (out / "solution.npz").exists(), job)
+        sleepers = killing.ranks_among(hosts.processes(0))
+        killing.send(sleepers[1], signal.SIGSTOP)
+        wait_until(lambda: (out / "checkpoints/nids/era.npz").exists(), job)
+        written = (out / "history.csv").stat().st_mtime_ns
+        for pid in sleepers.values():
+            killing.send(pid, signal.SIGCONT)
+        eventually(lambda: not any(map(command_line, sleepers.values())))
+        assert (out / "history.csv").stat().st_mtime_ns == written
+        done = finish(job, timeout=120)
+    assert done.returncode == 0, done.stderr
+    assert "node 0 leaves the run" in done.stderr
+    assert_survived(json.loads(done.stdout)["runs"][1], "2345")
