@@ -86,7 +86,7 @@ class Loop:
             if node.stacked:
                 until = min(until, k + SHORTEST_EPOCH)
             try:
-                for k in range(k, until):  # noqa: B020
+                for k in range(k, until):  # noqa: B007, B020
                     advance(node, state)
                     record(state)
                 k = until
