@@ -23,12 +23,16 @@ from dsg_mpi.topology.families import generate
 P = Dense.random(nx.connected_watts_strogatz_graph(12, 4, 0.5, seed=0))
 
 
-@pytest.fixture
-def cut_up(monkeypatch):
+@pytest.fixture(params=[0, 1000], ids=["reordered", "in order"])
+def cut_up(monkeypatch, request):
     """Call it, and from then on any network goes in pieces of a few links."""
 
     def begin():
-        monkeypatch.setattr(local, "LARGE", 1)
+        for name in ("LARGE", "LEAST_DEGREE", "LEAST_DIMENSION"):
+            monkeypatch.setattr(local, name, 1)
+        monkeypatch.setattr(pieces, "CACHED", 0)
+        monkeypatch.setattr(pieces, "MANY_PIECES", 6)
+        monkeypatch.setattr(pieces, "CLOSER", request.param)
         monkeypatch.setattr(pieces, "PIECE_LINKS", 7)
 
     return begin
@@ -39,11 +43,12 @@ def node_on(graph, n, dimension=3):
     return local.local_node(topology.view(range(n)), paper_costs(range(n), dimension=dimension, seed=0))
 
 
-@pytest.mark.parametrize("method", FORMS)
-def test_pieces_reach_the_dense_form(cut_up, method):
+def test_pieces_reach_the_dense_forms(cut_up):
     cut_up()
-    result = simulate(list(map(Quadratic, P.A, P.b)), P.graph, weights=P.W, method=method, iterations=12, tol=0)
-    assert_close(result.iterates, first(12, FORMS[method](P))[-1])
+    options = {"graph": P.graph, "weights": P.W, "engine": "local", "iterations": 12, "tol": 0, "progress": "off"}
+    results = dsg_mpi.run(costs=list(map(Quadratic, P.A, P.b)), method=list(FORMS), **options)
+    for method, form in FORMS.items():
+        assert_close(results[method].iterates, first(12, form(P))[-1])
 
 
 @pytest.mark.parametrize(
@@ -96,9 +101,9 @@ def test_auto_stays_at_the_optimum_for_any_number_of_threads(cut_up, monkeypatch
     costs, found = [paper_cost(node) for node in range(10)], []
     for cores in (1, 3):
         monkeypatch.setattr(parallel, "usable_cores", lambda cores=cores: range(cores))
-        found.append(simulate(costs, "ring", method="auto", iterations=800, tol=0))
+        found.append(simulate(costs, "ring", method="auto", iterations=450, tol=0))
     assert np.array_equal(found[0].iterates, found[1].iterates)
-    assert found[0].history["relative_error"][400:].max() < 1e-13
+    assert found[0].history["relative_error"][350:].max() < 1e-13
 
 
 def test_auto_makes_no_array_of_links_by_d():

@@ -13,12 +13,14 @@ from dsg_mpi.methods.node import OnLinks
 from dsg_mpi.network.base import WORD_BYTES, NetworkNode
 from dsg_mpi.topology.view import View
 
-LARGE = 2**18  # links × d, from which it pays to work in pieces
+# From so many links × d, links a node and dimensions, it pays to work in pieces.
+LARGE, LEAST_DEGREE, LEAST_DIMENSION = 2**19, 10, 4
 
 
 def local_node(view: View, costs: Sequence[LocalCost]) -> "LocalNode":
-    large = len(view.incoming) * costs[0].dimension >= LARGE
-    if large and costs[0].dtype == float and np.bincount(view.incoming.own, minlength=view.size).all():
+    links, d = len(view.incoming), costs[0].dimension
+    pays = links * d >= LARGE and links >= LEAST_DEGREE * view.size and d >= LEAST_DIMENSION
+    if pays and costs[0].dtype == float and np.bincount(view.incoming.own, minlength=view.size).all():
         from dsg_mpi.network.pieces import PiecewiseNode
 
         return PiecewiseNode(view, costs)

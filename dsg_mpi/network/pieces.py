@@ -18,6 +18,9 @@ from dsg_mpi.parallel import for_each
 from dsg_mpi.topology.view import Links, View
 
 PIECE_LINKS, PIECE_ENTRIES = 2**16, 2**20  # about the most links in a piece, and the most links × d
+CACHED = 2**18  # entries, which stay in the cache in any order
+MANY_PIECES = 16  # from which a plain product with W gains by threads
+CLOSER = 4  # times; a new order must bring neighbours this much closer, as every value is moved there and back
 
 
 class Piece:
@@ -87,8 +90,8 @@ class PiecewiseNode(LocalNode):
         super().__init__(view, costs)
         links, n = view.incoming, view.size
         starts = np.searchsorted(links.own, np.arange(n + 1))
-        pattern = sparse.csr_array((np.ones(len(links), np.int8), links.far, starts), (n, n))
-        self._order = reverse_cuthill_mckee(pattern, symmetric_mode=not view.directed).astype(np.int64)
+        closer = _closer_order(view, starts) if n * self.dimension > CACHED else None
+        self._reordered, self._order = closer is not None, np.arange(n) if closer is None else closer
         self._places = np.argsort(self._order)
         filled = np.cumsum(np.diff(starts)[self._order]) // max(min(PIECE_LINKS, PIECE_ENTRIES // self.dimension), 1)
         cuts = pairwise([0, *(1 + np.flatnonzero(np.diff(filled))).tolist(), n])
@@ -98,9 +101,11 @@ class PiecewiseNode(LocalNode):
         vars(self).update(sum_links=self._sum, total_links=self._sum)
 
     def keep(self, value: Floats) -> Floats:
-        return value.astype(float, copy=False).take(self._order, axis=0)
+        return value.astype(float, copy=False).take(self._order, axis=0) if self._reordered else super().keep(value)
 
     def mixed(self) -> tuple[Any, ...]:
+        if not self._reordered and len(self._pieces) < MANY_PIECES:
+            return super().mixed()
         return tuple(map(self._mix, self._values))
 
     def _mix(self, placed: Floats) -> Floats:
@@ -157,4 +162,15 @@ class PiecewiseNode(LocalNode):
         """Join the pieces' rows, in the nodes' own order."""
         parts: dict[Piece, Floats] = {}
         for_each(lambda piece: parts.update({piece: work(piece)}), self._pieces)
-        return np.concatenate([parts[piece] for piece in self._pieces]).take(self._places, axis=0)
+        placed = np.concatenate([parts[piece] for piece in self._pieces]) if len(parts) > 1 else parts[self._pieces[0]]
+        return placed.take(self._places, axis=0) if self._reordered else placed
+
+
+def _closer_order(view: View, starts: Ints) -> Ints | None:
+    """The nodes in an order that keeps neighbours close. None where their own order is about as good."""
+    links, n = view.incoming, view.size
+    pattern = sparse.csr_array((np.ones(len(links), np.int8), links.far, starts), (n, n))
+    order = reverse_cuthill_mckee(pattern, symmetric_mode=not view.directed).astype(np.int64)
+    some = slice(None, None, 1 + len(links) // PIECE_LINKS)
+    own, far, places = links.own[some], links.far[some], np.argsort(order)
+    return order if CLOSER * np.median(abs(places[own] - places[far])) < np.median(abs(own - far)) else None
