@@ -16,7 +16,6 @@ from dsg_mpi.group.root import OnRoot
 from dsg_mpi.job.model import Interrupted, Job
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.launch.threads import at_most
-from dsg_mpi.launch.ulfm import require_ulfm
 from dsg_mpi.loop.checkpoints import ERA_FILE, Checkpoints, folder_of
 from dsg_mpi.loop.fingerprint import fingerprint, object_prints
 from dsg_mpi.loop.listener import Listener
@@ -65,6 +64,8 @@ class Session:
 
     def __init__(self, job: Job, group: Group, make_listener: Callable[[], Listener], stack: ExitStack) -> None:
         if job.experiment.membership.survive:
+            from dsg_mpi.launch.ulfm import require_ulfm
+
             group.each(require_ulfm)
         listener = Listener() if group.rank else make_listener()
 

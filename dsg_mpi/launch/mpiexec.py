@@ -9,7 +9,7 @@ import sys
 import sysconfig
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dsg_mpi.errors import InputError
@@ -97,6 +97,10 @@ def launch(
     if survive:
         # By its own probes the launcher would find a cut-off host after eight minutes, and end the job.
         environment.setdefault("PRTE_MCA_oob_tcp_keepalive_time", "0")
+    sign_off = ulfm.SignOff() if survive and watcher.stderr is None else None
+    if sign_off:
+        environment |= {ulfm.WANTS_SIGN_OFF: "1", TERMINAL_WIDTH: str(terminal_width() or "")}
+        watcher = replace(watcher, stderr=sign_off.relay)
     if "SLURM_STEP_ID" in environment:
         # The step that we run in holds the allocation, and a step for the ranks would wait for it.
         environment.setdefault("SLURM_OVERLAP", "1")
@@ -129,9 +133,12 @@ def launch(
             options += ["--hostfile" if chosen.is_open_mpi else "-machinefile", hosts.name]
         words = [chosen.program, *options, "-n", str(ranks), *command]
         try:
-            return supervise(words, environment, watcher, other_hosts=other_hosts)
+            status = supervise(words, environment, watcher, other_hosts=other_hosts)
         except AbruptEnd as error:
             raise AbruptEnd(" ".join(filter(None, [str(error), likely_shortage(ranks, environment)]))) from None
+    if sign_off and status == 0 and not sign_off.heard:
+        raise AbruptEnd("no rank lasted to the end. `dsg-mpi resume` continues from the last checkpoint.")
+    return status
 
 
 def _translated(hostfile: Path, launcher: Launcher) -> str:

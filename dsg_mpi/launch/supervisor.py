@@ -47,7 +47,7 @@ class Watcher:
 def supervise(command: list[str], environment: Mapping[str, str], watcher: Watcher, *, other_hosts: bool) -> int:
     """Run a launcher, and return the job's exit status."""
     received: list[int] = []
-    stderr = watcher.stderr or (_to_our_stderr if other_hosts else None)
+    stderr = watcher.stderr or (to_our_stderr if other_hosts else None)
 
     def forward(number: int, frame: object) -> None:
         if number == signal.SIGINT and number in received:
@@ -96,7 +96,7 @@ def _start(
         raise InputError(f"cannot run {command[0]}: {error.strerror}. Name another with --launcher.") from None
 
 
-def _to_our_stderr(text: bytes) -> None:
+def to_our_stderr(text: bytes) -> None:
     with suppress(OSError):  # A closed terminal is no reason to lose the run.
         sys.stderr.buffer.write(text)
         sys.stderr.buffer.flush()

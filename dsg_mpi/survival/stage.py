@@ -27,7 +27,7 @@ from dsg_mpi.survival.wave import Wave
 if TYPE_CHECKING:
     from dsg_mpi.group.subgroup import Subgroup
 
-SHORTEST_SLICE, SLICE_SHARE = 32, 16  # iterations of history that a real death may cost: that many, or 1/16 of all
+SHORTEST_SLICE, SLICE_SHARE = 32, 8  # iterations of history that a real death may cost: that many, or 1/8 of all
 NO_MINIMUM = (
     "The survivors' costs seem to have no minimum, or are too ill-conditioned to find it, so there is no error to "
     "report. Add a penalty such as --l2, so that any of the nodes have one."

@@ -1,6 +1,7 @@
 """A crew that outlives its processes, through ULFM."""
 
 import os
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -8,7 +9,7 @@ from mpi4py import MPI
 
 from dsg_mpi.errors import DsgError
 from dsg_mpi.group.mpi import MpiGroup
-from dsg_mpi.launch import ending
+from dsg_mpi.launch import ending, ulfm
 from dsg_mpi.launch.ancestry import birth
 from dsg_mpi.survival.crew import CREW, Crew
 from dsg_mpi.survival.roll import KILLED, SILENT, Identity, Loss, Roll
@@ -79,5 +80,7 @@ class SurvivingCrew(Crew):
         """A rank that left at once could no longer tell the others that the last real phase is over."""
         self.on_regroup = lambda: None
         self.persist(lambda: None, FAREWELL_SECONDS)
+        if self.group.rank == 0 and ulfm.WANTS_SIGN_OFF in os.environ:
+            print(f"{self.group.size:,} of {self.whole.size:,}{ulfm.SIGN_OFF}", file=sys.stderr, flush=True)
         if self.gone:
             ending.note_lost_ranks(some_linger=self.roll.has_lingering(), speaks=self.group.rank == 0)

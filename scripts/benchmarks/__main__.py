@@ -17,12 +17,27 @@ from benchmarks import (  # noqa: E402
     networks,
     reading,
     scaling,
+    survival,
     targets,
     training,
     waiting,
 )
 
-modules = (targets, local, constrained, coupled, reading, large, scaling, cache, model, networks, waiting, training)
+modules = (
+    targets,
+    survival,
+    local,
+    constrained,
+    coupled,
+    reading,
+    large,
+    scaling,
+    cache,
+    model,
+    networks,
+    waiting,
+    training,
+)
 parts = {part.__name__: part for module in modules for part in module.PARTS}
 parser = argparse.ArgumentParser(
     prog="scripts/benchmark.sh",

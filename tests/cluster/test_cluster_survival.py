@@ -51,7 +51,7 @@ def test_a_survivor_takes_over_from_rank_0_and_keeps_the_history(ulfm, tmp_path)
     assert "node 0 DIED at iteration" in log
     assert "node 1 takes over" in log
     assert "against the survivors' optimum" in log
-    assert 100 <= run["changes"][0]["iteration"] <= 120
+    assert 118 <= run["changes"][0]["iteration"] <= 122
 
     options = {"nodes": 5, "graph": "ring", "method": "tracking", "measure": "objective", "iterations": 100, "tol": 0}
     unbroken = dsg_mpi.run(problem=COST, engine="local", progress="off", **options)["tracking"].history
@@ -83,6 +83,12 @@ def test_results_outlive_their_writers_and_the_next_method_starts_without_them(u
     stored = dsg_mpi.load(tmp_path)
     assert stored["auto"].iterates == pytest.approx(np.tile(optimum("01234"), (5, 1)), rel=1e-6)
     assert stored["auto"].optimum == pytest.approx(optimum("01234"))
+
+
+def test_a_job_that_loses_every_rank_fails(ulfm, tmp_path):
+    done = dsg("run", *JOB, "-n", 2, "--launcher", ulfm, "--out", tmp_path, env=dying("0:iteration:9,1:iteration:30"))
+    assert done.returncode == 1
+    assert "no rank lasted to the end" in done.stderr
 
 
 def test_real_deaths_and_acted_ones_together_can_split_the_network(ulfm, tmp_path):
