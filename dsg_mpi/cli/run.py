@@ -5,6 +5,14 @@ from pathlib import Path
 from dsg_mpi.cli.job import Command, start_job
 from dsg_mpi.job.model import Job, Output
 
+DESCRIPTION = """\
+Run methods on a problem over a network. Options override the file.
+
+  dsg-mpi run -n 8 --graph ring --method auto,tracking
+  dsg-mpi run -n 8 --problem logistic --data FILE --method auto --test 0.2
+
+Most runs need only the common options. The rest follow by topic."""
+
 
 def main(words: list[str]) -> int:
     return start_job("run", words, _read)
@@ -14,12 +22,11 @@ def _read(words: list[str]) -> Command:
     from dsg_mpi.cli import arguments as flags
     from dsg_mpi.experiment.stored import read_experiment
 
-    parser = flags.Parser(
-        "run", "[EXPERIMENT.toml]", "Run methods on a problem over a network. Options override the file."
-    )
+    parser = flags.Parser("run", "[EXPERIMENT.toml]", DESCRIPTION)
     parser.add_argument("experiment", nargs="?", type=Path, metavar="EXPERIMENT.toml", help="options, as TOML keys")
-    flags.add_output_flags(parser, "run")
-    flags.add_experiment_flags(parser)
+    common = parser.add_argument_group("common options")
+    flags.add_experiment_flags(parser, common=common)
+    flags.add_output_flags(common, "run")
     flags.add_job_flags(parser)
     given = parser.parse_args(words)
     experiment = read_experiment(given.experiment, flags.experiment_overrides(given))

@@ -41,7 +41,7 @@ def draw_curves(
     ceiling: float | None = None,
     log_y: bool = True,
 ) -> list[Any]:
-    """Return each curve's line. Nothing above `ceiling` is shown; by default the curves set it."""
+    """Return the legend's lines, each curve's first. Nothing above `ceiling` is shown; by default the curves set it."""
     sparse = [bool(np.isnan(curve.y[:-1]).any()) for curve in curves]
     curves = [_drawable(curve, log_y) for curve in curves]
     if log_y:
@@ -80,19 +80,25 @@ def draw_curves(
         _scale_linear_y(axes, curves)
     scale_x(axes, log=log_x, unit=x_unit)
     draw_grid(axes)
-    _mark_changes(axes, curves, handles, log_x=log_x)
-    return handles
+    return handles + _mark_changes(axes, curves, handles, log_x=log_x)
 
 
-def _mark_changes(axes: Axes, curves: Sequence[Curve], lines: Sequence[Any], *, log_x: bool) -> None:
-    """In a curve's own colour, unless several have the change in one place."""
+def _mark_changes(axes: Axes, curves: Sequence[Curve], lines: Sequence[Any], *, log_x: bool) -> list[Any]:
+    """In a curve's own colour, unless several have the change in one place. Return lines for the legend."""
     colours: dict[tuple[float, bool], Any] = {}
     for curve, line in zip(curves, lines, strict=True):
         colours |= {change: GREY if change in colours else line.get_color() for change in curve.changes}
-    for (x, joined), colour in colours.items():
-        if x > 0 or not log_x:
-            head: dict[str, Any] = {"marker": "^" if joined else "v", "markevery": [1], "markersize": 5}
-            axes.axvline(x, color=colour, linewidth=0.7, linestyle=":", clip_on=False, gid="change", zorder=1.8, **head)
+
+    def style(joined: bool) -> dict[str, Any]:
+        return {"linewidth": 0.7, "linestyle": ":", "marker": "^" if joined else "v", "markersize": 5}
+
+    shown = {change: colour for change, colour in colours.items() if change[0] > 0 or not log_x}
+    for (x, joined), colour in shown.items():
+        axes.axvline(x, color=colour, markevery=[1], clip_on=False, gid="change", zorder=1.8, **style(joined))
+    return [
+        axes.plot([], [], color=GREY, label="nodes join" if joined else "nodes leave", **style(joined))[0]
+        for joined in sorted({joined for _, joined in shown})
+    ]
 
 
 def _scale_log_y(axes: Axes, low: float, high: float, target: float | None) -> None:

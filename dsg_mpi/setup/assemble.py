@@ -80,7 +80,8 @@ def assemble(
                 cost.term.check(row, compare=options.check_gradient)
         for name in filter(is_code, options.measure) if group.rank == 0 else ():
             column = _column(name)
-            if own_measures[column] or column in (*HISTORY_COLUMNS, *BATCH_COLUMNS, "method", *map(_column, MEASURES)):
+            counts = (*HISTORY_COLUMNS, *(BATCH_COLUMNS if options.batch_size else ()))
+            if own_measures[column] or column in (*counts, "method", *map(_column, MEASURES)):
                 raise InputError(f"the history has a column '{column}' already. Give your measure another name.")
             own_measures[column] = load_object(name, objects)
             try_measure(column, own_measures[column], x0[0])

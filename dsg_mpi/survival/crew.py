@@ -55,7 +55,8 @@ class Crew:
         causes: Sequence[tuple[object, str]] = (
             (
                 instance.coupling,
-                "shared resources: a node takes its share of them with it, and the rest may not meet it",
+                "shared resources: a node takes its share of them with it, and the rest may not meet it. "
+                f"Leave out {self.flag}",
             ),
             (
                 instance.view.directed,
