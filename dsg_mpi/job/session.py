@@ -91,7 +91,6 @@ class Session:
         if lead := self._lead.here:
             topology, lead.model = lead.topology, self._problem.schema
         self.instance = assemble(group, self.experiment, job.objects, share, self._problem, topology, listener)
-        self.instance.coupling = self._problem.coupling
         if self.experiment.run.batch_size:
             prepare_sampling(self.instance, listener)
         self._neighbours = share.neighbours

@@ -1,8 +1,8 @@
 """How nodes decide together, from the one control word in their messages.
 
-Iterations are grouped into epochs at least a diameter long. A node opens an epoch with its own
-wish in the word, the largest word floods, and when the epoch ends all nodes hold the same one.
-Where a method skips rounds, an epoch stays open until the word has had a diameter of them.
+Iterations are grouped into ballots at least a diameter long. A node opens a ballot with its own
+wish in the word, the largest word floods, and when the ballot ends all nodes hold the same one.
+Where a method skips rounds, a ballot stays open until the word has had a diameter of them.
 """
 
 import math
@@ -18,9 +18,9 @@ from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.loop.stopping import StoppingTest
 from dsg_mpi.network.base import NetworkNode
 
-SHORTEST_EPOCH = 8
-LONGEST_WAIT = 64  # epochs, after which the word travels by itself
-BLOW_UP = 1e12  # times the largest iterate of the first epoch
+SHORTEST_BALLOT = 8
+LONGEST_WAIT = 64  # ballots, after which the word travels by itself
+BLOW_UP = 1e12  # times the largest iterate of the first ballot
 DETAILS = 4096  # a word is wish · DETAILS + detail, where the detail is a signal or a binary exponent
 EXPONENT_BIAS = 2048
 
@@ -42,7 +42,7 @@ class Agreement:
         self, node: NetworkNode, x: Floats, *, tol: float, checkpoint_seconds: float | None, request: StopRequest
     ) -> None:
         self._node, self._tol, self._request = node, tol, request
-        self.epoch = max(node.view.diameter_bound, SHORTEST_EPOCH)
+        self.ballot = max(node.view.diameter_bound, SHORTEST_BALLOT)
         self.test = StoppingTest(tol, x)
         if node.has_prox:
             self.test.watch_subgradients()
@@ -57,11 +57,11 @@ class Agreement:
     def has_blown_up(self, x: Floats) -> bool:
         return not self._node.largest(self._node.norm(x)) < self._bound
 
-    def turn_epoch(self, x: Floats, iteration: int) -> Wish:
-        """Return what all nodes have agreed on, and open the next epoch."""
+    def turn_ballot(self, x: Floats, iteration: int) -> Wish:
+        """Return what all nodes have agreed on, and open the next ballot."""
         node = self._node
         if (lacking := node.view.diameter_bound - (node.rounds - self._opened_round)) > 0:
-            if iteration - self._opened_at < LONGEST_WAIT * self.epoch:
+            if iteration - self._opened_at < LONGEST_WAIT * self.ballot:
                 return Wish.CONTINUE
             for _ in range(lacking):
                 node.pass_word()
@@ -73,13 +73,13 @@ class Agreement:
             self._checkpointed = time.monotonic()
         elif detail:
             self._bound = BLOW_UP * 2.0 ** (detail - EXPONENT_BIAS)
-        self._node.open_epoch(self._own_word(x, iteration))
+        self._node.open_ballot(self._own_word(x, iteration))
         self._all_passed, self._opened_at, self._opened_round = self._opened_at, iteration, node.rounds
         return agreed
 
     def reached_by_all(self, iteration: int) -> int:
-        """An iteration that no node is short of. With a round in every step, none is more than an epoch behind."""
-        return iteration - self.epoch if self._node.rounds >= iteration else self._all_passed
+        """An iteration that no node is short of. With a round in every step, none is more than a ballot behind."""
+        return iteration - self.ballot if self._node.rounds >= iteration else self._all_passed
 
     def _own_word(self, x: Floats, iteration: int) -> float:
         if self.has_blown_up(x):
@@ -90,7 +90,7 @@ class Agreement:
         # Nodes that have not heard from each other can all stand still, each at its own minimum.
         if due and self._node.rounds - self._tested_round >= self._node.view.diameter_bound:
             self._tested_round = self._node.rounds
-            settled = self._node.was_whole(self.epoch)
+            settled = self._node.was_whole(self.ballot)
             if self._node.has_prox:
                 settled &= self.test.is_balanced(x, self._node.subgradients, self._node.prox_step)
             if self.test.is_quiet(x, iteration, settled=settled) and self.is_settled():
@@ -112,7 +112,7 @@ class Agreement:
         """Call it after the node's own `restore`."""
         self._bound = saved["bound"]
         # A checkpoint without marks is of a method that made a round in every step.
-        marks = saved["marks"].tolist() if "marks" in saved else [iteration - iteration % self.epoch, 0, 0]
+        marks = saved["marks"].tolist() if "marks" in saved else [iteration - iteration % self.ballot, 0, 0]
         self._opened_at, self._opened_round, self._tested_round = marks
         self.test.restore(saved)
         self.test.passed &= same_goal

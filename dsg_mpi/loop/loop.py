@@ -8,7 +8,7 @@ from dsg_mpi.arrays import Floats
 from dsg_mpi.experiment.model import RunOptions
 from dsg_mpi.fusion.choose import fused_step
 from dsg_mpi.launch.signals import StopRequest
-from dsg_mpi.loop.agreement import SHORTEST_EPOCH, Agreement, Wish
+from dsg_mpi.loop.agreement import SHORTEST_BALLOT, Agreement, Wish
 from dsg_mpi.loop.listener import Progress
 from dsg_mpi.methods.base import Method
 from dsg_mpi.network.base import NetworkNode
@@ -57,10 +57,10 @@ class Loop:
         """With `until`, only pause at that iteration: the node stays open, and `run` may be called again."""
         pauses = until is not None
         node, state, advance, observer, agreement = self.node, self.state, self._advance, self.observer, self.agreement
-        limit, every, epoch, test = (
+        limit, every, ballot, test = (
             self._options.iterations if until is None else until,
             self._options.checkpoint_every,
-            agreement.epoch,
+            agreement.ballot,
             agreement.test,
         )
         measures, last = self.measures, self._options.iterations - node.begun
@@ -78,13 +78,13 @@ class Loop:
         next_sample = measures.next_due(k) if measures else limit + 1
         while status is None and k < limit:
             first_step = k == test.anchored_at
-            until = min(k + 1 if first_step else limit, k - k % epoch + epoch, next_sample)
+            until = min(k + 1 if first_step else limit, k - k % ballot + ballot, next_sample)
             if observer:
                 until = min(until, observer.errors.batch_end)
             if every:
                 until = min(until, k - (node.begun + k) % every + every)
             if node.stacked:
-                until = min(until, k + SHORTEST_EPOCH)
+                until = min(until, k + SHORTEST_BALLOT)
             try:
                 for k in range(k, until):  # noqa: B007, B020
                     advance(node, state)
@@ -98,12 +98,12 @@ class Loop:
                 next_sample = measures.next_due(k)
             if first_step:
                 test.note_first_step(state.x)
-            wish = agreement.turn_epoch(state.x, k) if k % epoch == 0 else Wish.CONTINUE
+            wish = agreement.turn_ballot(state.x, k) if k % ballot == 0 else Wish.CONTINUE
             status = ENDINGS.get(wish)
             if observer and k == observer.errors.batch_end and observer.end_batch(k) and k >= self.earliest_stop:
                 status = "converged"
             if status is None and node.stacked and self._request.signal:
-                # One process has nobody to agree with, and its epochs can be long.
+                # One process has nobody to agree with, and its ballots can be long.
                 status, agreement.signal = "interrupted", self._request.signal
             if status is None and k < last and (wish is Wish.CHECKPOINT or (every and (node.begun + k) % every == 0)):
                 self.seconds = perf_counter() - clock_zero

@@ -205,7 +205,7 @@ class NetworkNode(OneNode, Rounds):
         self.mix(0.0)
         self.rounds, self.weights = rounds, weights
 
-    def open_epoch(self, word: float) -> None:
+    def open_ballot(self, word: float) -> None:
         self.word = word
 
     def was_whole(self, lookahead: int) -> bool:

@@ -164,8 +164,8 @@ class ImpairedNode(NetworkNode):
         self._slot = -1  # a stream apart from the method's
         super().pass_word()
 
-    def open_epoch(self, word: float) -> None:
-        self._wire.close_epoch(self.word)
+    def open_ballot(self, word: float) -> None:
+        self._wire.close_ballot(self.word)
         self.word = word
 
     def was_whole(self, lookahead: int) -> bool:

@@ -54,7 +54,7 @@ class Wire(ABC):
     def begin_iteration(self, iteration: int) -> None:  # noqa: B027
         """Only an asynchronous wire needs to know."""
 
-    def close_epoch(self, word: float) -> None:  # noqa: B027
+    def close_ballot(self, word: float) -> None:  # noqa: B027
         """Only an asynchronous wire needs to know."""
 
     def close(self) -> None:  # noqa: B027

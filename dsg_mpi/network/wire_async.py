@@ -14,7 +14,7 @@ from dsg_mpi.network.watch import Watch
 from dsg_mpi.network.wire import Wire
 from dsg_mpi.topology.view import View
 
-ITERATION, EPOCH, WORD, LAST_WORD, CARRIES = range(5)  # the header's float64 fields
+ITERATION, BALLOT, WORD, LAST_WORD, CARRIES = range(5)  # the header's float64 fields
 ONE_ROUND = "an asynchronous run needs a method with exactly one round a step. Leave out --asynchronous."
 IDLE_SECONDS = 2e-4  # with no news, leave the core to others for this long before updating again
 
@@ -52,8 +52,8 @@ class AsyncWire(Wire):
         self._rounds = 0
         return bool((self._headers[:, ITERATION] >= self._header[ITERATION]).all())
 
-    def close_epoch(self, word: float) -> None:
-        self._header[EPOCH] += 1
+    def close_ballot(self, word: float) -> None:
+        self._header[BALLOT] += 1
         self._header[LAST_WORD], self._header[WORD] = word, 0.0
 
     def post(self, payload: Bytes, up: Bools, word: float, travel_seconds: Floats) -> None:
@@ -75,10 +75,10 @@ class AsyncWire(Wire):
             time.sleep(IDLE_SECONDS)
             self._release()
             self._read()
-        # A neighbour that is an epoch ahead already knows how this one ends.
-        epoch, headers = self._header[EPOCH], self._headers
-        words = np.where(headers[:, EPOCH] > epoch, headers[:, LAST_WORD], headers[:, WORD])
-        self._header[WORD] = words[headers[:, EPOCH] >= epoch].max(initial=self._header[WORD])
+        # A neighbour that is a ballot ahead already knows how this one ends.
+        ballot, headers = self._header[BALLOT], self._headers
+        words = np.where(headers[:, BALLOT] > ballot, headers[:, LAST_WORD], headers[:, WORD])
+        self._header[WORD] = words[headers[:, BALLOT] >= ballot].max(initial=self._header[WORD])
         arrived, self._fresh = self._fresh & up, np.zeros_like(self._fresh)
         return self._payloads, arrived, float(self._header[WORD])
 

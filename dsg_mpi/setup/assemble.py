@@ -95,7 +95,19 @@ def assemble(
         with np.errstate(all="ignore"):
             require_feasible(group, costs, x0[0])
     period = experiment.network.graph_period
-    return Instance(group, options, view, share.impairments, period, costs, x0, topology, test, own_measures)
+    return Instance(
+        group,
+        options,
+        view,
+        share.impairments,
+        period,
+        costs,
+        x0,
+        topology,
+        test,
+        own_measures,
+        coupling=problem.coupling,
+    )
 
 
 def _column(measure: str) -> str:
