@@ -14,7 +14,7 @@ import numpy as np
 
 PLACES = {
     "iteration": ("dsg_mpi.network.mpi", "MpiNode.post"),
-    "checkpoint": ("dsg_mpi.results.shards", "_checksum"),
+    "step": ("dsg_mpi.network.impaired", "ImpairedNode.send"),
     "mid-file": ("os", "fsync"),
     "roll-call": ("dsg_mpi.survival.roll", "Roll.call"),
     "flood": ("dsg_mpi.survival.news", "Flood._listen"),
@@ -23,6 +23,7 @@ PLACES = {
     "gather": ("dsg_mpi.survival.stage", "Stage.result"),
     "writing": ("dsg_mpi.results.store", "_write_histories"),
     "closing": ("dsg_mpi.job.lead", "Lead.conclude"),
+    "plot": ("dsg_mpi.job.lead", "Lead.plot"),
     "farewell": ("dsg_mpi.survival.surviving", "SurvivingCrew.disband"),
 }
 DIMENSION = 4

@@ -202,7 +202,7 @@ def test_test_rows_and_measures_outlive_rank_0(tmp_path):
 @pytest.mark.parametrize("options", [{}, {"target_error": 1e-3}, {"bounds": "0:"}])
 def test_survivors_without_a_minimum_are_told_so(options):
     class Slope:
-        dimension, lipschitz = 2, 1.0
+        dimension, lipschitz = 2, 0.0
 
         def value(self, x):
             return -x.sum()
@@ -227,7 +227,7 @@ def test_a_run_resumes_bit_for_bit_before_at_and_after_its_changes(engine, tmp_p
     flags = [*P.flags(tmp_path), "--method", "dsg", "--tol", 0, "--engine", engine, "--measure", "objective"]
     flags += ["--crash", "2:10,0:20", "--join", "2:30"]
     (whole,) = run(tmp_path / "whole", *flags, "--iterations", 45)["runs"]
-    stops = [8, 10, 15, 25, 45] if engine == "local" else [25, 45]
+    stops = [8, 10, 11, 25, 45] if engine == "local" else [25, 45]
     run(tmp_path / "out", *flags, "--iterations", stops[0])
     for stop in stops[1:]:
         (resumed,) = resume(tmp_path / "out", "--iterations", stop)["runs"]
@@ -257,11 +257,11 @@ def test_reports_mark_each_change(tmp_path):
 
 
 def test_a_sweep_runs_with_crashes(tmp_path):
-    flags = ["-n", 6, "--graph", "ring", "--methods", "nids,auto", "--seeds", 1, "--crash", "0:5", "--json"]
+    flags = ["-n", 6, "--graph", "ring", "--methods", "nids,auto", "--seeds", 1, "--crash", "0:5,3:5", "--json"]
     done = dsg("sweep", *flags, "--out", tmp_path)
     assert done.returncode == 0, done.stderr
     (best,) = (each for each in json.loads(done.stdout)["best"] if each["method"] == "auto")
-    alone = dsg_mpi.run(nodes=6, graph="ring", method="auto", crash="0:5", engine="local", target_error=1e-6)
+    alone = dsg_mpi.run(nodes=6, graph="ring", method="auto", crash="0:5,3:5", engine="local", target_error=1e-6)
     assert best["score"]["median"] == alone["auto"].rounds_to_target
 
 
@@ -294,7 +294,21 @@ def test_a_label_may_hold_commas_and_colons():
     assert results["auto"].survivors == ["(0, 0)", "(1, 0)"]
 
 
-def test_a_change_beyond_the_end_is_warned_of():
-    results = local(crash="0:50", iterations=20, tol=0)
-    assert results.runs[0].changes == []
-    assert any("from iteration 50 on" in note for note in results.notes)
+def test_a_change_beyond_the_end_is_warned_of_and_met_on_resuming(tmp_path):
+    options = {"method": "auto", "crash": "0:600", "out": tmp_path, "plot": False}
+    with pytest.warns(UserWarning, match="from iteration 600 on"):
+        early = local(iterations=500, **options)["auto"]
+    assert (early.status, early.changes) == ("converged", [])
+    later = local(iterations=2000, resume=True, **options)["auto"]
+    assert later.history["iteration"].tolist() == list(range(later.iterations + 1))
+    assert_at(later.solution, optimum(P, range(1, 7)))
+
+
+def test_a_node_takes_the_test_rows_of_its_own_file_with_it(tmp_path):
+    header, *rows = (ROOT / "examples/data/breast_cancer.csv").read_text().splitlines()
+    for node in range(3):
+        (tmp_path / f"{node}.csv").write_text("\n".join([header, *rows[node:300:3]]))
+    options = {"problem": "logistic", "data": tmp_path / "{rank}.csv", "test": 0.2, "method": "auto", "crash": "0:9"}
+    ranks, here = (dsg_mpi.run(engine=e, graph="ring", progress="off", **options)["auto"] for e in ("mpi", "local"))
+    assert ranks.test == here.test
+    assert here.test["rows"] == 40

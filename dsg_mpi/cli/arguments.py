@@ -59,7 +59,7 @@ def add_experiment_flags(
     fields = {field.name: field for section in SECTIONS.values() for field in dataclasses.fields(section)}
     sections = {(section.__doc__ or "").lower(): section.names() for section in SECTIONS.values()}
     topical = {name for names in TOPICS.values() for name in names}
-    groups = [(common, COMMON)] if common else []
+    groups: list[tuple[Any, tuple[str, ...]]] = [(common, COMMON)] if common else []
     for title, names in sections.items():
         groups.append((parser.add_argument_group(title), tuple(name for name in names if name not in topical)))
         for topic in (topic for topic in TOPICS if TOPICS[topic][0] in names):

@@ -149,6 +149,8 @@ class Lead:
 
     def conclude(self) -> None:
         self._listener.conclude(self.results, self._folder.path if self._folder else None)
+
+    def plot(self) -> None:
         if self._folder and self._output and self._output.plot:
             write_plot(self._folder.path, self.results)
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.fields import flag
 from dsg_mpi.experiment.model import Experiment
+from dsg_mpi.launch.ending import ranks_are_lost
 from dsg_mpi.launch.environment import detect_launch
 from dsg_mpi.launch.library import require_one_world, separate_worlds, world
 
@@ -26,6 +27,8 @@ def join(comm: "MPI.Intracomm | None" = None) -> Iterator["Group"]:
 
     from dsg_mpi.group.mpi import joined
 
+    if ranks_are_lost():
+        raise InputError("ranks were lost in an earlier run, and MPI cannot start another without them. Launch again.")
     require_one_world(MPI.COMM_WORLD.size)
     with joined(comm) as group:
         yield group

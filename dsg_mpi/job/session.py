@@ -179,6 +179,7 @@ class Session:
     def conclude(self) -> Results:
         """Rank 0 gets all of the results, and the other ranks the figures and the model."""
         self._unhurried(lambda lead: lead.conclude())
+        self._unhurried(lambda lead: lead.plot())  # Apart, so that a rank which takes over does not print again.
         about, optimum, model = self._lead.ask(lambda lead: attrgetter("about", "optimum", "model")(lead.results))
         self._lead.dismiss()
         return self._lead.here.results if self._lead.here else Results(about, self._runs, optimum=optimum, model=model)

@@ -65,9 +65,13 @@ def note_lost_ranks(*, some_linger: bool = False, speaks: bool = False) -> None:
     _losses.update(any=True, linger=some_linger, speaks=speaks)
 
 
+def ranks_are_lost() -> bool:
+    return _losses["any"]
+
+
 def outlast_threads(status: int) -> None:
     """Call as the command ends. Python waits for every thread that a user's code has left running."""
-    if _losses["any"]:
+    if ranks_are_lost():
         _leave_the_rest(status)
     if all(thread.daemon or thread is threading.main_thread() for thread in threading.enumerate()):
         return

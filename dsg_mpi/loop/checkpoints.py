@@ -4,12 +4,12 @@ import operator
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dsg_mpi.loop.fingerprint import require_same
 from dsg_mpi.loop.loop import Loop
 from dsg_mpi.results.atomic import file_name
-from dsg_mpi.results.shards import read_shard, require_storable, write_shard
+from dsg_mpi.results.shards import Parts, read_shard, require_storable, write_shard
 from dsg_mpi.setup.instance import Instance
 
 COMPLETE_KEPT = 2
@@ -20,22 +20,26 @@ def folder_of(out: Path, label: str) -> Path:
     return out / "checkpoints" / file_name(label)
 
 
+class Place(NamedTuple):
+    """Of a loop in a run whose nodes change."""
+
+    node: int  # this process's first
+    begun: int = 0  # the iteration
+    suffix: str = ""  # of the shard's name
+    last_change: int = -1  # the iteration of the last one to come
+
+
 class Checkpoints:
     def __init__(
-        self,
-        out: Path,
-        label: str,
-        instance: Instance,
-        identity: dict[str, Any],
-        stage: tuple[int, int, str] | None = None,
+        self, out: Path, label: str, instance: Instance, identity: dict[str, Any], place: Place | None = None
     ) -> None:
-        """Where nodes change, `stage` is this process's node, the iteration that its loop began at, and a suffix."""
-        node, self._begun, suffix = stage or (instance.group.rank, 0, "")
+        node, self._begun, suffix, last_change = place or Place(instance.group.rank)
+        self.add_parts: Callable[[], Parts] = dict  # to each shard
         self._folder, self._label = folder_of(out, label), label
         self._group, self._identity = instance.group, identity
         self._enabled = instance.options.checkpoint
         self._name = ("all-nodes" if instance.options.engine == "local" else f"node-{node:05}") + f"{suffix}.npz"
-        self._goal = [instance.options.tol, instance.options.target_error]
+        self._goal = [instance.options.tol, instance.options.target_error, *[last_change] * (last_change >= 0)]
         self._found: Any = None
         self._doubtful: set[int] = set()  # left incomplete by an earlier attempt
         self._limit = instance.options.iterations
@@ -53,7 +57,7 @@ class Checkpoints:
             return
         now, passed = self._begun + loop.iteration, self._begun + loop.agreement.reached_by_all(loop.iteration)
         header = {"place": [now, self._name], "identity": self._identity, "goal": self._goal}
-        write_shard(self._path(now), header, loop.snapshot())
+        write_shard(self._path(now), header, loop.snapshot() | self.add_parts())
         # Checkpoints that all nodes have passed are complete without asking.
         self._doubtful.discard(now)
         stored = self._iterations()
@@ -85,6 +89,11 @@ class Checkpoints:
         self._found = None
         start = f"iteration {self._begun:,}, where its nodes last changed" if self._begun else "the beginning"
         return note(f"{method} has no complete checkpoint, and starts from {start}.")
+
+    def newest(self) -> Parts | None:
+        """This process's newest sound shard, whatever the others have."""
+        shards = (read_shard(self._path(iteration)) for iteration in reversed(self._iterations()))
+        return next((shard[1] for shard in shards if shard), None)
 
     def _load(self, iteration: int) -> set[Any]:
         self._found = read_shard(self._path(iteration))

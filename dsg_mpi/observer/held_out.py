@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
+from dsg_mpi.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     from dsg_mpi.inputs.data.shard import Shard
@@ -21,6 +21,7 @@ class HeldOut(NamedTuple):
     rows: "Shard | None"  # those that this process holds
     task: Literal["regression", "binary", "multiclass"]
     scores: Callable[[Any, Floats], Floats] = linear_scores
+    owners: Ints | None = None  # the node of each row, where each has held out some of its own file
 
     @property
     def score(self) -> str:
@@ -36,6 +37,12 @@ class HeldOut(NamedTuple):
             return np.array([np.square(scores[:, 0] - targets).sum(), len(targets)])
         guesses = scores.argmax(axis=1) if self.task == "multiclass" else np.where(scores[:, 0] > 0, 1, -1)
         return np.array([(guesses == targets).sum(), len(targets)], dtype=np.float64)
+
+    def of_nodes(self, nodes: Ints) -> "HeldOut":
+        if self.owners is None or self.rows is None:
+            return self
+        kept = np.flatnonzero(np.isin(self.owners, nodes))
+        return self._replace(rows=type(self.rows)(self.rows.features[kept], self.rows.targets[kept]), owners=None)
 
     def finish(self, totals: Floats) -> float:
         mean = float(totals[0] / totals[1]) if totals[1] else math.nan

@@ -6,6 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.costs.linear import LinearModel
 from dsg_mpi.costs.losses import make_loss
@@ -104,6 +106,8 @@ def _fitted_models(
     shards = read(group.agree) if options.file_per_node else group.deal(read_and_split)
     rows, width, outputs = group.from_root(shape)
     test = HeldOut(loaded[0].test if loaded else None, loss.task)
+    if options.file_per_node and loaded[0].held_out:
+        test = test._replace(owners=np.repeat(view.nodes, loaded[0].held_out))
     if options.model:
         from dsg_mpi.models.building import build_module, data_costs, module_scores
 

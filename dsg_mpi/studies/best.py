@@ -45,7 +45,7 @@ class Goal:
         return cls("relative_error", "error", until) if options[0].reference else cls("objective", "objective", until)
 
     def succeeded(self, row: Row) -> bool:
-        return row.status == ("converged" if self.heading == "rounds" else "max_iterations")
+        return row.status.removeprefix("split:") == ("converged" if self.heading == "rounds" else "max_iterations")
 
     def score(self, row: Row) -> float | None:
         """None for a run that failed."""

@@ -85,7 +85,10 @@ def case_name(graph: str, options: Mapping[str, Value]) -> str:
 def outcome(result: Result) -> dict[str, Any]:
     """The fields of a Row that the run decides."""
     history = result.history
-    crossing = result.iterations_to_target if result.status == "converged" else None
+    # A split network has a status for each part. Where they are alike, the row has it too, as in split:converged.
+    alike = {part["status"] for part in result.parts or ()} if result.status == "split" else set()
+    status = f"split:{alike.pop()}" if len(alike) == 1 else result.status
+    crossing = result.iterations_to_target if status.endswith("converged") else None
 
     def at_crossing(column: str) -> float | None:
         # A very long history is thinned, and may lack the crossing's own row.
@@ -93,8 +96,9 @@ def outcome(result: Result) -> dict[str, Any]:
 
     bits = (result.iterates, result.iterations, history.get("relative_error", ()), history.get("consensus_error", ()))
     last = {name: float(values[-1]) for name, values in history.items() if name not in COUNTS}
-    copied = ("status", "iterations", "rounds", "gradients", "epochs", "relative_error", "consensus_error")
+    copied = ("iterations", "rounds", "gradients", "epochs", "relative_error", "consensus_error")
     return {name: getattr(result, name) for name in copied} | {
+        "status": status,
         "bytes": result.traffic.bytes,
         "seconds": result.loop_seconds,
         "iterations_to_target": crossing,

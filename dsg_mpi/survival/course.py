@@ -41,16 +41,16 @@ class Course:
         self._crew = cast(Crew, instance.crew)
         self._stages: list[Stage] = []
         self._unstarted: list[Subgroup] = []
-        self._resumed = eras.found if eras else None
-        self._past, self._x = (
-            (self._resumed.past, self._resumed.x) if self._resumed else (Past(), instance.start.copy())
-        )
+        self._resumed = eras.found if eras else None  # until it has been opened
+        self._past, self._x = Past(), instance.start.copy()
+        self._attempts = 0
         self._listener: Listener | None = None
         self._announced: set[tuple[str, int]] = set()
 
     def run(self) -> Result:
         with np.errstate(all="ignore"):
             result = self._crew.persist(self._attempt)
+        self._crew.buried |= {node: what for node, (_, what) in self._past.lost.items()}
         self._greet_listener()
         self._crew.listener.end(result)
         return result
@@ -61,7 +61,7 @@ class Course:
         self._greet_listener()
         self._begin()
         while True:
-            until = crew.schedule.next_moment(self._past.iteration, limit)
+            until = crew.schedule.next_moment(self._past.moment, limit)
             if crew.in_parts(lambda: self._advance(until), operator.or_) or until == limit:  # noqa: B023
                 return self._finish()
             self._change(until)
@@ -69,25 +69,31 @@ class Course:
     def _greet_listener(self) -> None:
         if self._listener is not self._crew.listener:
             self._listener = self._crew.listener
-            self._announced.clear()
             self._listener.begin(self._plan.label, self._whole.options)
 
     def _begin(self) -> None:
-        crew, resumed, self._resumed = self._crew, self._resumed, None
+        crew, resumed, lost = self._crew, self._resumed, self._crew.buried | self._crew.gone
+        self._attempts += 1
+        is_first = crew.agree(lambda: self._attempts, max) == 1
+        if resumed and is_first and lost.keys() <= resumed.past.lost.keys():
+            self._past, self._x = resumed.past, resumed.x
+            self._open(resumed.openings, resuming=True)
+            self._resumed = None
+            return
+        if resumed and self._eras:
+            (self._past, self._x), self._resumed = self._eras.salvage(resumed), None
         for group in self._unstarted:
             group.abandon()
         for stage in self._stages:
             stage.abandon()
         self._close(self._stages)
-        self._past = self._past.with_losses(crew.gone)
-        alive = self._past.alive(crew.schedule, self._past.iteration)
-        if resumed and not crew.gone:
-            self._open(resumed.openings, resuming=True)
-        elif alive.all() and not self._past.chapters:
+        self._past = self._past.with_losses(lost)
+        alive = self._past.running(crew.schedule)
+        if alive.all() and not self._past.chapters:
             whole = Part(np.arange(len(alive)), self._whole.view.diameter_bound, 0, 0)
             self._open([Opening(Key(0, 0, 0), whole, flooded=False)])
         else:
-            self._open(self._openings(spread_news(self._whole, crew, [], alive, alive, self._past.iteration)))
+            self._open(self._openings(spread_news(self._whole, crew, [], alive, alive, self._past.moment)))
 
     def _advance(self, until: int) -> bool:
         """Return whether the run must end here."""
@@ -98,8 +104,8 @@ class Course:
     def _change(self, iteration: int) -> None:
         """A part that the change does not touch knows nothing of it, and goes on."""
         crew = self._crew
-        before, after = (self._past.alive(crew.schedule, k) for k in (iteration - 1, iteration))
-        self._past = replace(self._past, iteration=iteration)
+        before, self._past = self._past.running(crew.schedule), replace(self._past, moment=iteration)
+        after = self._past.running(crew.schedule)
         touched: list[Stage] = []
         spared = np.zeros(len(self._x), dtype=bool)
 
@@ -133,17 +139,21 @@ class Course:
         self._past = self._crew.agree(lambda: self._past, Past.merged)
 
     def _openings(self, parts: Sequence[Part]) -> list[Opening]:
-        when = self._past.iteration, len(self._past.lost)
-        return [Opening(Key(*when, int(part.members[0])), part, flooded=True) for part in parts]
+        past = self._past
+        changes = len(past.lost) + self._crew.schedule.passed(past.moment)
+        return [
+            Opening(Key(past.reached(part.members), changes, int(part.members[0])), part, flooded=True)
+            for part in parts
+        ]
 
     def _open(self, openings: Sequence[Opening], *, resuming: bool = False) -> None:
         crew, whole, past = self._crew, self._whole, self._past
-        alive = past.alive(crew.schedule, past.iteration)
+        alive = past.running(crew.schedule)
         if not alive.any():
             raise RunError(
                 "the last node that was running has died. `dsg-mpi resume` goes on from the last checkpoint."
             )
-        self._announce([change for change in changes_in(past, crew) if change["iteration"] == past.iteration])
+        self._announce(changes_in(past, crew))
         down = ~alive[whole.view.nodes]
         self._x[down] = whole.start[down]  # A node that comes back remembers nothing.
         whole.group.guard({j: name for j, name in crew.neighbours.items() if alive[j]}, whole.options.timeout)
@@ -173,7 +183,7 @@ class Course:
         """With `note`, the stage is being resumed."""
         (key, part, flooded), crew, group = opening, self._crew, Group()
         if self._whole.options.engine != "local":
-            group = crew.subgroup(part.members.tolist(), crew.tag(key.begun, STAGE))
+            group = crew.subgroup(part.members.tolist(), crew.tag(self._past.moment, STAGE))
             self._unstarted = [group]
         instance = instance_of(part, self._whole, crew, group, self._x, (key.begun, rounds + part.rounds * flooded))
         stage = Stage(key, part, instance, self._whole, crew, flooded=flooded)

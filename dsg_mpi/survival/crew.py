@@ -40,6 +40,7 @@ class Crew:
         self.whole = self.group = group
         self.schedule, self.labels, self.links, self._papers = schedule, labels, links, papers
         self.listener, self.flag = Listener(), ""
+        self.buried: dict[int, str] = {}  # the nodes that earlier runs of the job lost, even before a resume
         self.neighbours: dict[int, str] = {}  # how to name each in a time-out
 
     @cached_property

@@ -14,7 +14,7 @@ from dsg_mpi.survival.schedule import Schedule
 
 def enlist(instance: Instance, options: Membership, neighbours: dict[int, str], listener: Listener) -> Crew:
     group, test, papers = instance.group, instance.test, []
-    holders = group.agree(lambda: int(bool(test and test.rows)), operator.add)
+    holders = group.agree(lambda: int(bool(test and test.rows and test.owners is None)), operator.add)
 
     def prepare() -> tuple[Any, ...]:
         assert instance.topology

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from dsg_mpi.arrays import Floats
-from dsg_mpi.loop.checkpoints import ERA_FILE, Checkpoints, folder_of
+from dsg_mpi.loop.checkpoints import ERA_FILE, Checkpoints, Place, folder_of
 from dsg_mpi.loop.fingerprint import require_same
 from dsg_mpi.results.shards import read_shard, write_shard
 from dsg_mpi.setup.instance import Instance
@@ -42,13 +42,31 @@ class Eras:
         self.verified = False
 
     def of_stage(self, stage: Stage, note: Callable[[str], None] | None) -> Checkpoints:
-        place = int(stage.nodes[0]), stage.key.begun, f".{stage.key}" * stage.flooded
-        checkpoints = Checkpoints(self._out, self._label, stage.instance, self._identity, place)
+        checkpoints = self._checkpoints(stage.instance, int(stage.nodes[0]), stage.key, flooded=stage.flooded)
+        checkpoints.add_parts = lambda: Past(0, {stage.key: stage.chapter()}).snapshot()[1]
         if note:
             checkpoints.find(note)
         else:
             checkpoints.remove_all()
         return checkpoints
+
+    def _checkpoints(self, instance: Instance, node: int, key: Key, *, flooded: bool) -> Checkpoints:
+        place = Place(
+            node, key.begun, f".{key}" * flooded, self._crew.schedule.last_before(instance.options.iterations)
+        )
+        return Checkpoints(self._out, self._label, instance, self._identity, place)
+
+    def salvage(self, era: Era) -> tuple[Past, Floats]:
+        """Where a rank is lost before the era could be resumed: what this one's newest checkpoint holds."""
+        node = self._instance.view.nodes.start
+        for key, part, flooded in era.openings:
+            if node in part.members and (
+                saved := self._checkpoints(self._instance, node, key, flooded=flooded).newest()
+            ):
+                return era.past.merged(Past.restored({"moment": 0, "lost": []}, saved)), np.array(
+                    saved["state"]["x"], ndmin=2
+                )
+        return era.past, era.x
 
     def save(self, past: Past, stages: Sequence[Stage]) -> None:
         """Every running process calls it."""
@@ -96,8 +114,8 @@ class Eras:
 
         (past, openings), own = group.from_root(shared), group.deal(shares)
         group.each(lambda: require_same(own[0][0] or self._identity, self._identity))
-        if past.iteration > instance.options.iterations:
-            group.refuse(f"{self._label} has already run {past.iteration:,} iterations. Give --iterations more.")
+        if past.reached() > instance.options.iterations:
+            group.refuse(f"{self._label} has already run {past.reached():,} iterations. Give --iterations more.")
         x = np.array([start if row is None else row for (_, row), start in zip(own, instance.start, strict=True)])
         self.found, self.verified = Era(past, openings, x), True
         return None

@@ -14,7 +14,7 @@ class Key(NamedTuple):
     """It names a stage, and sorts stages by time."""
 
     begun: int  # the iteration
-    losses: int  # of processes, before it
+    changes: int  # before it: the processes lost, and the moments of the schedule
     first: int  # its first node
 
     def __str__(self) -> str:
@@ -76,7 +76,7 @@ MEASURED = ("iterations", "rounds", "seconds", "closing_rounds")
 
 @dataclass(frozen=True)
 class Past:
-    iteration: int = 0  # that the furthest node has reached
+    moment: int = 0  # the last iteration at which the schedule's changes were made
     chapters: dict[Key, Chapter] = field(default_factory=dict)
     lost: dict[int, tuple[int, str]] = field(default_factory=dict)  # by node: the iteration, and what happened
 
@@ -85,13 +85,25 @@ class Past:
         chapters = self.chapters | other.chapters
         for key in self.chapters.keys() & other.chapters.keys():
             chapters[key] = self.chapters[key].merged(other.chapters[key])
-        return Past(max(self.iteration, other.iteration), chapters, other.lost | self.lost)
+        return Past(max(self.moment, other.moment), chapters, other.lost | self.lost)
 
     def with_chapter(self, key: Key, chapter: Chapter) -> "Past":
-        return self.merged(Past(key.begun + chapter.iterations, {key: chapter}))
+        return self.merged(Past(0, {key: chapter}))
 
     def with_losses(self, gone: dict[int, str]) -> "Past":
-        return replace(self, lost={node: (self.iteration, what) for node, what in gone.items()} | self.lost)
+        return replace(self, lost={node: (self.reached([node]), what) for node, what in gone.items()} | self.lost)
+
+    def reached(self, nodes: Any = None) -> int:
+        """The iteration that the furthest of these nodes has come to. Each part of a split network has its own pace."""
+        theirs = (
+            (key, each) for key, each in self.chapters.items() if nodes is None or np.isin(nodes, each.members).any()
+        )
+        return max([self.moment, *(key.begun + chapter.iterations for key, chapter in theirs)])
+
+    def running(self, schedule: Schedule) -> Bools:
+        alive = schedule.alive(self.moment)
+        alive[list(self.lost)] = False
+        return alive
 
     def alive(self, schedule: Schedule, iteration: int) -> Bools:
         alive = schedule.alive(iteration)
@@ -107,7 +119,7 @@ class Past:
         return starts, ends
 
     def snapshot(self) -> tuple[dict[str, Any], Parts]:
-        header = {"iteration": self.iteration, "lost": [[node, *how] for node, how in self.lost.items()]}
+        header = {"moment": self.moment, "lost": [[node, *how] for node, how in self.lost.items()]}
         parts: Parts = {}
         for key, chapter in self.chapters.items():
             figures = dict(vars(chapter))
@@ -121,7 +133,7 @@ class Past:
         for name in (name.removeprefix("chapter:") for name in parts if name.startswith("chapter:")):
             nested: dict[str, Any] = {kind: parts.get(f"{kind}:{name}", {}) for kind in ("history", "tables")}
             chapters[Key(*map(int, name.split("-")))] = Chapter(**nested, **parts[f"chapter:{name}"])
-        return cls(header["iteration"], chapters, {node: (since, what) for node, since, what in header["lost"]})
+        return cls(header["moment"], chapters, {node: (since, what) for node, since, what in header["lost"]})
 
 
 def start_of(members: Ints, ends: Floats) -> Clock:

@@ -24,7 +24,7 @@ def members_here(view: View, members: Ints) -> Ints:
 def instance_of(part: Part, whole: Instance, crew: Crew, group: Group, x: Floats, since: tuple[int, int]) -> Instance:
     """`x` has a row for each node of this process, and `since` the iteration and the round that the part starts at."""
     rows = members_here(whole.view, part.members) - whole.view.nodes.start
-    topology, test, own_measures = None, whole.test, whole.own_measures
+    topology, test, own_measures = None, whole.test and whole.test.of_nodes(part.members), whole.own_measures
     if group.rank == 0:
         topology, own_measures = _topology_among(crew.papers.topology, part.members), crew.papers.own_measures
         test = test and test._replace(rows=crew.papers.test_rows or test.rows)

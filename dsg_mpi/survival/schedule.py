@@ -54,6 +54,10 @@ class Schedule(NamedTuple):
         """How many of the moments have come."""
         return bisect_right(self.moments, iteration)
 
+    def last_before(self, limit: int) -> int:
+        """The last moment that a run of so many iterations comes to, or −1."""
+        return max((moment for moment in self.moments if moment < limit), default=-1)
+
     def next_moment(self, iteration: int, limit: int) -> int:
         return min([limit, *self.moments[self.passed(iteration) :]])
 

@@ -60,12 +60,15 @@ class Stage:
         instance.options = replace(options, target_error=None, tol=tol, measure=measure)
 
     def start(self, plan: Plan, request: StopRequest, checkpoints: Checkpoints | None) -> None:
-        instance, moments = self.instance, self._crew.schedule.moments
-        self.plan = instance.group.each(lambda: make_plan(plan.choice, instance))
+        instance = self.instance
+        try:
+            self.plan = instance.group.each(lambda: make_plan(plan.choice, instance))
+        except InputError:
+            self.plan = plan  # Its costs lack a constant, as linear ones lack L. That of the whole network will do.
         self.checkpoints = checkpoints
         self.loop = make_loop(instance, self.plan, request, checkpoints, begun=self.key.begun, nodes=self.nodes)
         # Nodes that had stopped would never meet the next change.
-        self.loop.earliest_stop = max(moments, default=-1) + 1 - self.key.begun
+        self.loop.earliest_stop = self._crew.schedule.last_before(instance.options.iterations) + 1 - self.key.begun
         instance.group.synchronize()
 
     def advance(self, until: int) -> None:

@@ -25,7 +25,7 @@ def history_of(past: Past, schedule: Schedule) -> dict[str, Floats]:
         spent["rows"] = [round(chapter.work()[1]) for chapter in chapters.values()]
     stage_of, blocks, last = np.full(schedule.size, -1), [], -1
     eras = [(begun, list(numbers)) for begun, numbers in groupby(range(len(keys)), lambda number: keys[number].begun)]
-    for (begun, numbers), (end, _) in zip(eras, [*eras[1:], (past.iteration, [])], strict=True):
+    for (begun, numbers), (end, _) in zip(eras, [*eras[1:], (past.reached(), [])], strict=True):
         for number in numbers:
             stage_of[chapters[keys[number]].members] = number
         running = np.unique(stage_of[past.alive(schedule, begun) & (stage_of >= 0)]).tolist()
@@ -62,8 +62,8 @@ def _combined(name: str, values: Floats, sizes: list[int]) -> Floats:
 
 def node_steps_of(past: Past, size: int) -> tuple[Floats | None, int]:
     """The traced nodes' steps, which are NaN while a node is down, and the iterations between samples."""
-    stride = 2 ** (past.iteration // TRACE_SAMPLES).bit_length()
-    iterations = np.arange(0, past.iteration + 1, stride)
+    stride = 2 ** (past.reached() // TRACE_SAMPLES).bit_length()
+    iterations = np.arange(0, past.reached() + 1, stride)
     steps = np.full((min(size, TRACED_NODES), len(iterations)), np.nan)
     for key, chapter in sorted(past.chapters.items()):
         within = (iterations >= key.begun) & (iterations <= key.begun + chapter.iterations)

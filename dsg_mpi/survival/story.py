@@ -23,11 +23,10 @@ class Ending(NamedTuple):
     optimal_objective: float | None
 
 
-def changes_in(past: Past, crew: Crew, *, made_until: int | None = None) -> list[NodeChange]:
-    until = past.iteration if made_until is None else made_until
+def changes_in(past: Past, crew: Crew) -> list[NodeChange]:
     events = [(since, node, what) for node, (since, what) in past.lost.items()]
     for iteration, node, joins in crew.schedule.changes:
-        if iteration <= until and iteration < past.lost.get(node, (iteration + 1, ""))[0]:
+        if iteration <= past.moment and iteration < past.lost.get(node, (iteration + 1, ""))[0]:
             events.append((iteration, node, "joined" if joins else "crashed"))
     starts = past.clocks(crew.schedule.size)[0]
     times = {iteration: round_at(past, starts, iteration) for iteration, *_ in events}
@@ -66,11 +65,10 @@ def tell(past: Past, endings: dict[Key, Ending], iterates: Floats | None, whole:
         rows=round(rows) if whole.sampling else None,
         epochs=round(rows) / whole.sampling.rows if whole.sampling else None,
     )
-    last_change = max(key.begun for key in past.chapters)
     return replace(
         result,
         survivors=[crew.labels[node] for node in np.sort(np.concatenate(members)).tolist()],
-        changes=changes_in(past, crew, made_until=max(last_change, past.iteration - 1)),
+        changes=changes_in(past, crew),
         parts=[_part(*each, crew) for each in zip(results, members, map(endings.__getitem__, keys), strict=True)],
     )
 

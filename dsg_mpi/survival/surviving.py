@@ -80,6 +80,9 @@ class SurvivingCrew(Crew):
         """A rank that left at once could no longer tell the others that the last real phase is over."""
         self.on_regroup = lambda: None
         self.persist(lambda: None, FAREWELL_SECONDS)
+        for node in sorted(self.gone.keys() - self.buried.keys()):
+            text = f"node {self.labels[node]} {self.gone[node].upper()} after the last iteration. The results stand."
+            self.listener.show(text, warning=True)
         if self.group.rank == 0 and ulfm.WANTS_SIGN_OFF in os.environ:
             print(f"{self.group.size:,} of {self.whole.size:,}{ulfm.SIGN_OFF}", file=sys.stderr, flush=True)
         if self.gone:

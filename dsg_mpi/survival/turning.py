@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from dsg_mpi.group.mpi import MpiGroup
     from dsg_mpi.group.subgroup import Subgroup
 
+WAVE_STEPS = 100  # at most, for each node. A method that hardly ever talks must hear of a change all the same
 Waves = Sequence[tuple[Stage, Bools]]  # each stage that the change touches, with those of its nodes that stop first
 
 
@@ -28,7 +29,7 @@ def spread_news(
 ) -> list[Part]:
     """Return the new parts of this process's nodes. `spared` marks those of them that go on as they were."""
     taking_part = (before | after)[whole.view.nodes] & (True if spared is None else ~spared)
-    most_steps = whole.options.iterations - iteration
+    most_steps = WAVE_STEPS * whole.view.size
     if whole.options.engine == "local":
         for stage, stopped in waves:
             assert stage.wave and stage.instance.topology

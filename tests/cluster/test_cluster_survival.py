@@ -77,9 +77,12 @@ def test_deaths_at_awkward_moments(ulfm, tmp_path, deaths, survivors):
 
 
 def test_results_outlive_their_writers_and_the_next_method_starts_without_them(ulfm, tmp_path):
-    (first, second), _ = survive(ulfm, tmp_path, "0:writing:1,1:closing:1,2:farewell:1", "--method", "auto,nids")
+    (first, second), log = survive(
+        ulfm, tmp_path, "0:writing:1,1:closing:1,2:plot:1,3:farewell:1", "--method", "auto,nids"
+    )
     assert_survived(first, "01234")
     assert_survived(second, "1234")
+    assert "node 2 DIED after the last iteration" in log
     stored = dsg_mpi.load(tmp_path)
     assert stored["auto"].iterates == pytest.approx(np.tile(optimum("01234"), (5, 1)), rel=1e-6)
     assert stored["auto"].optimum == pytest.approx(optimum("01234"))
@@ -103,11 +106,33 @@ def test_a_checkpoint_after_a_death_resumes_under_any_mpi(ulfm, tmp_path):
     flags = ["--method", "tracking", "--tol", 0, "--iterations", 60]
     (before,), _ = survive(ulfm, tmp_path, "0:iteration:20", *flags, nodes=4)
     assert_refused(dsg("resume", tmp_path), "--survive needs an MPI with ULFM")
+    experiment = tmp_path / "experiment.toml"  # with a second method, as if the job had been stopped before it
+    experiment.write_text(experiment.read_text().replace('"tracking"', '"tracking", "nids"'))
     done = dsg("resume", tmp_path, "--no-survive", "--tol", 1e-8, "--iterations", 9999, "--json", "--no-plot")
     assert "resumes from iteration 60" in done.stderr
-    (after,) = json.loads(done.stdout)["runs"]
+    after, following = json.loads(done.stdout)["runs"]
     assert_survived(after, "123")
+    assert_survived(following, "123")
     assert after["changes"] == before["changes"]
+
+
+def test_a_death_while_resuming_loses_no_checkpoint(ulfm, tmp_path):
+    survive(ulfm, tmp_path, "", "--method", "tracking,extra", "--tol", 0, "--iterations", 50, nodes=3)
+    flags = ["--iterations", 80, "--launcher", ulfm, "--json", "--no-plot"]
+    done = dsg("resume", tmp_path, *flags, env=dying("0:restart:1"))
+    for run in json.loads(done.stdout)["runs"]:
+        assert [(change["node"], change["iteration"]) for change in run["changes"]] == [("0", 50)]
+        assert history(tmp_path, run["method"])["iteration"].tolist() == list(range(81))
+
+
+def test_a_part_that_is_ahead_does_not_set_the_clock_of_another(ulfm, tmp_path):
+    flags = ["--method", "nids", "--tol", 0, "--iterations", 400, "--slow-node", "2:5", "--crash", "1:5"]
+    done = dsg(
+        "run", *JOB, "-n", 5, "--graph", "path", *flags, "--launcher", ulfm, "--out", tmp_path, env=dying("4:step:100")
+    )
+    (run,) = json.loads(done.stdout)["runs"]
+    assert run["changes"][1]["iteration"] < 110
+    assert run["parts"][1]["solution"] == pytest.approx(optimum("23"), rel=1e-6)
 
 
 @pytest.mark.parametrize("frozen", ["0:writing:1:STOP", "0:iteration:20:STOP,2:flood:1:STOP"])

@@ -77,7 +77,8 @@ def _load(sources: list[Source], options: DataOptions, agree: Agree) -> Loaded:
 
     shards: list[Shard] = []
     across(agree, data.parts, lambda part: shards.append(_shard(part, schema, Counter())), first)
-    return Loaded(shards, schema, _test_rows(data, options, source, agree))
+    test = _test_rows(data, options, source, agree)
+    return Loaded(shards, schema, test, [part.features.shape[0] for part in data.held])
 
 
 def _shard(part: Part, schema: Schema, surprises: Surprises) -> Shard:

@@ -1,6 +1,6 @@
 """What reading data takes and gives. Every rank imports this, so it needs only NumPy."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -114,3 +114,4 @@ class Loaded(NamedTuple):
     shards: list[Shard]  # one for each source
     schema: Schema
     test: Shard | None  # this process's test rows, all of which have labels; there may be none
+    held_out: Sequence[int] = ()  # how many of them each source gave, where they are a share
