@@ -1,5 +1,6 @@
 """End a process so that no other rank is left waiting for it."""
 
+import atexit
 import math
 import os
 import signal
@@ -15,7 +16,7 @@ from dsg_mpi.launch.environment import EXPECTED_RANKS
 
 GRACE = 1.0  # seconds for ranks that fail together to finish their own clean-up
 LINGER = 2.0  # seconds for a user's threads to end
-FINALIZE = 10  # seconds for MPI to end, when ranks are lost
+FINALIZE = 3  # seconds for MPI to end, when ranks are lost
 CUT_OFF = f"its host {os.uname().nodename} is cut off from most of the ranks, which go on without it"
 GIVING_UP = "dsg-mpi: the silent ranks are not waited for. The job ends with status "
 
@@ -58,6 +59,7 @@ def abort_on_uncaught_errors(rank: int) -> None:
 
     if getattr(earlier, "__module__", "") != __name__:
         sys.excepthook = hook
+        atexit.register(_limit_finalize)  # Registered so early, it runs after a script's own handlers.
 
 
 def note_lost_ranks(*, some_linger: bool = False, speaks: bool = False) -> None:
@@ -84,7 +86,6 @@ def outlast_threads(status: int) -> None:
 
 
 def _leave_the_rest(status: int) -> NoReturn:
-    """MPI_Finalize may wait for a lost rank. Under ULFM, a rank that a signal ends leaves the job's status at 0."""
     from mpi4py import MPI
 
     _flush()
@@ -95,10 +96,16 @@ def _leave_the_rest(status: int) -> NoReturn:
                 time.sleep(GRACE)
                 abort_job(0, lambda: None, status)
     elif status == 0:
-        signal.signal(signal.SIGALRM, signal.SIG_DFL)
-        signal.alarm(FINALIZE)
+        _limit_finalize()
         MPI.Finalize()
     os._exit(status)
+
+
+def _limit_finalize() -> None:
+    """After a loss, MPI_Finalize now and then hangs. Under ULFM, a rank that a signal ends fails no job."""
+    if ranks_are_lost():
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.alarm(FINALIZE)
 
 
 def _flush() -> None:

@@ -76,13 +76,18 @@ class SurvivingCrew(Crew):
         self.on_regroup()
         return went_on
 
-    def disband(self) -> None:
-        """A rank that left at once could no longer tell the others that the last real phase is over."""
-        self.on_regroup = lambda: None
-        self.persist(lambda: None, FAREWELL_SECONDS)
+    def _name_late_deaths(self) -> None:
         for node in sorted(self.gone.keys() - self.buried.keys()):
             text = f"node {self.labels[node]} {self.gone[node].upper()} after the last iteration. The results stand."
             self.listener.show(text, warning=True)
+        self.buried |= self.gone
+
+    def disband(self) -> None:
+        """A rank that left at once could no longer tell the others that the last real phase is over."""
+        self.on_regroup = lambda: None
+        self._name_late_deaths()
+        self.persist(lambda: None, FAREWELL_SECONDS)
+        self._name_late_deaths()
         if self.group.rank == 0 and ulfm.WANTS_SIGN_OFF in os.environ:
             print(f"{self.group.size:,} of {self.whole.size:,}{ulfm.SIGN_OFF}", file=sys.stderr, flush=True)
         if self.gone:

@@ -78,7 +78,7 @@ def test_deaths_at_awkward_moments(ulfm, tmp_path, deaths, survivors):
 
 def test_results_outlive_their_writers_and_the_next_method_starts_without_them(ulfm, tmp_path):
     (first, second), log = survive(
-        ulfm, tmp_path, "0:writing:1,1:closing:1,2:plot:1,3:farewell:1", "--method", "auto,nids"
+        ulfm, tmp_path, "0:writing:1,1:closing:1,2:plot:1,4:farewell:1", "--method", "auto,nids"
     )
     assert_survived(first, "01234")
     assert_survived(second, "1234")
@@ -139,7 +139,7 @@ def test_a_part_that_is_ahead_does_not_set_the_clock_of_another(ulfm, tmp_path):
 def test_a_frozen_rank_counts_as_dead_and_is_ended(ulfm, tmp_path, frozen):
     (run,), log = survive(ulfm, tmp_path, frozen, "--timeout", 4, nodes=4)
     assert_survived(run, "0123" if "writing" in frozen else "13")
-    assert ("WENT SILENT" in log) != ("writing" in frozen)
+    assert "node 0 WENT SILENT" in log
 
 
 def test_python_gets_the_results_from_the_rank_that_took_over(ulfm, monkeypatch):
