@@ -90,8 +90,7 @@ class Course:
         self._past = self._past.with_losses(lost)
         alive = self._past.running(crew.schedule)
         if alive.all() and not self._past.chapters:
-            whole = Part(np.arange(len(alive)), self._whole.view.diameter_bound, 0, 0)
-            self._open([Opening(Key(0, 0, 0), whole, flooded=False)])
+            self._open([Opening.first(self._whole.view)])
         else:
             self._open(self._openings(spread_news(self._whole, crew, [], alive, alive, self._past.moment)))
 

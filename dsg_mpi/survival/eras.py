@@ -20,12 +20,18 @@ from dsg_mpi.survival.crew import Crew
 from dsg_mpi.survival.news import Part
 from dsg_mpi.survival.past import Key, Past
 from dsg_mpi.survival.stage import Stage
+from dsg_mpi.topology.view import View
 
 
 class Opening(NamedTuple):
     key: Key
     part: Part
     flooded: bool
+
+    @classmethod
+    def first(cls, view: View) -> "Opening":
+        """Of the whole network, whose nodes know of each other from set-up."""
+        return cls(Key(0, 0, 0), Part(np.arange(view.size), view.diameter_bound, 0, 0), flooded=False)
 
 
 class Era(NamedTuple):
@@ -94,11 +100,22 @@ class Eras:
     def remove_all(self) -> None:
         """Each stage clears its own, when it starts."""
 
+    def _find_plain(self, note: Callable[[str], None]) -> None:
+        """A run that began without --survive has the checkpoints of a first stage, and no era."""
+        instance = self._instance
+        plain = Checkpoints(self._out, self._label, instance, self._identity)
+        plain.find(lambda text: None)
+        self.verified = plain.verified
+        if plain.verified:
+            self.found = Era(Past(), [Opening.first(instance.view)], instance.start.copy())
+        else:
+            note(f"{self._label} has no complete checkpoint, and starts from the beginning.")
+
     def find(self, note: Callable[[str], None]) -> None:
         group, instance = self._instance.group, self._instance
         read = group.on_root(lambda: read_shard(self._path))
         if not group.from_root(lambda: bool(read)):
-            return note(f"{self._label} has no complete checkpoint, and starts from the beginning.")
+            return self._find_plain(note)
         header, parts = read or ({}, {})
 
         def shared() -> tuple[Past, list[Opening]]:

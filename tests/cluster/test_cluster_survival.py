@@ -18,7 +18,7 @@ import killing
 from mortal_cost import optimum
 
 COST = f"{ROOT}/scripts/mortal_cost.py:Mortal"
-JOB = ["--problem", COST, "--method", "auto", "--tol", 1e-8, "--survive", "--no-plot", "--json"]
+JOB = ["--problem", COST, "--method", "auto", "--tol", 1e-8, "--survive", "--no-plot", "--json", "--graph", "complete"]
 
 
 @pytest.fixture
@@ -123,6 +123,14 @@ def test_a_death_while_resuming_loses_no_checkpoint(ulfm, tmp_path):
     for run in json.loads(done.stdout)["runs"]:
         assert [(change["node"], change["iteration"]) for change in run["changes"]] == [("0", 50)]
         assert history(tmp_path, run["method"])["iteration"].tolist() == list(range(81))
+
+
+def test_a_run_can_be_resumed_with_survive_though_it_began_without(ulfm, tmp_path):
+    assert dsg("run", *JOB, "--no-survive", "-n", 3, "--tol", 0, "--iterations", 20, "--out", tmp_path).returncode == 0
+    flags = ["--survive", "--tol", 1e-8, "--iterations", 999, "--launcher", ulfm, "--json", "--no-plot"]
+    done = dsg("resume", tmp_path, *flags, env=dying("1:iteration:10"))
+    assert "resumes from iteration 20" in done.stderr
+    assert_survived(json.loads(done.stdout)["runs"][0], "02")
 
 
 def test_a_part_that_is_ahead_does_not_set_the_clock_of_another(ulfm, tmp_path):
