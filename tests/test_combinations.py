@@ -106,7 +106,8 @@ def attempt(pair, method, folder):
     assert len(run.changes or ()) == len({"crashes", "real deaths"} & set(pair))
     warnings = [note for note in results.notes if "not exact" in note]
     if "a model" in pair:
-        assert run.objective < 0.1 * np.var(DATA["data"][1])
+        rows, targets = DATA["data"]
+        assert np.mean((run.predict(rows) - targets) ** 2) < 0.1 * np.var(targets)
     else:
         assert run.relative_error < (0.5 if warnings else 0.1 if "batches" in pair else 1e-3)
     return warnings
@@ -131,7 +132,7 @@ def test_the_table_has_every_pair():
     assert list(cells()) == sorted(combinations(FEATURES, 2), key=lambda pair: [*FEATURES].index(pair[1]))
 
 
-@pytest.mark.parametrize("pair", combinations(FEATURES, 2), ids=" with ".join)
+@pytest.mark.parametrize("pair", list(combinations(FEATURES, 2)), ids=" with ".join)
 def test_a_pair_does_as_the_table_says(pair, tmp_path):
     if "a model" in pair:
         pytest.importorskip("torch")

@@ -147,7 +147,7 @@ def test_a_part_that_is_ahead_does_not_set_the_clock_of_another(ulfm, tmp_path):
 def test_a_frozen_rank_counts_as_dead_and_is_ended(ulfm, tmp_path, frozen):
     (run,), log = survive(ulfm, tmp_path, frozen, "--timeout", 4, nodes=4)
     assert_survived(run, "0123" if "writing" in frozen else "13")
-    assert "node 0 WENT SILENT" in log
+    assert f"{'node 0' if 'writing' in frozen else 'nodes 0, 2'} WENT SILENT" in log
 
 
 def test_python_gets_the_results_from_the_rank_that_took_over(ulfm, monkeypatch):

@@ -25,7 +25,7 @@ Y = np.array([0, 1, 1, 0])
 
 
 def read(path, task="regression", **options):
-    (shard,), schema, _ = load([path], DataOptions(task, **options))
+    (shard,), schema, *_ = load([path], DataOptions(task, **options))
     return shard, schema
 
 

@@ -26,7 +26,7 @@ DENSE = "1.5,3,no\n0, 1,'yes, at 5%'\n% more\n4,2,no\n"
 
 
 def read(path, task="binary", **options):
-    (shard,), schema, _ = load([path], DataOptions(task, **options))
+    (shard,), schema, *_ = load([path], DataOptions(task, **options))
     return shard, schema
 
 

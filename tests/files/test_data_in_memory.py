@@ -89,7 +89,7 @@ def test_a_pair_gives_the_bits_of_an_npz_file(tmp_path, layout):
     [Y * 7 - 2, Y == 1, Y + 1.0, np.array(["1", "2"])[Y], np.array(["no", "yes"], object)[Y], pd.Categorical(Y + 3)],
 )
 def test_labels_come_back_in_their_own_type(features, labels):
-    (shard,), schema, _ = load([(features, labels)], DataOptions("binary"))
+    (shard,), schema, *_ = load([(features, labels)], DataOptions("binary"))
     assert repr(predictions(schema, shard.targets).tolist()) == repr(labels.tolist())
 
 

@@ -63,7 +63,7 @@ def test_new_rows_match_scikit_learn(tmp_path, form):
 
 def test_training_rows_encode_to_their_own_bits():
     frame = TRAIN.assign(town=["Oslo", None, "OSLO", "Lima"], size=[1, np.nan, 3, 0.1])
-    (shard,), schema, _ = load([frame], DataOptions("multiclass", missing="mean"))
+    (shard,), schema, *_ = load([frame], DataOptions("multiclass", missing="mean"))
     features, targets, _ = encode(schema, frame)
     assert features.tobytes() == shard.features.tobytes() and np.array_equal(targets, shard.targets)
 
@@ -149,7 +149,7 @@ def test_a_share_is_held_out_before_scaling(source):
     def held(seed):
         return load([source], DataOptions("regression", standardize=True, test=0.25, seed=seed))
 
-    (train,), schema, test = held(1)
+    (train,), schema, test, _ = held(1)
     assert schema.rows == 15 and sorted([*train.targets, *test.targets]) == list(range(20))
     expected = StandardScaler().fit(train.targets[:, None] ** 2).transform(test.targets[:, None] ** 2)
     np.testing.assert_allclose(test.features[:, :1], expected)
@@ -157,13 +157,13 @@ def test_a_share_is_held_out_before_scaling(source):
 
 
 def test_held_rows_give_no_categories():
-    _, schema, test = load([ROWS], DataOptions("regression", categorical=("tag",), standardize=False, test=0.25))
+    _, schema, test, _ = load([ROWS], DataOptions("regression", categorical=("tag",), standardize=False, test=0.25))
     assert len(schema.feature_names) == 1 + 15 and not test.features[:, 1:-1].any()
     assert any("5 cells of a category" in note for note in schema.notes)
 
 
 def test_a_test_source_gives_its_labelled_rows():
-    _, schema, test = load([TRAIN], DataOptions("multiclass", test=NEW))
+    _, schema, test, _ = load([TRAIN], DataOptions("multiclass", test=NEW))
     assert test.targets.tolist() == [2, -1] and np.array_equal(test.features, encode(schema, NEW).features[[0, 2]])
 
 

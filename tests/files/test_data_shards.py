@@ -72,7 +72,7 @@ LIBSVM = ("1 1:2 3:1\n", "2 0:1 9:4\n1 1:5\n", "3\n", "1 1:2 3:1\n2 0:1 9:4\n1 1
 def test_separate_files_give_the_problem_of_the_joined_file(tmp_path, contents, missing):
     *paths, joined = save(tmp_path, *contents)
     options = DataOptions("multiclass", standardize=True, intercept=True, missing=missing)
-    (whole,), expected, _ = load([joined], options)
+    (whole,), expected, *_ = load([joined], options)
     outcomes, _ = load_apart(paths, options)
     for shards, schema in [load(paths, options)[:2], ([own.shards[0] for own in outcomes], outcomes[-1][1])]:
         features = np.vstack([dense(shard.features) for shard in shards])
@@ -114,7 +114,7 @@ def test_only_one_process_needs_the_test_file(tmp_path):
 
 def test_each_file_may_have_its_own_decimal_mark(tmp_path):
     options = DataOptions("regression")
-    shards, _, _ = load(save(tmp_path, "x,y\n1,1.5\n", "x;y\n2;2,5\n"), options)
+    shards, *_ = load(save(tmp_path, "x,y\n1,1.5\n", "x;y\n2;2,5\n"), options)
     assert [shard.targets[0] for shard in shards] == [1.5, 2.5]
     with pytest.raises(InputError, match=r"part2, line 2.*--decimal"):
         load(save(tmp_path, "x,y\n1,1.5\n", "x;y\n2;2,5\n", "x;y\n3;1,250\n"), options)
@@ -131,7 +131,7 @@ def test_arrays_line_up_by_feature_names(tmp_path):
     np.savez(tmp_path / "0.npz", X=[[1, 2]], y=[1], feature_names=["a", "b"])
     np.savez(tmp_path / "1.npz", X=[[4, 3]], y=[2], feature_names=["b", "a"])
     np.savez(tmp_path / "2.npz", X=[[4, 3, 1]], y=[2])
-    shards, _, _ = load([tmp_path / "0.npz", tmp_path / "1.npz"], DataOptions("regression"))
+    shards, *_ = load([tmp_path / "0.npz", tmp_path / "1.npz"], DataOptions("regression"))
     assert [shard.features.tolist() for shard in shards] == [[[1, 2]], [[3, 4]]]
     with pytest.raises(InputError, match="3 dense features"):
         load([tmp_path / "0.npz", tmp_path / "2.npz"], DataOptions("regression"))
@@ -176,7 +176,7 @@ def test_splits_differ_in_skew():
 @pytest.mark.parametrize("intercept", [True, False])
 def test_coefficients_in_data_units_predict_the_same(tmp_path, intercept):
     paths = save(tmp_path, "a,=b,y\n1,200,u\n2,100,v\n4,900,w\n")
-    (shard,), schema, _ = load(paths, DataOptions("multiclass", intercept=intercept))
+    (shard,), schema, *_ = load(paths, DataOptions("multiclass", intercept=intercept))
     solution = np.random.default_rng(0).normal(size=(3, schema.width))
     rows = list(csv.DictReader(io.StringIO(coefficients_csv(schema, {"dsg": solution.ravel()}))))
     assert [(row["class"], row["feature"]) for row in rows[3:6]] == [("v", "a"), ("v", "'=b"), ("v", "(intercept)")]

@@ -35,7 +35,7 @@ def read(tmp_path):
             content.save(path)
         else:
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        (shard,), schema, _ = load([path], DataOptions(task, **{"standardize": False, "intercept": False} | options))
+        (shard,), schema, *_ = load([path], DataOptions(task, **{"standardize": False, "intercept": False} | options))
         return shard, schema
 
     return read
@@ -43,7 +43,7 @@ def read(tmp_path):
 
 def test_the_example_matches_scikit_learn():
     path = Path(__file__).parents[2] / "examples" / "data" / "breast_cancer.csv"
-    (shard,), schema, _ = load([path], DataOptions("binary"))
+    (shard,), schema, *_ = load([path], DataOptions("binary"))
     features, benign = load_breast_cancer(return_X_y=True)
     np.testing.assert_allclose(shard.features[:, :-1], StandardScaler().fit_transform(features), atol=1e-12)
     assert (shard.features[:, -1] == 1).all()

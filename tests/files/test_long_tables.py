@@ -24,7 +24,7 @@ def rows_of(mark):
 
 def outcome(path, **options):
     try:
-        (shard,), schema, _ = load([path], DataOptions("regression", **options))
+        (shard,), schema, *_ = load([path], DataOptions("regression", **options))
     except InputError as error:
         return str(error)
     return shard.features.tobytes(), shard.targets.tobytes(), schema.notes
@@ -76,7 +76,7 @@ def test_a_long_file_matches_pandas_and_does_not_import_it(tmp_path):
     frame.mask(frame > 3).to_csv(tmp_path / "long.csv", index=False)
     frame[:9].to_csv(tmp_path / "short.csv")
     frame.to_parquet(tmp_path / "long.parquet")
-    (shard,), _, _ = load([tmp_path / "long.csv"], DataOptions("regression", standardize=False, intercept=False))
+    (shard,), *_ = load([tmp_path / "long.csv"], DataOptions("regression", standardize=False, intercept=False))
     assert np.array_equal(np.column_stack([shard.features, shard.targets]), frame.mask(frame > 3).dropna())
     code = (
         "import sys; from dsg_mpi.inputs.data.load import DataOptions, load\n"
