@@ -91,7 +91,7 @@ class Loop:
                     record(state)
                 k = until
             finally:
-                self.iteration = k  # also where a rank's death breaks in
+                self.iteration, self.seconds = k, perf_counter() - clock_zero  # also where a rank's death breaks in
 
             if measures and k == next_sample:
                 measures.sample(k, state.x)

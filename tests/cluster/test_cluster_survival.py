@@ -76,6 +76,14 @@ def test_deaths_at_awkward_moments(ulfm, tmp_path, deaths, survivors):
     assert_survived(run, survivors)
 
 
+def test_the_clock_counts_iterations_whose_history_a_death_took(ulfm, tmp_path):
+    pause, flags = 0.02, ["-n", 3, "--tol", 0, "--iterations", 25, "--launcher", ulfm, "--out", tmp_path]
+    (run,) = json.loads(dsg("run", *JOB, *flags, env=dying("1:iteration:20", pause)).stdout)["runs"]
+    (death,) = run["changes"]
+    # Each iteration sleeps, so no machine is quick enough to fail this.
+    assert run["loop_seconds"] > death["seconds"] >= pause * death["iteration"] > 0
+
+
 def test_results_outlive_their_writers_and_the_next_method_starts_without_them(ulfm, tmp_path):
     (first, second), log = survive(
         ulfm, tmp_path, "0:writing:1,1:closing:1,2:plot:1,4:farewell:1", "--method", "auto,nids"
