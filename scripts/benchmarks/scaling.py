@@ -51,8 +51,9 @@ def measure(case: Case, clone: str | None = None) -> list[float]:
 def compare(name: str, repeats: int, cases: dict[str, Case]) -> Rows:
     """With another version, each figure is followed by its ratio to that one's."""
     clones = [None, os.path.abspath(os.environ[EARLIER])] if os.environ.get(EARLIER) else [None]
-    turns = [[[measure(case, clone) for clone in clones] for case in cases.values()] for _ in range(repeats)]
-    for size, figures in zip(cases, np.median(turns, axis=0), strict=True):
+    for size, case in cases.items():
+        # A size has all its turns together, or one version would always follow the clean-up after a larger run.
+        figures = np.median([[measure(case, clone) for clone in clones] for _ in range(repeats)], axis=0)
         cells = []
         for show, (ours, *theirs) in zip([duration] * 2 + [megabytes] * 3, figures.T, strict=True):
             cells.append(show(ours) + "".join(f" ({ours / each:.2f})" for each in theirs) if ours else "-")
