@@ -13,7 +13,7 @@ from contextlib import suppress
 
 from dsg_mpi.launch.ancestry import Process, descendants
 
-VICTIMS, PAUSE = (11, 0, 23), 2.0  # seconds from one recovery to the next death
+VICTIMS, PAUSE = (11, 0, 23), 3.0  # seconds from one recovery to the next death
 
 
 def ranks_among(pids: list[int]) -> dict[int, int]:
