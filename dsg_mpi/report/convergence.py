@@ -22,6 +22,7 @@ from dsg_mpi.report.columns import (
 from dsg_mpi.report.curves import Curve, draw_curves
 from dsg_mpi.report.document import Drawing, require_x_scale
 from dsg_mpi.report.style import house_style, legend_figure, method_styles, on_users_axes, save_figure, say_empty
+from dsg_mpi.results.changes import REAL_DEATHS
 from dsg_mpi.results.model import Result, Results
 
 Sources: TypeAlias = Mapping[str, Results]  # by the names that tell them apart in a legend; "" for a lone one
@@ -90,6 +91,7 @@ def draw_history(axes: Axes, sources: Sources, y: str, x: str, x_scale: str) -> 
             style,
             run.status == "diverged",
             changes=_changes(run, x),
+            gaps=_gaps(run, x),
         )
         for style, name, results, run in drawn
     ]
@@ -107,6 +109,13 @@ def _changes(run: Result, x: str) -> list[tuple[float, bool]]:
     """Where on the axis `x` nodes left or joined."""
     moments = dict.fromkeys((change["iteration"], change["event"] == "joined") for change in run.changes or ())
     return [(float(np.interp(k, run.history["iteration"], run.history[x])), joined) for k, joined in moments]
+
+
+def _gaps(run: Result, x: str) -> list[float]:
+    """Where the history goes on after a real death, which takes the latest rows with it."""
+    deaths = {change["iteration"] for change in run.changes or () if change["event"] in REAL_DEATHS}
+    rows = np.searchsorted(run.history["iteration"], sorted(deaths))
+    return [float(run.history[x][row]) for row in rows if 0 < row < len(run.history[x])]
 
 
 def _shared_target(sources: Sources) -> float | None:

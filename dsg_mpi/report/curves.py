@@ -29,6 +29,7 @@ class Curve:
     diverged: bool = False
     band: tuple[Floats, Floats, Floats] | None = None  # x, low and high
     changes: Sequence[tuple[float, bool]] = ()  # the x at which a node left or joined, and whether it joined
+    gaps: Sequence[float] = ()  # the x at which the history goes on, after rows were lost
 
 
 def draw_curves(
@@ -58,7 +59,7 @@ def draw_curves(
         few: dict[str, Any] = {"markevery": None} if len(x) < 4 or not np.ptp(x) else {}
         if is_sparse and not few:
             few = {"markevery": -(-len(x) // MARKED_SAMPLES)}  # on real samples only
-        handles += axes.plot(x, y, label=curve.label, **line_style(curve.style) | few)
+        handles += axes.plot(*_broken(x, y, curve.gaps), label=curve.label, **line_style(curve.style) | few)
         colour = handles[-1].get_color()
         if curve.band:
             shown = (curve.band[0] > 0) | (not log_x)
@@ -68,6 +69,7 @@ def draw_curves(
             axes.plot(x[-1], y[-1], "x", color=colour, markersize=8, markeredgewidth=2, clip_on=not log_y)
 
     values = np.concatenate([np.empty(0), *(line.get_ydata() for line in handles)])
+    values = values[~np.isnan(values)]
     if not len(values):
         say_empty(axes, "no value above zero was recorded" if log_y else "no value was recorded")
         return handles
@@ -81,6 +83,12 @@ def draw_curves(
     scale_x(axes, log=log_x, unit=x_unit)
     draw_grid(axes)
     return handles + _mark_changes(axes, curves, handles, log_x=log_x)
+
+
+def _broken(x: Floats, y: Floats, gaps: Sequence[float]) -> tuple[Floats, Floats]:
+    """A straight line over a gap would show a course that nobody measured."""
+    places = np.searchsorted(x, gaps)
+    return np.insert(x.astype(float), places, np.nan), np.insert(y.astype(float), places, np.nan)
 
 
 def _mark_changes(axes: Axes, curves: Sequence[Curve], lines: Sequence[Any], *, log_x: bool) -> list[Any]:

@@ -6,6 +6,7 @@ from itertools import groupby
 from dsg_mpi.results.model import NodeChange, PartResult, Result
 
 MOST_NAMED = 8  # nodes, events or parts in a row
+REAL_DEATHS = ("died", "went silent")  # the events that --survive meets, as against acted ones
 
 
 def named(labels: Sequence[str]) -> str:
@@ -17,7 +18,7 @@ def describe_changes(changes: Sequence[NodeChange]) -> Iterator[str]:
     for (iteration, event), group in groupby(changes, lambda change: (change["iteration"], change["event"])):
         alike = list(group)
         text = f"{named([change['node'] for change in alike])} {event} at iteration {iteration:,}"
-        if event in ("died", "went silent"):
+        if event in REAL_DEATHS:
             text = text.replace(event + " at", event.upper() + " at") + f", after {alike[0]['seconds']:.1f} s"
         yield text
 

@@ -60,6 +60,11 @@ def test_a_survivor_takes_over_from_rank_0_and_keeps_the_history(ulfm, tmp_path)
     np.testing.assert_allclose(kept["objective"][:100], unbroken["objective"][:100], rtol=1e-9)
     assert not list((tmp_path / "out").glob(".*"))
 
+    drawn = dsg_mpi.load(tmp_path / "out").plot(x="iterations").lines[0].get_xdata()
+    (gap,) = np.flatnonzero(np.isnan(drawn))
+    assert drawn[gap + 1] == run["changes"][0]["iteration"]
+    assert np.nanmax(np.diff(drawn)) == 1, "no line may bridge the lost iterations"
+
 
 @pytest.mark.parametrize(
     ("deaths", "survivors"),
