@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from dsg_mpi.network.wire import Wire
 
 
-def make_node(instance: Instance, *, centralized: bool) -> NetworkNode:
+def make_node(instance: Instance, *, centralized: bool, begun: int = 0) -> NetworkNode:
     view, costs, impairments = instance.view, instance.costs, instance.impairments
     ranks = None if instance.options.engine == "local" else cast("MpiGroup", instance.group)
     if centralized:
@@ -21,7 +21,7 @@ def make_node(instance: Instance, *, centralized: bool) -> NetworkNode:
         from dsg_mpi.network.faults import Faults
         from dsg_mpi.network.impaired import ImpairedNode
 
-        faults = Faults(view, impairments, seed=instance.options.seed, graph_period=instance.graph_period)
+        faults = Faults(view, impairments, seed=instance.options.seed, graph_period=instance.graph_period, begun=begun)
         return ImpairedNode(costs, _wire(instance, ranks), faults, impairments)
     if ranks is None:
         from dsg_mpi.network.local import local_node

@@ -67,10 +67,10 @@ def make_loop(
     """After a change in the nodes, `begun` is the iteration, and `nodes` are the numbers that these had at first."""
     group, options = instance.group, instance.options
     reuse_freed_arrays(instance.start.size)
-    node = make_node(instance, centralized=plan.method.centralized)
-    node.seed(options.seed)
+    node = make_node(instance, centralized=plan.method.centralized, begun=begun)
     if nodes is not None:
         node.begun, node.index = begun, nodes[:, None] if node.stacked else int(nodes[0])
+    node.seed(options.seed)
     if options.batch_size:
         node.draw_batches(options.batch_size, options.seed, saga=plan.method.variance_reduced)
     for cost in instance.costs:

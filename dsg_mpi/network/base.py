@@ -104,8 +104,9 @@ class NetworkNode(OneNode, Rounds):
         self.seed(0)
 
     def seed(self, seed: int) -> None:
-        self.random: Any = Draws(seed, Stream.OWN, self.view.nodes, stacked=self.stacked)
-        self.shared_random: Any = Draws(seed, Stream.SHARED, range(1), stacked=False)
+        """Call it after setting `index` and `begun`, which select the streams and the place in them."""
+        self.random: Any = Draws(seed, Stream.OWN, np.ravel(self.index), self.begun, stacked=self.stacked)
+        self.shared_random: Any = Draws(seed, Stream.SHARED, range(1), self.begun, stacked=False)
 
     def draw_batches(self, batch_size: int, seed: int, *, saga: bool) -> None:
         """From now on, `gradient` samples."""

@@ -7,6 +7,8 @@ import numpy as np
 from dsg_mpi.arrays import Floats, Ints
 from dsg_mpi.seeds import Stream
 
+MOST_DRAWS_PER_ITERATION = 2**32  # from one stream
+
 
 def _scramble(bits: Any) -> Any:
     """The finalizer of SplitMix64."""
@@ -16,9 +18,14 @@ def _scramble(bits: Any) -> Any:
 
 
 class Dice:
-    """One uniform number for each of `names` at each tick of a clock."""
+    """One uniform number for each of `names` at each tick of a clock.
 
-    def __init__(self, seed: int, stream: Stream, names: Ints) -> None:
+    Clocks restart at 0 when nodes crash or join. `begun` is the iteration of that restart, and it skips so far
+    ahead in every stream that no earlier number is drawn again.
+    """
+
+    def __init__(self, seed: int, stream: Stream, names: Ints, begun: int = 0) -> None:
+        self._skipped = np.uint64(int(begun) * MOST_DRAWS_PER_ITERATION % 2**64)
         salt = _scramble(_scramble(np.array([seed], dtype=np.uint64) + 1) + int(stream))
         self._keys = _scramble(_scramble(names.astype(np.uint64) + 1) ^ salt)
         self._ticks = max(1, min(256, 2**16 // max(len(names), 1)))  # drawn at once
@@ -33,22 +40,21 @@ class Dice:
 
     def span(self, first: int, count: int) -> Floats:
         """A row for each of so many ticks."""
-        ticks = np.arange(first, first + count, dtype=np.uint64)
+        ticks = np.arange(first, first + count, dtype=np.uint64) + self._skipped
         return (_scramble(self._keys + ticks[:, None] * 0x9E3779B97F4A7C15) >> 11) * 2.0**-53
 
 
 class Draws:
     """A stream of random numbers for methods, as `methods.node.Random` describes it."""
 
-    def __init__(self, seed: int, stream: Stream, nodes: range, *, stacked: bool) -> None:
-        self._source, self._stacked = (seed, stream, nodes), stacked
+    def __init__(self, seed: int, stream: Stream, nodes: Ints | range, begun: int = 0, *, stacked: bool) -> None:
+        self._source, self._stacked = (seed, stream, np.array(nodes), begun), stacked
         self._dice: Dice | None = None  # Most methods draw nothing.
         self.drawn = 0
 
     def uniform(self, size: int | None = None) -> Any:
         if self._dice is None:
-            seed, stream, nodes = self._source
-            self._dice = Dice(seed, stream, np.array(nodes))
+            self._dice = Dice(*self._source)
         rows = self._dice(self.drawn)[:, None] if size is None else self._dice.span(self.drawn, size).T
         self.drawn += rows.shape[1]
         if self._stacked:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.arrays import Bools, Floats
+from dsg_mpi.arrays import Bools, Floats, Ints
 from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.impairments import Impairments
 from dsg_mpi.network.dice import Dice
@@ -71,7 +71,10 @@ class Outages:
 class Faults:
     """The impairments as they touch one process's links. `impairments` names nodes by rank."""
 
-    def __init__(self, view: View, impairments: Impairments, *, seed: int, graph_period: int) -> None:
+    def __init__(self, view: View, impairments: Impairments, *, seed: int, graph_period: int, begun: int = 0) -> None:
+        def dice(stream: Stream, names: Ints) -> Dice:
+            return Dice(seed, stream, names, begun)
+
         self._impairments, self._period, self._size = impairments, graph_period, view.size
         incoming, outgoing = view.incoming, view.outgoing
         # Links are listed incoming first, then outgoing.
@@ -86,24 +89,24 @@ class Faults:
             self._cuts.append((cut, np.isin(senders, side) != np.isin(receivers, side)))
 
         edges = np.minimum(senders, receivers) * view.size + np.maximum(senders, receivers)
-        self._outages = Outages(Dice(seed, Stream.FAILURE, edges), *map(self._on_links, ("link_failure", "burst")))
+        self._outages = Outages(dice(Stream.FAILURE, edges), *map(self._on_links, ("link_failure", "burst")))
         self._loss = self._on_links("packet_loss")[: self._split]
-        self._loss_dice = Dice(seed, Stream.LOSS, self._arcs[: self._split])
+        self._loss_dice = dice(Stream.LOSS, self._arcs[: self._split])
         self._delay, self._jitter, bandwidth = (
             self._on_links(n)[self._split :] for n in ("delay", "jitter", "bandwidth")
         )
         self._seconds_a_byte = 8e-6 / np.where(bandwidth > 0, bandwidth, np.inf)
-        self._jitter_dice = Dice(seed, Stream.JITTER, self._arcs[self._split :])
+        self._jitter_dice = dice(Stream.JITTER, self._arcs[self._split :])
 
         # A node follows its neighbours' sleep too, as both ends of a link know that it is down.
         self._nodes = np.unique(np.concatenate([senders, receivers, view.nodes]))
         self._ends = np.searchsorted(self._nodes, [senders, receivers])
         self._own = np.searchsorted(self._nodes, view.nodes)
-        self._naps = Outages(Dice(seed, Stream.SLEEP, self._nodes), *map(self._on_nodes, ("sleep", "sleep_length")))
+        self._naps = Outages(dice(Stream.SLEEP, self._nodes), *map(self._on_nodes, ("sleep", "sleep_length")))
         self._stall, self._stall_time, self._slow = (
             float(self._on_nodes(name)[self._own[0]]) for name in ("stall", "stall_time", "slow")
         )
-        self._stall_dice = Dice(seed, Stream.STALL, np.array(view.nodes[:1]))
+        self._stall_dice = dice(Stream.STALL, np.array(view.nodes[:1]))
         self.sleepy = impairments.anywhere("sleep", "asleep")
         self._awake_links: Any = np.ones(len(senders), dtype=bool)
 
