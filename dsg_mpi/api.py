@@ -36,8 +36,8 @@ def run(
     """Run methods on a problem over a network, as `dsg-mpi run` does. Each flag is a keyword.
 
     `experiment` is a TOML file, which the keywords override. Nothing is written unless `out` names a
-    folder; `resume` continues the run in it. With the default `engine="mpi"` this starts one rank
-    for each node, or under a launcher joins the ranks that exist.
+    folder; `resume` continues the run in it, and takes the other options from there.
+    With the default `engine="mpi"` this starts one rank for each node, or under a launcher joins the ranks that exist.
 
     >>> results = run(nodes=8, graph="ring", method=["auto", "nids@step=0.5/L"], engine="local", progress="off")
     >>> [result.status for result in results.values()]
@@ -52,11 +52,9 @@ def run(
                 raise InputError(f"`{name}` needs a folder. Pass `out` too.")
             return Job(*describe(Path(experiment) if experiment else None, options))
         file = Path(experiment) if experiment else None
-        if resume:
-            from dsg_mpi.experiment.stored import stored_experiment
-
-            file = stored_experiment(Path(out))
-        return Job(*describe(file, options), Output(Path(out), overwrite, resume, plot))
+        return Job(
+            *describe(file, options, resumed=Path(out) if resume else None), Output(Path(out), overwrite, resume, plot)
+        )
 
     results = dispatch(make_job, {**options, "out": out}, functools.partial(_listener, progress))
     if callable(model := options.get("model")):
@@ -93,7 +91,8 @@ def solve(
 ) -> Result:
     """Minimize the sum of the ranks' costs. Every rank of `comm` calls it, with its own cost.
 
-    The graph is needed on rank 0 only. Bad input raises InputError on every rank, and Ctrl-C
+    Each rank may also pass its own vector as `start`. The graph and the other options are rank 0's.
+    Bad input raises InputError on every rank, and Ctrl-C
     KeyboardInterrupt. Any other exception during the iterations aborts the job, since the other
     ranks cannot go on.
     """

@@ -13,9 +13,9 @@ from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.fields import require_known_keys
 from dsg_mpi.experiment.impairments import Impairments
 from dsg_mpi.experiment.keywords import LaunchOptions, RunKeywords
-from dsg_mpi.experiment.model import Experiment, method_list
+from dsg_mpi.experiment.model import Experiment, method_list, overridden
 from dsg_mpi.experiment.references import Objects, reference, split_settings, with_settings
-from dsg_mpi.experiment.stored import read_experiment
+from dsg_mpi.experiment.stored import read_experiment, stored_experiment, upgraded
 from dsg_mpi.methods.base import MethodChoice
 from dsg_mpi.methods.configuring import settings_of
 from dsg_mpi.setup.plan import require_method
@@ -23,10 +23,22 @@ from dsg_mpi.setup.plan import require_method
 MAY_BE_OBJECTS = ("graph", "weights", "data", "test", "start", "optimum")
 
 
-def describe(file: Path | None, keywords: Mapping[str, Any]) -> tuple[Experiment, Objects]:
-    """The keywords override the file, as flags do."""
+def describe(file: Path | None, keywords: Mapping[str, Any], resumed: Path | None = None) -> tuple[Experiment, Objects]:
+    """The keywords override the file, as flags do. Both override the options stored in the `resumed` folder."""
     values, objects = separate(keywords)
-    return read_experiment(file, values), objects
+    if resumed is None:
+        return read_experiment(file, values), objects
+    stored = stored_experiment(resumed)
+    return read_experiment(file or stored, values, _over_stored(file, stored) if file else None), objects
+
+
+def _over_stored(file: Path, stored: Path) -> dict[str, Any]:
+    from dsg_mpi.inputs.files.toml import read_toml
+
+    given = read_toml(file)
+    # As overrides, these two would add to the stored [[node]] tables, and change how the costs are seeded.
+    replacing = {key: value for key, value in given.items() if key not in ("node", "seed")}
+    return overridden(upgraded(read_toml(stored)), replacing) | given
 
 
 def launch_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
