@@ -22,6 +22,8 @@ from dsg_mpi.survival.past import Key, Past
 from dsg_mpi.survival.stage import Stage
 from dsg_mpi.topology.view import View
 
+ERA_COPY = "era-copy.npz"  # No later checkpoint can be resumed without its era, so that is stored twice.
+
 
 class Opening(NamedTuple):
     key: Key
@@ -92,7 +94,8 @@ class Eras:
             header["stages"] = [[key, *part[1:], flooded] for key, part, flooded in openings.values()]
             parts["members"] = {str(key): opening.part.members for key, opening in openings.items()}
             parts["start"] = {"nodes": np.concatenate([nodes for nodes, *_ in identities]), "x": rows}
-            write_shard(self._path, header, parts)
+            for path in (self._path.with_name(ERA_COPY), self._path):
+                write_shard(path, header, parts)
 
         with group.without_timeout():
             group.from_root(write)
@@ -109,11 +112,20 @@ class Eras:
         if plain.verified:
             self.found = Era(Past(), [Opening.first(instance.view)], instance.start.copy())
         else:
+            self.verified = instance.group.agree(self._has_sound_shard, operator.or_)
             note(f"{self._label} has no complete checkpoint, and starts from the beginning.")
+
+    def _has_sound_shard(self) -> bool:
+        """Without its era a shard cannot be resumed, but it still shows whether the problem has changed."""
+        name = "all-nodes" if self._instance.options.engine == "local" else f"node-{self._instance.group.rank:05}"
+        shard = next(filter(None, map(read_shard, self._path.parent.glob(f"*/{name}.*npz"))), None)
+        if shard:
+            require_same(shard[0]["identity"], self._identity)
+        return bool(shard)
 
     def find(self, note: Callable[[str], None]) -> None:
         group, instance = self._instance.group, self._instance
-        read = group.on_root(lambda: read_shard(self._path))
+        read = group.on_root(lambda: read_shard(self._path) or read_shard(self._path.with_name(ERA_COPY)))
         if not group.from_root(lambda: bool(read)):
             return self._find_plain(note)
         header, parts = read or ({}, {})
