@@ -9,6 +9,7 @@ from dsg_mpi.experiment.references import Objects
 from dsg_mpi.group.base import Group
 from dsg_mpi.job.keywords import launch_options, separate
 from dsg_mpi.job.model import Interrupted, Job
+from dsg_mpi.job.rank_options import ignored_options, own_starts, warned
 from dsg_mpi.job.ranks import join, require_fit, unused_launching
 from dsg_mpi.job.session import execute
 from dsg_mpi.launch.environment import detect_launch
@@ -82,7 +83,10 @@ def _on_these_ranks(
     with request.listening(), join(comm) as group:
         job = group.from_root(on_root)
         objects.update(_own_objects(group, keywords, own_settings=comm is not None))
-        results = execute(job._replace(objects=objects), group, make_listener, request)
+        if comm is not None:
+            objects.update(own_starts(group, keywords.get("start")))
+        ignored = ignored_options(group, keywords, own_start=comm is not None)
+        results = execute(job._replace(objects=objects), group, lambda: warned(make_listener(), ignored), request)
         stopped = max(run.signal or 0 for run in results.runs)
         if not job.experiment.membership.survive:  # which may have left too few to agree
             stopped = group.agree(lambda: request.signal, max)  # even one that came too late to stop the run
