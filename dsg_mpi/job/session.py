@@ -26,6 +26,7 @@ from dsg_mpi.results.model import Result, Results
 from dsg_mpi.setup.assemble import assemble
 from dsg_mpi.setup.convexity import with_convexity
 from dsg_mpi.setup.hosts import survey_hosts
+from dsg_mpi.setup.identical_costs import warn_if_identical
 from dsg_mpi.setup.instance import Instance
 from dsg_mpi.setup.plan import Choice, Plan, make_plan, make_plans, with_method
 from dsg_mpi.setup.problem import load_problem
@@ -91,6 +92,7 @@ class Session:
         if lead := self._lead.here:
             topology, lead.model = lead.topology, self._problem.schema
         self.instance = assemble(group, self.experiment, job.objects, share, self._problem, topology, listener)
+        warn_if_identical(self.instance, self.experiment.problem.problem, job.objects, listener)
         if self.experiment.run.batch_size:
             prepare_sampling(self.instance, listener)
         self._neighbours = share.neighbours
