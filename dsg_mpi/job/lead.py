@@ -111,7 +111,7 @@ class Lead:
                     f"them unchecked. Start again with `dsg-mpi run {folder}/experiment.toml`."
                 )
             with suppress(InputError):  # A method's stored result stands until the method is reached again.
-                self._runs = {run.method: replace(run, signal=None) for run in read_results(folder).runs}
+                self._runs = {run.method: replace(run, signal=None) for run in read_results(folder, warn=False).runs}
         write_experiment(folder, experiment.to_mapping())
 
     def keep(self, result: Result, instance: Instance) -> None:

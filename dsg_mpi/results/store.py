@@ -6,8 +6,9 @@ import io
 import json
 import math
 import re
+import warnings
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from dsg_mpi.inputs.data.shard import Schema
 from dsg_mpi.methods import NAME
 from dsg_mpi.parallel import slices
 from dsg_mpi.results.atomic import replacing, write_arrays, write_text
+from dsg_mpi.results.changes import REAL_DEATHS
 from dsg_mpi.results.folder import OutputFolder
 from dsg_mpi.results.model import HISTORY_COLUMNS, LINK_COLUMNS, Result, Results, Traffic
 
@@ -144,7 +146,7 @@ def save_results(path: Path, results: Results, *, overwrite: bool) -> None:
         folder.release()
 
 
-def read_results(folder: Path) -> Results:
+def read_results(folder: Path, *, warn: bool = True) -> Results:
     if not (folder / "summary.json").is_file():
         raise InputError(f"{folder} holds no summary.json. Give the folder that a run's --out named.")
     try:
@@ -154,6 +156,9 @@ def read_results(folder: Path) -> Results:
             details, histories = dict(file), _read_histories(folder / "history.csv")
             states = _read_states(folder / "model.npz")
             runs = [_read_run(run, details, solutions, histories, states) for run in about.pop("runs")]
+        for note in _gaps_in_history(folder, runs, about) if warn else ():
+            warnings.warn(note, stacklevel=3)
+            about["notes"] = [*about.get("notes", []), f"Warning: {note}"]
         labels = details["labels"].tolist()
         positions, optimum, model = details.get("positions"), details.get("optimum"), _read_model(folder / "model.json")
         return Results(about, runs, labels, details["edges"], positions, optimum, model)
@@ -171,6 +176,19 @@ def read_results(folder: Path) -> Results:
             f"the results in {folder} are damaged or incomplete ({type(error).__name__}: {error}). "
             "`dsg-mpi resume` on that folder writes them again from its checkpoints."
         ) from None
+
+
+def _gaps_in_history(folder: Path, runs: list[Result], about: Mapping[str, Any]) -> Iterator[str]:
+    """A file that was cut at the end of a line is still a sound table, so only the summary shows what it lacks."""
+    for run in runs if about["experiment"].get("observer", True) else ():
+        last = int(run.history["iteration"][-1]) if run.history else -1
+        # A killed rank takes the newest rows with it.
+        if last < run.iterations and not any(change["event"] in REAL_DEATHS for change in run.changes or ()):
+            held = f"ends at iteration {last:,} of {run.iterations:,}" if run.history else "has no rows"
+            yield (
+                f"{folder / 'history.csv'} is cut short: for {run.method} it {held}. "
+                "`dsg-mpi resume` on that folder writes it again from its checkpoints."
+            )
 
 
 def _read_model(path: Path) -> Schema | None:
@@ -214,7 +232,8 @@ def _read_run(run: dict[str, Any], details: Any, solutions: Any, histories: Any,
 def _read_histories(path: Path) -> dict[str, dict[str, Any]]:
     rows: dict[str, list[list[float]]] = {}
     with open(path, encoding="utf-8", newline="") as file:
-        lines = csv.reader(file)
+        # A last line with no end was cut, perhaps within a number.
+        lines = csv.reader(line for line in file if line.endswith(("\n", "\r")))
         columns = next(lines)[1:]
         if missing := set(HISTORY_COLUMNS) - set(columns):
             raise KeyError(missing.pop())
