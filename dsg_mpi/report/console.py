@@ -55,9 +55,11 @@ class Console(Listener):
         now, done = time.monotonic(), self._estimate.share_done(progress)
         if now < self._due:
             return
-        facts = f"iteration {progress.iteration:,}"
-        facts += f", error {progress.error:.1e}" if math.isfinite(progress.error) else ""
-        facts += f", {now - self._began:.0f} s"
+        facts = f"iteration {progress.iteration:,}, {now - self._began:.0f} s"
+        if math.isfinite(progress.error):
+            # The error's own iteration comes first, so that a narrow terminal never shows the error without it.
+            earlier = f" at {progress.error_iteration:,}:" * (progress.error_iteration != progress.iteration)
+            facts += f", error{earlier} {progress.error:.1e}"
         self._update(f"{self._method}: {facts}", lambda width: bar_line(self._method, done, facts, width))
 
     def end(self, result: Result) -> None:
@@ -98,8 +100,9 @@ def bar_line(name: str, done: float | None, facts: str, width: int) -> str:
     from rich.text import Text
 
     line = Table.grid(padding=(0, 1))
-    bar = ProgressBar(total=None if done is None else 1.0, completed=done or 0.0, width=min(20, width // 4))
     facts = facts if done is None else f"{done:4.0%} {facts}"
+    spare = max(width - len(name[:24]) - len(facts) - 2, 5)  # The bar gives way to the figures.
+    bar = ProgressBar(total=None if done is None else 1.0, completed=done or 0.0, width=min(20, width // 4, spare))
     line.add_row(Text(name[:24], no_wrap=True), bar, Text(facts, no_wrap=True, overflow="crop"))
     text = io.StringIO()
     screen = Screen(file=text, width=width, force_terminal=True, force_jupyter=False, color_system="standard")
