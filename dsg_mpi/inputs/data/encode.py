@@ -13,6 +13,7 @@ from dsg_mpi.inputs.data import memory
 from dsg_mpi.inputs.data.columns import Heading
 from dsg_mpi.inputs.data.dataset import Surprise, Surprises, surprise_notes
 from dsg_mpi.inputs.data.decimal_mark import decide_mark, gather_evidence
+from dsg_mpi.inputs.data.durations import convert_durations
 from dsg_mpi.inputs.data.features import column_values, encode_features
 from dsg_mpi.inputs.data.formats import WORKBOOK, format_of, open_arrays, open_table
 from dsg_mpi.inputs.data.levels import Values, with_gaps
@@ -49,7 +50,7 @@ def encode(schema: Schema, source: Source, options: DataOptions | None = None) -
             options = replace(options, sheet=options.sheet if format is WORKBOOK else None)
             features, labels = rows.of_table_source(source, options)
         elif format.family == "arrays":
-            features, labels = rows.of_arrays(open_arrays(source, options))
+            features, labels = rows.of_arrays(open_arrays(source, options, training=False))
         else:
             part = read_new_libsvm(path, options, schema, rows.notes)
             features, labels = rows.of_arrays(StoredArrays(path, part.features, np.asarray(part.labels), ""))
@@ -140,7 +141,10 @@ class _NewRows:
         if label is not None:
             classes = None if schema.task == "regression" else schema.classes
             wanted.append((label, SourceColumn(schema.label, classes, schema.label_matching)))
-        mark = mark or self._decimal_mark(table, [j for j, column in wanted if column.matching == "number"])
+        for j, column in wanted:
+            convert_durations(table, j, column.name, schema.duration_units.get(column.name), self.notes)
+        numeric = [j for j, column in wanted if column.matching == "number" and j not in table.categorical]
+        mark = mark or self._decimal_mark(table, numeric)
         values = [_values(table, j, column, mark) for j, column in wanted]
         gaps = np.searchsorted(table.lines, table.grid.empty_rows)  # training skips these, but each needs an answer
         values = [with_gaps(own, gaps) for own in values] if len(gaps) else values
@@ -205,7 +209,7 @@ def _as_if_from_table(schema: Schema, path: Path) -> Schema:
 def _values(table: Table, j: int, column: SourceColumn, mark: Mark) -> Values:
     numbers = table.columns[j].numbers(mark)
     if column.categories is not None:
-        return column_values(table.columns[j], numbers, column.matching)
+        return column_values(table.columns[j], numbers, column.matching, column.categories)
     profile = profile_column(table, j, numbers)
     if fault := profile.first_word or profile.first_infinity:
         raise InputError(

@@ -1,6 +1,6 @@
 """From a table's columns to features, in the same way for training rows and for new ones."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from itertools import pairwise
 from pathlib import Path
 
@@ -12,18 +12,21 @@ from dsg_mpi.errors import InputError
 from dsg_mpi.inputs.data.dataset import Surprise, Surprises
 from dsg_mpi.inputs.data.levels import GAP, UNSEEN, Values, as_coded, level_codes
 from dsg_mpi.inputs.data.shard import Matching, Schema
-from dsg_mpi.inputs.files.column import Coded, Column
+from dsg_mpi.inputs.files.column import Coded, Column, NumberColumn
 from dsg_mpi.inputs.files.table import MISSING, MISSING_NUMBER
 from dsg_mpi.inputs.files.text import folded
 
 _CACHED_ROWS = 2048  # rows are filled a few at a time, since a whole column touches all of their memory
 
 
-def column_values(column: Column, numbers: Floats, matching: Matching) -> Coded:
-    """The values of a column of categories or classes, with None for those that are missing."""
-    if matching != "number":
-        texts = column.texts()
-        return Coded([None if folded(text) in MISSING else text for text in texts.values], texts.codes)
+def column_values(column: Column, numbers: Floats, matching: Matching, known: Collection[str]) -> Coded:
+    """The values of a column of categories or classes, with None for those that are missing.
+
+    A text that is `known` to be a category is never taken for the mark of a missing value.
+    """
+    if matching != "number" and not (matching == "code" and isinstance(column, NumberColumn)):
+        marks, (texts, codes) = MISSING_NUMBER if matching == "code" else MISSING, column.texts()
+        return Coded([None if folded(text) in marks and text not in known else text for text in texts], codes)
     values, codes = as_coded(numbers)
     others = np.isnan(numbers)
     words = column.texts(others)

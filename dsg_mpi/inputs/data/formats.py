@@ -8,7 +8,7 @@ from dsg_mpi.errors import InputError
 from dsg_mpi.inputs.data import memory
 from dsg_mpi.inputs.data.libsvm import is_libsvm
 from dsg_mpi.inputs.data.shard import DataOptions, Source
-from dsg_mpi.inputs.data.stored_arrays import StoredArrays, from_idx, from_matlab, from_named, from_npz
+from dsg_mpi.inputs.data.stored_arrays import StoredArrays, from_examples, from_idx, from_matlab, from_npz
 from dsg_mpi.inputs.files.arff import is_arff, read_arff
 from dsg_mpi.inputs.files.foreign import refuse_foreign_format
 from dsg_mpi.inputs.files.grid import read_grid
@@ -24,7 +24,7 @@ class Format(NamedTuple):
     name: str  # as in "the file is ..."
     family: Literal["table", "arrays", "libsvm"]  # nodes' sources may differ in format, but not in this
     matches: Callable[[Path, DataOptions], bool]
-    open: Callable[[Any, DataOptions], Any] | None = None  # None if the family has its own way
+    open: Callable[[Any, DataOptions], Any] | None = None  # None if `open_table`, `open_arrays` or the family does it
 
 
 def _parquet(path: Path, options: DataOptions) -> Table:
@@ -37,13 +37,14 @@ def _frame(source: Source, options: DataOptions) -> Table:
 
 
 def _pair(source: Source, options: DataOptions) -> StoredArrays:
-    return from_named(memory.name_of(source), memory.named_arrays(source))
+    return from_examples(memory.name_of(source), memory.named_arrays(source))
 
 
 WORKBOOK = Format("a table", "table", lambda path, _: first_bytes(path).startswith(ZIP_MAGIC))
+_NUMPY = Format("a NumPy file", "arrays", lambda path, _: holds_arrays(path))
 # The first that matches is taken. Those with a signature come before those that are text.
 _FILE_FORMATS = [
-    Format("a NumPy file", "arrays", lambda path, _: holds_arrays(path), lambda path, _: from_npz(path)),
+    _NUMPY,
     Format("a MATLAB file", "arrays", lambda path, _: is_matlab(path), lambda path, _: from_matlab(path)),
     Format("an IDX file", "arrays", lambda path, _: is_idx(path), lambda path, _: from_idx(path)),
     Format("a Parquet file", "table", lambda path, _: is_parquet(path), _parquet),
@@ -85,8 +86,10 @@ def open_table(source: Source, options: DataOptions, known: Collection[str] = ()
     return read_table(grid, options.header, known)
 
 
-def open_arrays(source: Source, options: DataOptions) -> StoredArrays:
-    """Read a source of the arrays family."""
-    read = format_of(source, options).open
-    assert read is not None
-    return read(Path(source) if memory.is_file(source) else source, options)
+def open_arrays(source: Source, options: DataOptions, *, training: bool = True) -> StoredArrays:
+    """Read a source of the arrays family, to train on or else as new rows."""
+    format = format_of(source, options)
+    if format is _NUMPY:
+        return from_npz(Path(source), training=training)
+    assert format.open is not None
+    return format.open(Path(source) if memory.is_file(source) else source, options)

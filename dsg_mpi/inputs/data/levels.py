@@ -74,16 +74,30 @@ def level_codes(names: list[str], matching: Matching, values: Values) -> Ints:
         return folded(_name(value)) if matching == "loose" else _name(value)
 
     index = {key(name): code for code, name in enumerate(names)}
-    gap = index.get(MISSING_LEVEL, GAP)
+    by_number: dict[float | None, int] = {}
+    for code, number in enumerate(map(parse_number, names if matching == "code" else [])):
+        by_number[number] = UNSEEN if number in by_number else code  # The number 1.1 cannot choose among 1.1 and 1.10.
+
+    def find(value: str | float | None) -> int:
+        if value is None:
+            return index.get(MISSING_LEVEL, GAP)
+        if matching == "code" and not isinstance(value, str):
+            return by_number.get(value, UNSEEN)
+        return index.get(key(value), UNSEEN)
+
     coded = as_coded(values)
-    return coded.spread([gap if value is None else index.get(key(value), UNSEEN) for value in coded.values], np.int64)
+    return coded.spread(list(map(find, coded.values)), np.int64)
 
 
 class Levels:
-    """Values in sorted order. Unless `exact`, those that differ only in case or spacing are one."""
+    """Values in sorted order. With loose matching, those that differ only in case or spacing are one."""
 
-    def __init__(self, counts: Tally, *, exact: bool = False) -> None:
+    def __init__(self, counts: Tally, matching: Matching) -> None:
+        exact = matching != "loose"
+
         def key(value: str | float) -> tuple[float, str, str]:
+            if matching == "code":
+                return parse_number(_name(value)) or 0.0, "", _name(value)
             return (0.0, folded(value), value * exact) if isinstance(value, str) else (value, "", "")
 
         groups: dict[tuple[float, str, str], list[str | float]] = {}

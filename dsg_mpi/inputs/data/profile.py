@@ -85,11 +85,12 @@ def profile_column(table: Table, column: int, values: Floats) -> Profile:
     texts = table.columns[column].texts(others)
     for code, (cell, count) in enumerate(zip(texts.values, texts.counts().tolist(), strict=True)):
         word = folded(cell)
-        if word in MISSING:
+        literal = cell in table.columns[column].literal
+        if word in MISSING and not literal:
             profile.blanks += count
         elif len(profile.vocabulary) <= MAX_CATEGORIES:
             profile.vocabulary.add(hashlib.blake2b(word.encode(errors="replace"), digest_size=6).digest())
-        if word not in MISSING_NUMBER:
+        if word not in MISSING_NUMBER or literal:
             profile.words += count
             profile.quantities += count * bool(_QUANTITY.fullmatch(cell))
             if profile.first_word is None:

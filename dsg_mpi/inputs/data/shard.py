@@ -13,7 +13,8 @@ INTERCEPT = "(intercept)"
 Source: TypeAlias = Any  # a Path, a pandas or polars frame, an Arrow table, or a pair (X, y)
 Task: TypeAlias = Literal["regression", "binary", "multiclass"]
 # How a value finds its category: as a number, by its exact spelling, or whatever its case and spacing.
-Matching: TypeAlias = Literal["number", "exact", "loose"]
+# A code, such as 007, is matched by its spelling, or as a number if it was stored as one and so has no spelling.
+Matching: TypeAlias = Literal["number", "exact", "loose", "code"]
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,7 @@ class Schema:
     heading: list[str] = field(default_factory=list)  # all columns, used or not
     has_header: bool = False
     decimal: Literal[".", ","] | None = None  # if the cells showed it
+    duration_units: dict[str, str] = field(default_factory=dict)  # by the name of the column
 
     def to_json(self) -> dict[str, Any]:
         values = {item.name: getattr(self, item.name) for item in fields(self)}

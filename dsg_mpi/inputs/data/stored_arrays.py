@@ -1,6 +1,7 @@
 """Finding the features and the labels among the arrays of a NumPy, MATLAB or IDX file."""
 
 from dataclasses import dataclass, field, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,13 @@ from dsg_mpi.errors import InputError
 from dsg_mpi.inputs.files import npz
 from dsg_mpi.inputs.files.column import ValueType
 from dsg_mpi.inputs.files.idx import labels_file, read_idx
-from dsg_mpi.inputs.files.matlab import read_matlab
+from dsg_mpi.inputs.files.matlab import UNREADABLE, read_matlab
 from dsg_mpi.inputs.files.messages import quoted
 from dsg_mpi.inputs.files.stream import check_size
 
 _LABEL_TYPES: dict[str, ValueType] = {"b": "boolean", "i": "integer", "u": "integer", "f": "float"}
 _BRIGHTEST = 255.0
+_SPLIT_NAMES = (("x_{}", "y_{}"), ("{}_x", "{}_y"), ("{}_images", "{}_labels"))  # as in Keras's and MedMNIST's files
 
 
 @dataclass
@@ -36,13 +38,37 @@ def texts(values: Any) -> list[str]:
     return [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in values.tolist()]
 
 
-def from_npz(path: Path) -> StoredArrays:
+def from_npz(path: Path, *, training: bool) -> StoredArrays:
+    """Of a file that is split into training and test rows, only the part that is asked for."""
     arrays = npz.read_arrays(path)
     fault = (
         f"{path} holds {npz.contents(arrays)}, not X and y. Write it with numpy.savez(path, X=X, y=y); "
         "A and b are for --problem quadratic."
     )
-    return from_named(path, {"X": arrays["array"]} if list(arrays) == ["array"] else arrays, fault)
+    if npz.find_array(arrays, "X") is None:
+        for part, pattern in product(["train"] if training else ["test", "train"], _SPLIT_NAMES):
+            x, y = (npz.find_array(arrays, name.format(part)) for name in pattern)
+            if x is not None:
+                others = {name: array for name, array in arrays.items() if array is not x and array is not y}
+                stored = from_examples(path, others | {"X": x} | ({} if y is None else {"y": y}), fault)
+                return replace(stored, notes=[f"{path}: read the rows of {pattern[0].format(part)}", *stored.notes])
+    return from_examples(path, {"X": arrays["array"]} if list(arrays) == ["array"] else arrays, fault)
+
+
+def from_examples(path: Path, arrays: npz.Arrays, fault: str = "") -> StoredArrays:
+    """Like `from_named`, but each example in X may be an image, or any other array. It is flattened into a row."""
+    images = npz.find_array(arrays, "X")
+    if images is None or images.ndim <= 2 or not images.size:
+        return from_named(path, arrays, fault)
+    check_size(path, 8 * images.size)
+    labels = npz.find_array(arrays, "y")
+    if labels is not None and labels.size != len(images):
+        raise InputError(
+            f"{path}: X has shape {images.shape} and y has shape {labels.shape}. "
+            "Give X with its examples along the first axis, and y as (rows,)."
+        )
+    flat = {name: images.reshape(len(images), -1) if array is images else array for name, array in arrays.items()}
+    return replace(from_named(path, flat, fault), unit=_BRIGHTEST if images.dtype == np.uint8 else None)
 
 
 def from_named(path: Path, arrays: npz.Arrays, fault: str = "") -> StoredArrays:
@@ -79,14 +105,17 @@ def from_named(path: Path, arrays: npz.Arrays, fault: str = "") -> StoredArrays:
 
 def from_matlab(path: Path) -> StoredArrays:
     """The variables or fields X and y; failing that, the only matrix and the only vector that fits it."""
-    arrays = read_matlab(path)
+    arrays = read_matlab(path, numeric_only=False)
     fault = (
         f"{path} holds {npz.contents(arrays)}, and it is not clear which are the features and the labels. "
-        "Save a matrix X with a row for each example, and a vector y of numbers."
+        "Save a matrix X with a row for each example, and a vector y of numbers or a cell array of text."
     )
 
     def pick(wanted: str, fitting: list[str]) -> str | None:
-        found = [name for name in arrays if name.rpartition(".")[2].lower() == wanted] or fitting
+        numeric = [name for name in fitting if arrays[name].dtype.kind not in "UO"]
+        found = [name for name in arrays if name.rpartition(".")[2].lower() == wanted] or numeric or fitting
+        if len(found) == 1 and arrays[found[0]].dtype.kind == "O":
+            raise InputError(f"{path}: {quoted(found[0])} {UNREADABLE}")
         return found[0] if len(found) == 1 else None
 
     x = pick("x", [name for name, array in arrays.items() if array.ndim == 2 and min(array.shape) > 1])

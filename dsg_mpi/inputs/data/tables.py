@@ -9,9 +9,11 @@ import numpy as np
 from dsg_mpi.arrays import Bools, Floats
 from dsg_mpi.errors import InputError
 from dsg_mpi.inputs.data.agreement import Agree, across, first, merge_notes
+from dsg_mpi.inputs.data.codes import Spellings, spellings_of
 from dsg_mpi.inputs.data.columns import Heading
 from dsg_mpi.inputs.data.dataset import Dataset, Part, Surprises
 from dsg_mpi.inputs.data.decimal_mark import Evidence, decide_mark, gather_evidence, merge_evidence, shown_mark
+from dsg_mpi.inputs.data.durations import UNIT_NAMES, convert_durations
 from dsg_mpi.inputs.data.features import column_values, encode_features
 from dsg_mpi.inputs.data.formats import open_table
 from dsg_mpi.inputs.data.holdout import held_rows
@@ -63,11 +65,14 @@ class _Plan:
     label: int = -1
     features: list[int] = field(default_factory=list)
     numeric: set[int] = field(default_factory=set)
+    codes: set[int] = field(default_factory=set)  # numeric columns whose categories are told apart by their spelling
 
     def is_encoded(self, column: int) -> bool:
         return column in self.categorical or column not in self.numeric
 
     def matching(self, column: int) -> Matching:
+        if column in self.codes:
+            return "code"
         return "number" if column in self.numeric else "exact" if column in self.categorical else "loose"
 
 
@@ -117,8 +122,16 @@ def read_tables(sources: list[Source], options: DataOptions, source: str, agree:
 
     evidence = across(agree, files, line_up, merge_evidence)
 
+    def units_of(file: _File) -> dict[int, str]:
+        return {j: unit for j in columns if (unit := file.table.columns[j].unit)}
+
+    units = across(agree, files, units_of, lambda earlier, later: later | earlier)
+    plan.notes += [f"the durations in {quoted(plan.names[j])} are in {UNIT_NAMES[units[j]]}" for j in sorted(units)]
+
     def parse(file: _File) -> list[str]:
         found: list[str] = []
+        for j, unit in units.items():
+            convert_durations(file.table, j, plan.names[j], unit, found)
         mark = options.decimal or decide_mark(file.evidence, evidence, found)
         file.numbers = {j: file.table.columns[j].numbers(mark) for j in columns}
         return found
@@ -131,10 +144,12 @@ def read_tables(sources: list[Source], options: DataOptions, source: str, agree:
         lambda earlier, later: {j: earlier[j].merge(later[j]) for j in columns},
     )
     _choose_columns(plan, profiles, options)
+    _find_codes(files, plan, profiles[plan.label], options, agree)
     census = across(agree, files, lambda file: _take_census(file, plan, options), _Census.merge)
     schema = _choose_encoding(plan, census, options)
     schema.heading, schema.has_header, schema.decimal = heading.names, heading.has_header, shown_mark(evidence)
     schema.label, schema.label_type = plan.names[plan.label], types[plan.label]
+    schema.duration_units = {plan.names[j]: unit for j, unit in units.items()}
     schema.label_matching = plan.matching(plan.label)
     data = Dataset([], schema, f"the label {quoted(schema.label)}")
     across(agree, files, lambda file: _encode(file, plan, data), first)
@@ -201,11 +216,30 @@ def _choose_columns(plan: _Plan, profiles: dict[int, Profile], options: DataOpti
         )
 
 
+def _find_codes(files: list[_File], plan: _Plan, label: Profile, options: DataOptions, agree: Agree) -> None:
+    """Find the categorical columns that would lose something if their cells were read as numbers."""
+    columns = [j for j in plan.features if j in plan.categorical]
+    # Classes such as 1.1 are more often codes than numbers, so they are looked at even without --categorical.
+    if options.task != "regression" and (plan.label in plan.categorical or label.fractions):
+        columns.append(plan.label)
+    found: dict[int, Spellings] = across(
+        agree,
+        files,
+        lambda file: {j: spellings_of(file.table.columns[j], file.numbers[j]) for j in columns if j in plan.numeric},
+        lambda earlier, later: {j: earlier[j].merge(later[j]) for j in earlier},
+    )
+    plan.codes = {j for j, spellings in found.items() if spellings.matter and j in plan.categorical}
+    for j, spellings in found.items():
+        if spellings.same_number:
+            fate = "are kept apart" if j in plan.codes else "are one class (--categorical keeps spellings apart)"
+            plan.notes.append(f"in {quoted(plan.names[j])}, {' and '.join(map(quoted, spellings.same_number))} {fate}")
+
+
 def _take_census(file: _File, plan: _Plan, options: DataOptions) -> _Census:
     for j in [*plan.features, plan.label]:
-        as_levels = j not in plan.numeric or (j != plan.label and j in plan.categorical)
-        numbers = file.numbers.pop(j)
-        file.values[j] = column_values(file.table.columns[j], numbers, plan.matching(j)) if as_levels else numbers
+        as_levels = plan.matching(j) != "number" or (j != plan.label and j in plan.categorical)
+        column, numbers = file.table.columns[j], file.numbers.pop(j)
+        file.values[j] = column_values(column, numbers, plan.matching(j), column.literal) if as_levels else numbers
     file.numbers.clear()
     file.table.forget_cells()
 
@@ -265,7 +299,7 @@ def _choose_encoding(plan: _Plan, census: _Census, options: DataOptions) -> Sche
             columns.append(SourceColumn(name))
             fill.append(total / max(count, 1))
             continue
-        levels = Levels(census.tallies[j], exact=j in plan.categorical)
+        levels = Levels(census.tallies[j], plan.matching(j))
         limit = MAX_LEVELS if j in plan.categorical else MAX_CATEGORIES + 1  # 1 for missing cells
         if len(levels.names) > limit or len(census.tallies[j]) > MAX_LEVELS:
             raise InputError(

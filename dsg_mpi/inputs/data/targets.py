@@ -27,7 +27,7 @@ def choose_classes(data: Dataset, source: str, agree: Agree) -> None:
         lambda part: tally(part.labels, MAX_CLASSES),
         lambda earlier, later: merge_tallies(earlier, later, MAX_CLASSES),
     )
-    classes = Levels(counts, exact=schema.label_matching == "exact")
+    classes = Levels(counts, schema.label_matching)
     size = len(classes.names)
     subject = f"{source}: {data.label}"
     if size == 1:

@@ -5,15 +5,16 @@ scipy.io.arff is not used, because it reads neither string attributes nor sparse
 
 import re
 from collections.abc import Iterator
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
+from dsg_mpi import limits
 from dsg_mpi.errors import InputError
 from dsg_mpi.inputs.files.grid import Grid, Row
 from dsg_mpi.inputs.files.messages import counted, quoted
-from dsg_mpi.inputs.files.stream import check_size
-from dsg_mpi.inputs.files.table import Table, check_width, table_of_rows
-from dsg_mpi.inputs.files.text import text_lines
+from dsg_mpi.inputs.files.table import MISSING_NUMBER, Table, check_width, table_of_rows
+from dsg_mpi.inputs.files.text import folded, text_lines
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.*)", re.IGNORECASE)
@@ -25,6 +26,7 @@ _BEFORE_COMMENT = re.compile(rf"(?:{_QUOTED}|[^%])*")
 class _Attribute(NamedTuple):
     name: str
     categories: dict[str, None] | None  # those that a nominal attribute declares, in order
+    is_string: bool
 
 
 def is_arff(path: Path, encoding: str | None) -> bool:
@@ -36,9 +38,27 @@ def read_arff(path: Path, encoding: str | None) -> Table:
     statements = _statements(text_lines(path, encoding, grid.notes))
     attributes = _attributes(grid, statements)
     check_width(path, len(attributes))
-    table = table_of_rows(grid, [attribute.name for attribute in attributes], _rows(grid, statements, attributes))
+    first = list(islice(statements, 1))
+    if first and first[0][1].startswith("{"):
+        _check_dense_size(path, encoding, len(attributes))
+    rows = _rows(grid, chain(first, statements), attributes)
+    table = table_of_rows(grid, [attribute.name for attribute in attributes], rows)
     table.categorical = {j for j, attribute in enumerate(attributes) if attribute.categories is not None}
+    for column, attribute in zip(table.columns, attributes, strict=False):
+        # ARFF marks a missing value only with ?, so NA is a category like any other.
+        values = column.texts().values if attribute.is_string else attribute.categories or ()
+        column.literal = {value for value in values if folded(value) in MISSING_NUMBER} - {"?", ""}
     return table
+
+
+def _check_dense_size(path: Path, encoding: str | None, width: int) -> None:
+    """Count the rows of a sparse file before they are expanded, since a small file can stand for a huge table."""
+    rows = sum(not text.startswith("@") for _, text in _statements(text_lines(path, encoding)))
+    if 8 * rows * width > limits.MAX_FILE_BYTES:
+        raise InputError(
+            f"{path}: ARFF is read as a dense table, and {rows:,} rows of {width:,} attributes pass the limit of "
+            f"{limits.MAX_FILE_BYTES:,} bytes. Save it in LIBSVM format, which stays sparse."
+        )
 
 
 def _statements(lines: Iterator[str]) -> Iterator[tuple[int, str]]:
@@ -78,17 +98,16 @@ def _attributes(grid: Grid, statements: Iterator[tuple[int, str]]) -> list[_Attr
         categories = None
         if kind.startswith("{"):
             categories = dict.fromkeys(_cells(kind[1:-1]) if "," in kind else map(_unquoted, _WORD.findall(kind[1:-1])))
-        attributes.append(_Attribute(_unquoted(name), categories))
+        attributes.append(_Attribute(_unquoted(name), categories, kind.lower().startswith("string")))
     raise InputError(f"{grid.path} has no @data line. Check that it was saved or copied in full.")
 
 
 def _rows(grid: Grid, statements: Iterator[tuple[int, str]], attributes: list[_Attribute]) -> Iterator[Row]:
-    nominal = [(j, name, categories) for j, (name, categories) in enumerate(attributes) if categories is not None]
+    nominal = [(j, name, categories) for j, (name, categories, _) in enumerate(attributes) if categories is not None]
     # What a sparse row leaves out is 0, or the first category.
     zeros = [next(iter(attribute.categories or "0")) for attribute in attributes]
-    for count, (line, text) in enumerate(statements, 1):
+    for line, text in statements:
         if text.startswith("{"):
-            check_size(grid.path, 8 * count * len(zeros))
             cells = _sparse_cells(grid.place(line), text, zeros)
         else:
             cells = _cells(text) if "," in text else list(map(_unquoted, _WORD.findall(text)))

@@ -49,12 +49,12 @@ def coded(array: Any) -> Coded:
 
 
 def simplified(column: Any) -> Any:
-    """A column of any type as one of numbers, truth values, text or categories of text."""
+    """A column of any type as one of numbers, durations, truth values, text or categories of text."""
     kind, types = column.type, pa.types
     if types.is_dictionary(kind):
         values = _whole(pa.chunked_array([simplified(part.dictionary).take(part.indices) for part in _chunks(column)]))
         return values if types.is_boolean(values.type) else pc.dictionary_encode(values.cast(pa.large_string()))
-    if types.is_integer(kind) or types.is_boolean(kind):
+    if types.is_integer(kind) or types.is_boolean(kind) or types.is_duration(kind):
         return _whole(column)
     if types.is_floating(kind):
         return _whole(column.cast(pa.float64()))
@@ -80,6 +80,8 @@ def _whole(column: Any) -> Any:
 
 def as_column(array: Any) -> Column:
     """A simplified array as the column that a text file of the same values would give."""
+    if pa.types.is_duration(array.type):
+        return NumberColumn(as_column(array.cast(pa.int64())).numbers("."), "integer", array.type.unit)
     if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
         values = to_numpy(array.cast(pa.float64(), safe=False), np.float64, np.nan)
         return NumberColumn(values, "integer" if pa.types.is_integer(array.type) else "float")

@@ -1,7 +1,7 @@
 """A table's column, which holds either text or numbers that were stored as such."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -36,6 +36,8 @@ class Coded(NamedTuple):
 
 class Column(ABC):
     stored_as: ValueType | None = None  # None in a format that has only text
+    unit: str | None = None  # in a column of durations, what its numbers count: s, ms, us or ns
+    literal: Collection[str] = ()  # texts such as NA that the file declares to be values, so they are not missing
 
     @abstractmethod
     def numbers(self, mark: Mark) -> Floats:
@@ -59,8 +61,8 @@ class Column(ABC):
 
 
 class NumberColumn(Column):
-    def __init__(self, values: Floats, stored_as: ValueType = "float") -> None:
-        self._values, self.stored_as = values, stored_as
+    def __init__(self, values: Floats, stored_as: ValueType = "float", unit: str | None = None) -> None:
+        self._values, self.stored_as, self.unit = values, stored_as, unit
 
     def numbers(self, mark: Mark) -> Floats:
         return self._values

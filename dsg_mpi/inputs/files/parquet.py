@@ -1,5 +1,6 @@
 """Parquet files."""
 
+from base64 import b64decode
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -25,8 +26,24 @@ def read_parquet(path: Path, notes: list[str]) -> list[tuple[str, Any]]:
         index = (table.schema.pandas_metadata or {}).get("index_columns", [])
         if named := [name for name in table.column_names if name in index and not name.startswith("__index_level")]:
             notes.append(f"{path}: left out the data frame's index, {listed(map(quoted, named))}")
-        columns = zip(table.column_names, table.columns, strict=True)
-        return [(name, simplified(column)) for name, column in columns if name not in index]
+        categorical = _categorical_columns(file)
+        return [
+            (name, simplified(column.dictionary_encode() if name in categorical else column))
+            for name, column in zip(table.column_names, table.columns, strict=True)
+            if name not in index
+        ]
+
+
+def _categorical_columns(file: Any) -> set[str]:
+    """The columns that were saved as categories. pyarrow restores that type only for text, and not for numbers."""
+    import pyarrow as pa
+
+    described = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
+    names = {column.get("field_name") for column in described if column.get("pandas_type") == "categorical"}
+    if saved := (file.metadata.metadata or {}).get(b"ARROW:schema"):
+        schema = pa.ipc.read_schema(pa.py_buffer(b64decode(saved)))
+        names |= {field.name for field in schema if pa.types.is_dictionary(field.type)}
+    return names
 
 
 def parquet_rows(path: Path, notes: list[str]) -> Iterator[tuple[int, list[str]]]:
