@@ -91,6 +91,7 @@ class RunKeywords(SharedOptions, ReadingOptions, LaunchOptions, total=False):
     largest_component: bool
     radius: float | None
     directed: bool
+    undirected: bool
     graph_sequence: Sequence[File]
     graph_period: int
 

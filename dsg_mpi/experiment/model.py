@@ -167,6 +167,7 @@ class NetworkOptions(Options):
     largest_component: bool = option(False, f.switch, "", "keep only the largest connected part of the graph")
     radius: float | None = option(None, f.positive, "R", "range of a geometric graph, or of a file of coordinates")
     directed: bool = option(False, f.switch, "", "read an edge list as one-way links")
+    undirected: bool = option(False, f.switch, "", "make every link two-way, even in a file that is marked directed")
     graph_sequence: tuple[str, ...] = option(
         (), f.several(f.text), "GRAPH,GRAPH...", "graphs to cycle through, in place of --graph"
     )
@@ -174,6 +175,10 @@ class NetworkOptions(Options):
     weights: str = option(
         "paper", f.text, "RULE|FILE", "paper, metropolis, max-degree, best-constant, fastest-mixing, or a matrix file"
     )
+
+    def check(self) -> None:
+        if self.directed and self.undirected:
+            raise InputError("--directed and --undirected contradict each other. Keep one.")
 
     @property
     def graphs(self) -> tuple[str, ...]:

@@ -52,6 +52,8 @@ def make_topology(experiment: Experiment, world: int | None, graph: Any = None, 
     given = _given_graphs(experiment, graph)
     nodes = _count(experiment, world, given)
     graphs = graphs_by_name(given.names, nodes, seed=experiment.run.seed, files=given.graphs, radius=network.radius)
+    if network.undirected:
+        graphs = [graph.two_way() for graph in graphs]
     if network.directed and not given.graphs and not any(graph.directed for graph in graphs) and nodes > 2:
         raise InputError("--directed applies to an edge list. The directed families are directed-ring and exponential.")
 
@@ -93,6 +95,9 @@ def _given_graphs(experiment: Experiment, graph: Any) -> _Given:
         given = _read_files(experiment) if graph is None else _from_memory(graph)
     if graph is not None or not given.graphs:
         _report_unused_options(network, given)
+    if network.undirected and any(graph.directed for graph in given.graphs.values()):
+        given.graphs = {name: graph.two_way() for name, graph in given.graphs.items()}
+        given.notes.append("--undirected made the one-way links two-way")
     if network.largest_component:
         _keep_largest_part(given)
     return given
@@ -136,7 +141,7 @@ def _from_case(experiment: Experiment) -> _Given:
 
     for name in NetworkOptions.names():
         unchanged = getattr(experiment.network, name) == getattr(NetworkOptions, name)
-        if not unchanged and name not in ("nodes", "largest_component", "weights"):
+        if not unchanged and name not in ("nodes", "largest_component", "undirected", "weights"):
             raise InputError(f"the network of --problem dispatch is the case's own. Leave out {flag(name)}.")
     path = experiment.problem.data_file(0)
     case = read_case(path, experiment.problem.encoding)

@@ -95,8 +95,8 @@ def build_topology(graphs: Sequence[Graph], weights: Any, notes: Sequence[str] =
             if weights.lower() not in weighting.DEGREE_RULES:
                 notes += check_mixing(graph, by_rule)
     else:
-        given = weighting.from_matrix(union, weights)
-        notes += check_mixing(union, given)
+        given, row_error = weighting.from_matrix(union, weights, notes)
+        notes += check_mixing(union, given, row_error)
         for row, graph in zip(table, graphs, strict=True):
             row[:] = given * np.isin(union.keys, graph.keys)
     # A link that never has weight is left out, so that no node waits on it, or counts it among its own.

@@ -38,7 +38,8 @@ def describe_parts(graph: Graph) -> str:
 def require_connected(graph: Graph) -> None:
     if not graph.connected:
         kind = "strongly connected (some node cannot reach another)" if graph.directed else "connected"
+        two_way = "pass --undirected, " if graph.directed and graph.two_way().connected else ""
         raise InputError(
             f"the graph is not {kind}: it has {describe_parts(graph)}. "
-            "Add links, or pass --largest-component to run on the largest part alone."
+            f"Add links, {two_way}or pass --largest-component to run on the largest part alone."
         )

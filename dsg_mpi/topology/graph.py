@@ -70,6 +70,10 @@ class Graph:
             return self
         return Graph.from_edges(self.labels, np.column_stack([self.receivers, self.senders]), directed=True)
 
+    def two_way(self) -> "Graph":
+        """The undirected graph that has a link wherever this has one in either direction."""
+        return Graph.from_edges(self.labels, np.column_stack([self.receivers, self.senders]), positions=self.positions)
+
     def hops_to(self, node: int) -> Ints:
         """The fewest hops from each node to `node`; −1 where there is no path."""
         hops = np.full(self.size, -1)

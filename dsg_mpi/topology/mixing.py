@@ -8,13 +8,16 @@ from dsg_mpi.topology.spectrum import spectrum
 from dsg_mpi.topology.weights import ROUNDING, row_rounding, self_weights
 
 
-def check_mixing(graph: Graph, weights: Floats) -> list[str]:
-    """Refuse a W that does not mix on a connected graph. Return a note on one outside the paper's assumptions."""
+def check_mixing(graph: Graph, weights: Floats, row_error: float = 0.0) -> list[str]:
+    """Refuse a W that does not mix on a connected graph. Return a note on one outside the paper's assumptions.
+
+    `row_error` is how far rounding moved the diagonal. That must not make a W that never mixes seem to.
+    """
     unused, diagonal = weights == 0, self_weights(graph, weights)
     used = graph.with_links(~unused) if unused.any() else graph
     if not used.connected:
         raise _does_not_mix(f"without the links of weight 0, the graph has {describe_parts(used)}")
-    rounding = row_rounding(graph)
+    rounding = row_rounding(graph) + row_error
     each = 1 if graph.directed else 2  # an undirected link is held once for each way
     counts = {
         "weight 0 on {} link{}, which the run leaves out": unused.sum() // each,
@@ -33,7 +36,7 @@ def check_mixing(graph: Graph, weights: Floats) -> list[str]:
         raise _does_not_mix(
             "its negative weights give it a second eigenvalue of 1 or more, so the nodes never come to agree"
         )
-    if smallest < -1 + ROUNDING:
+    if smallest < -1 + ROUNDING + 2 * row_error:
         raise _does_not_mix(
             f"it has the eigenvalue {smallest:.5g}, so the nodes' values swing back and forth for ever",
             "Average it with the identity matrix",

@@ -12,6 +12,7 @@ from dsg_mpi.topology.spectrum import spectrum
 
 # Wide enough for weights saved with six decimals. W is then made exactly stochastic.
 ROUNDING = 1e-5
+MOST_ROUNDING = 0.02  # of a row's sum, however few the decimals and however long the row
 NOISE = 1e-12  # an entry this small is what arithmetic left of a 0
 # Each step toward the fastest chain factorizes dense matrices with a row for each node, and for each link.
 FASTEST_MIXING_NODES, FASTEST_MIXING_LINKS = 500, 1500
@@ -73,13 +74,21 @@ def self_weights(graph: Graph, weights: Floats) -> Floats:
     return np.ones(graph.size) - np.bincount(graph.receivers, weights, graph.size)
 
 
-def row_rounding(graph: Graph) -> Floats:
-    """How far each row's sum may be off, if every entry was rounded to six decimals."""
-    return np.maximum(ROUNDING, 5e-7 * (1 + np.diff(graph.starts)))
+def row_rounding(graph: Graph, decimals: int = 6) -> Floats:
+    """How far each row's sum may be off, if every entry was rounded to so many decimals."""
+    return np.clip(0.5 * 10.0**-decimals * (1 + np.diff(graph.starts)), ROUNDING, MOST_ROUNDING)
 
 
-def from_matrix(graph: Graph, matrix: Any) -> Floats:
-    """Take the weights from a dense or sparse W that fits the graph, is symmetric and has rows that sum to 1."""
+def _decimals(values: Floats) -> int:
+    """How many decimals the entries were written with, counting no fewer than three and no more than six."""
+    return next((count for count in (3, 4, 5) if (abs(values - values.round(count)) <= NOISE).all()), 6)
+
+
+def from_matrix(graph: Graph, matrix: Any, notes: list[str]) -> tuple[Floats, float]:
+    """Take the weights from a dense or sparse W that fits the graph, is symmetric and has rows that sum to 1.
+
+    Also return the most by which rounding left a row's sum off 1. The diagonal makes up for that.
+    """
     from scipy import sparse
 
     n = graph.size
@@ -91,20 +100,23 @@ def from_matrix(graph: Graph, matrix: Any) -> Floats:
         shape = " x ".join(map(str, matrix.shape))
         raise InputError(f"the weight matrix is {shape}, but the graph has {n} nodes. Give a {n} x {n} matrix.")
 
-    def refuse(broken: Any, rows: Any, columns: Any, problem: str) -> None:
+    def refuse(broken: Any, rows: Any, columns: Any, problem: str, cure: str = "Correct it") -> None:
         if np.any(broken):
             first = np.argmax(broken)
             i, j = int(rows[first]), int(columns[first])
             facts = {"i": graph.labels[i], "j": graph.labels[j], "w": matrix[i, j], "back": matrix[j, i]}
             raise InputError(
                 f"the weight matrix cannot be used: {problem.format(**facts, total=matrix[[i]].sum())}. "
-                "Correct it, or use --weights metropolis."
+                f"{cure}, or use --weights metropolis."
             )
 
     entries = matrix.tocoo()
     rows, columns, values = entries.row.astype(np.int64), entries.col.astype(np.int64), entries.data
     refuse(~np.isfinite(values), rows, columns, "W[{i}, {j}] is {w}, which is not finite")
     stray = (abs(values) > NOISE) & (rows != columns) & ~np.isin(rows * n + columns, graph.keys)
+    if graph.directed and np.isin(columns * n + rows, graph.keys)[(abs(values) > NOISE) & (rows != columns)].all():
+        problem = "W[{i}, {j}] = {w:g} weighs what node {i} hears from node {j}, but the link goes the other way"
+        refuse(stray, rows, columns, problem, "Transpose it")
     refuse(stray, rows, columns, "W[{i}, {j}] = {w:g}, but the graph has no link between these nodes")
 
     links = graph.receivers, graph.senders
@@ -116,10 +128,22 @@ def from_matrix(graph: Graph, matrix: Any) -> Floats:
         weights = (weights + back) / 2
     weights[(weights >= -ROUNDING) & (weights <= NOISE)] = 0  # a solver's zeros fall on either side
     nodes = np.arange(n)
-    problem = "it is not stochastic, as the row of node {i} sums to {total:.7g} and not to 1"
-    refuse(abs(matrix.sum(axis=1) - 1) > row_rounding(graph), nodes, nodes, problem)
+    decimals, off = _decimals(values), abs(matrix.sum(axis=1) - 1)
+    broken = off > row_rounding(graph, decimals)
+    if (abs(matrix.sum(axis=0) - 1) <= row_rounding(graph.reversed, decimals)).all():
+        problem = (
+            "its columns sum to 1, but its rows must, and the row of node {i} sums to {total:.7g}. "
+            "W holds the weights that nodes pull with; push-pull makes its own column-stochastic matrix to push with"
+        )
+        refuse(broken, nodes, nodes, problem, "Divide each row by its sum")
+    refuse(broken, nodes, nodes, "it is not stochastic, as the row of node {i} sums to {total:.7g} and not to 1")
+    if (off > row_rounding(graph)).any():
+        notes.append(
+            f"the rows of W miss a sum of 1 by up to {off.max():.2g}, which rounding to {decimals} decimals explains; "
+            "its diagonal was changed to make up for that"
+        )
     if graph.directed:
         refuse(weights < 0, *links, "W[{i}, {j}] = {w:g} is negative, which needs a symmetric W")
         left = np.minimum(matrix.diagonal(), self_weights(graph, weights))
         refuse(left <= 0, nodes, nodes, "on a directed graph, the diagonal entry W[{i}, {i}] must be positive")
-    return weights
+    return weights, float(off.max())

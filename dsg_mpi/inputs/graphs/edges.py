@@ -17,8 +17,10 @@ from dsg_mpi.inputs.graphs.graph_file import GraphFile, Source, column_named, la
 from dsg_mpi.inputs.graphs.link_columns import (
     HEADING_ROWS,
     Pair,
+    check_not_times,
     chosen_columns,
     find_header,
+    names_ends,
     names_link_ids,
     skip_link_ids,
 )
@@ -112,9 +114,10 @@ def _find_links(grid: Grid, rows: list[Row], wanted: tuple[str, ...]) -> tuple[i
     names = rows[start - 1].cells if start else grid.commented_names
     if start == len(rows):
         return start, (0, 1), False
-    if start and len(names) > 2 and not names[0]:
-        return start, (1, 2), False  # after a data frame's index
-    columns = skip_link_ids(grid, rows[start:], (0, 1), names)
+    has_index = start and len(names) > 2 and not names[0]  # as a data frame writes it
+    columns = (1, 2) if has_index else skip_link_ids(grid, rows[start:], (0, 1), names)
+    if not names_ends(names, columns):
+        check_not_times(grid, rows[start:], columns)
     return start, columns, False
 
 

@@ -27,6 +27,7 @@ class Source:
     directed: bool
     link_columns: tuple[str, ...]
     separator: str | None
+    format_given: bool  # by the user, and not found from the file
 
 
 @dataclass

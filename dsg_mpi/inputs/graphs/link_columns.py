@@ -1,5 +1,6 @@
 """Which two columns of an edge list hold the ends of its links."""
 
+import re
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -8,7 +9,7 @@ import numpy as np
 from dsg_mpi.errors import InputError
 from dsg_mpi.inputs.files.grid import Grid, Row
 from dsg_mpi.inputs.files.messages import listed, quoted
-from dsg_mpi.inputs.files.numbers import is_number, parse_integer
+from dsg_mpi.inputs.files.numbers import is_number, parse_integer, parse_number
 from dsg_mpi.inputs.files.text import folded
 from dsg_mpi.inputs.graphs.graph_file import column_named, label_key
 from dsg_mpi.topology.components import count_parts
@@ -33,6 +34,8 @@ _HEADERS = (
 )
 _EITHER_END = f"({_PLACE}){_NODE}*"  # twice in a header, as in "linkID nodeID nodeID"
 _LINK_ID = "(link|edge|line|branch|arc|pipe|cable|circuit)(id|no|nr|number|name|index)?"
+_DATE_OR_TIME = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[./]\d\d?[./]\d{4}|\d\d?:\d\d:\d\d(\.\d+)?)([T ].*)?")
+_UNIX_TIME = 10**8  # seconds, which passed in 1973
 
 
 def find_header(rows: list[Row]) -> tuple[int, Pair] | None:
@@ -60,6 +63,11 @@ def _named_ends(cells: list[str]) -> list[tuple[Pair, bool]]:
     if first is not None and cells[first + 1 : first + 2] == [cells[first]]:
         found.append(((first, first + 1), False))
     return found
+
+
+def names_ends(cells: list[str], columns: Pair) -> bool:
+    """Whether a header calls these two columns the ends of a link."""
+    return any(pair == columns for pair, _ in _named_ends(cells))
 
 
 def names_link_ids(cells: list[str]) -> bool:
@@ -165,8 +173,44 @@ def skip_link_ids(grid: Grid, rows: list[Row], columns: Pair, header: list[str])
         if not distinct or not plain.faults:
             break
     if rival:
-        raise _question(grid, rows[0], columns, rival)
+        raise _question(grid, rows[0], "a link's ID or time", columns, rival)
     return columns
+
+
+def check_not_times(grid: Grid, rows: list[Row], columns: Pair) -> None:
+    """Ask about a list of contacts, `time i j`, whose times would otherwise become nodes."""
+    first, width = columns[0], min(len(row.cells) for row in rows)
+    if width < first + 3 or len(rows) < 2:
+        return
+    dated = [all(_DATE_OR_TIME.fullmatch(row.cells[j]) for row in rows) for j in (first, first + 1)]
+    shift = 2 if all(dated) else 1  # A space may part the date from the time of day.
+    later = (first + shift, first + shift + 1)
+    if later[1] >= width:
+        return
+    plain, shifted = Reading(rows, columns), Reading(rows, later)
+    if (dated[0] and not plain.overlap) or _starts_with_times(plain, shifted):
+        raise _question(grid, rows[0], "a time", columns, later)
+
+
+def _starts_with_times(plain: Reading, shifted: Reading) -> bool:
+    """Whether the first of three columns is numeric, and the second is more like the third than like the first."""
+    times = [parse_number(row.cells[plain.columns[0]]) for row in plain.rows]
+    if None in times or not (shifted.numbered or shifted.named) or 100 * shifted.loops > len(times):
+        return False
+    values = np.array(times)
+    if not plain.overlap and (shifted.named or values.min() >= _UNIX_TIME > max(map(int, shifted.nodes))):
+        return shifted.overlap > 0 or values.min() >= _UNIX_TIME
+    if len(plain.first) == 1 or len(shifted.second) == 1:  # The first is a hub, or the third is a constant weight.
+        return False
+    if shifted.overlap > 2 * plain.overlap:
+        return True
+    steps = np.diff(values)
+    in_order = bool((steps >= 0).all() or (steps <= 0).all())
+    like_graph = shifted.overlap >= 0.25 or (shifted.gapless and not shifted.gaps and not shifted.loops)
+    # Times that count from 0 coincide with nodes' numbers, but then they tend to make self-loops. Round a hub
+    # they make parallel links.
+    unlike_graph = plain.loops > shifted.loops or (len(shifted.first) == 1 and plain.faults > 0)
+    return in_order and like_graph and unlike_graph
 
 
 def _outweighs(plain: Reading, shifted: Reading, own_words: bool) -> bool:
@@ -194,9 +238,9 @@ def _rivals(plain: Reading, shifted: Reading) -> bool:
     return meshed or star or tree or shifted.overlap >= 0.25
 
 
-def _question(grid: Grid, row: Row, *readings: Pair) -> InputError:
+def _question(grid: Grid, row: Row, other: str, *readings: Pair) -> InputError:
     plain, shifted = (f"{first + 1},{second + 1}" for first, second in readings)
     return InputError(
-        f"{grid.place(row.line)}: does {quoted(' '.join(row.cells))} start with a link's ID, or with its two ends? "
+        f"{grid.place(row.line)}: does {quoted(' '.join(row.cells))} start with {other}, or with a link's two ends? "
         f"Pass --link-columns {shifted} for the first, or --link-columns {plain} for the second."
     )

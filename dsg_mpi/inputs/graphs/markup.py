@@ -1,11 +1,10 @@
-"""The formats that networkx parses: GML, GraphML, GEXF, node-link JSON and graph6."""
+"""GML, GraphML, GEXF, SNDlib's XML, node-link JSON and graph6, each read into a networkx graph."""
 
-import io
 import json
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -22,6 +21,7 @@ from dsg_mpi.inputs.graphs.graph_file import GraphFile, Source, distinct_labels
 
 _GML_START = re.compile(r'"[^"]*"|#.*|(\bgraph\s*\[)')
 _AXES = (("longitude", "latitude"), ("lon", "lat"), ("x", "y"))
+_IDS_OR_POSITIONS = "Pass --graph-format json for ids, or --graph-format json-positions for positions from 0."
 
 
 def read_gml(source: Source) -> GraphFile:
@@ -50,18 +50,60 @@ def read_graphml(source: Source) -> GraphFile:
 
 
 def read_gexf(source: Source) -> GraphFile:
+    """networkx's own reader fails on valid colours, types and times, none of which matter here."""
+
+    def nodes_within(parent: ElementTree.Element) -> Iterator[ElementTree.Element]:
+        for node in parent.iterfind("{*}nodes/{*}node"):
+            yield from nodes_within(node)
+            yield node
+
     def parse(text: str) -> Any:
-        root = _checked_xml(source.path, text)
-        # networkx knows only some of the namespaces that Gephi has written, and their graphs are alike.
-        for element in root.iter():
-            space, _, name = element.tag.rpartition("}")
-            element.tag = f"{{http://www.gexf.net/1.2draft{'/viz' * space.endswith('/viz')}}}{name}"
-        return networkx.read_gexf(io.BytesIO(ElementTree.tostring(root)), version="1.2draft")
+        top = _checked_xml(source.path, text).find("{*}graph")
+        if top is None:
+            raise ValueError("it has no <graph> element")
+        declared = top.iterfind("{*}attributes[@class='node']/{*}attribute")
+        titles = {attribute.get("id"): attribute.get("title") for attribute in declared}
+        graph = networkx.MultiDiGraph()
+        for node in nodes_within(top):
+            own: dict[Any, Any] = {
+                titles.get(value.get("for")): value.get("value") for value in node.iterfind("{*}attvalues/{*}attvalue")
+            }
+            if (position := node.find("{*}position")) is not None:
+                own["viz"] = {"position": position.attrib}
+            graph.add_nodes_from([(node.attrib["id"], own | {"label": node.get("label")})])
+        default = top.get("defaultedgetype", "undirected")
+        edges = [(edge.attrib, edge.get("type", default) == "directed") for edge in top.iterfind(".//{*}edge")]
+        if not any(one_way for _, one_way in edges):
+            graph = networkx.MultiGraph(graph)
+        for edge, one_way in edges:
+            graph.add_edge(edge["source"], edge["target"])
+            if graph.is_directed() and not one_way:
+                graph.add_edge(edge["target"], edge["source"])
+        return graph
 
     return _read(source.path, "GEXF", parse)
 
 
+def read_sndlib_xml(source: Source) -> GraphFile:
+    def parse(text: str) -> Any:
+        root = _checked_xml(source.path, text)
+        graph = networkx.MultiGraph()
+        for node in root.iterfind("{*}networkStructure/{*}nodes/{*}node"):
+            graph.add_node(node.attrib["id"], **{axis: node.findtext("{*}coordinates/{*}" + axis) for axis in "xy"})
+        links = [
+            (link.findtext("{*}source", "").strip(), link.findtext("{*}target", "").strip())
+            for link in root.iterfind("{*}networkStructure/{*}links/{*}link")
+        ]
+        _check_ids(source.path, map(repr, graph), (repr(end) for link in links for end in link))
+        graph.add_edges_from(links)
+        return graph
+
+    return _read(source.path, "SNDlib XML", parse)
+
+
 def read_node_link(source: Source) -> GraphFile:
+    notes: list[str] = []
+
     def parse(text: str) -> Any:
         data = json.loads(text)
         links = data.get("edges", data.get("links"))
@@ -71,11 +113,35 @@ def read_node_link(source: Source) -> GraphFile:
                 "that can be read. Write it with networkx.node_link_data."
             )
         ids = [node.get("id", index) for index, node in enumerate(data["nodes"])]
-        _check_ids(source.path, map(repr, ids), (repr(link[end]) for link in links for end in ("source", "target")))
+        ends = [link[end] for link in links for end in ("source", "target")]
+        could_be_positions = all(type(end) is int and 0 <= end < len(ids) for end in ends)
+        if source.format == "json-positions":
+            if not could_be_positions:
+                raise InputError(f"{source.path}: some link's end is not a position in `nodes`. {_IDS_OR_POSITIONS}")
+            links = [link | {"source": ids[link["source"]], "target": ids[link["target"]]} for link in links]
+            ends = [ids[end] for end in ends]
+        elif could_be_positions and not source.format_given and _readings_differ(ids, ends, data.get("directed")):
+            # networkx has written ids since its release 2.0, and its files are known by this key.
+            if "multigraph" not in data or not set(map(repr, ends)) <= set(map(repr, ids)):
+                raise InputError(f"{source.path}: do its links name nodes by id or by position? {_IDS_OR_POSITIONS}")
+            if "edges" not in data:
+                notes.append(f"{source.path}: links are read as ids; networkx 1 needs --graph-format json-positions")
+        _check_ids(source.path, map(repr, ids), map(repr, ends))
         # The list's name depends on the release of networkx.
         return networkx.node_link_graph(data | {"links": links, "edges": links})
 
-    return _read(source.path, "node-link JSON", parse)
+    graph = _read(source.path, "node-link JSON", parse)
+    graph.notes += notes
+    return graph
+
+
+def _readings_differ(ids: list[Any], ends: list[int], directed: bool | None) -> bool:
+    """Whether the ends make another graph as positions in the list of nodes than as ids."""
+
+    def links(names: list[str]) -> set[Any]:
+        return set(map(tuple if directed else frozenset, zip(names[::2], names[1::2], strict=True)))
+
+    return links(list(map(repr, ends))) != links([repr(ids[end]) for end in ends])
 
 
 def read_graph6(source: Source) -> GraphFile:
@@ -144,7 +210,9 @@ def from_networkx(path: Path, graph: Any, notes: list[str]) -> GraphFile:
     labels = [("" if name is None else str(name).strip()) or str(node) for name, node in zip(names, nodes, strict=True)]
     labels = distinct_labels(path, labels, nodes, notes)
     if graph.is_directed():
-        notes.append(f"{path}: the file declares a directed graph, so links are one-way")
+        notes.append(
+            f"{path}: the file declares a directed graph, so links are one-way (--undirected makes them two-way)"
+        )
     return GraphFile(labels, edges, graph.is_directed(), _positions(attributes, edges), notes)
 
 

@@ -34,6 +34,7 @@ def read_graph(
         raise InputError(f"there is no graph format {quoted(format)}. Use one of {', '.join(FORMATS)}.")
     with within_memory(path):
         refuse_foreign_format(path, json=False)
+        format_given = format is not None
         format = format or _announced_format(path) or ("coordinates" if radius is not None else None)
         name = format or "edges"
         splits = separator is not None and "separator" in FORMATS[name].options and splits_lines(path, separator)
@@ -47,7 +48,7 @@ def read_graph(
 
         module, function = FORMATS[name].reader.split(".")
         reader = getattr(importlib.import_module(f"{__package__}.{module}"), function)
-        graph = reader(Source(path, format, radius, directed, link_columns, separator))
+        graph = reader(Source(path, format, radius, directed, link_columns, separator, format_given))
         if directed and not graph.directed:
             graph.notes.append(f"{path}: its links go both ways, so --directed changes nothing")
         graph = assemble(path, graph)

@@ -1,4 +1,4 @@
-"""Text formats that declare their nodes and then list their links: Pajek, DIMACS and SNDlib.
+"""Text formats that declare their nodes and then list their links: Pajek, DIMACS, TNTP and SNDlib.
 
 networkx reads only Pajek, and takes the edges of a file that also has arcs for arcs.
 """
@@ -73,6 +73,28 @@ def read_dimacs(source: Source) -> GraphFile:
     if declared not in (listed, 2 * listed, listed / 2):  # published files count an edge once, or once each way
         raise InputError(f"{path} declares {declared:,} links but holds {listed:,}. Correct it, or copy it again.")
     return _numbered_graph([str(i + 1) for i in range(nodes)], links["e"], links["a"], path, notes)
+
+
+def read_tntp(source: Source) -> GraphFile:
+    """A road network of the Transportation Networks collection. A two-way road is listed once each way."""
+    path = source.path
+    notes: list[str] = []
+    counts: dict[str, int] = {}
+    links = []
+    for place, words in _words(path, "~", notes):
+        if declared := re.fullmatch(r"<NUMBER OF (NODES|LINKS)>(.*)", " ".join(words).upper()):
+            counts[declared[1]] = _count(place, declared[2].split())
+        elif len(counts) == 2 and not words[0].startswith("<"):
+            links.append(_ends(place, [word.rstrip(";") for word in words], counts["NODES"]))
+    if len(counts) < 2:
+        raise InputError(f"{path} lacks <NUMBER OF NODES> or <NUMBER OF LINKS>. Give the file that ends in _net.tntp.")
+    check_counts(path, counts["NODES"], len(links))
+    if counts["LINKS"] != len(links):
+        raise InputError(f"{path} declares {counts['LINKS']:,} links but holds {len(links):,}. Correct it.")
+    labels = [str(i + 1) for i in range(counts["NODES"])]
+    if set(links) == {(b, a) for a, b in links}:
+        return _numbered_graph(labels, [(a, b) for a, b in links if a <= b], [], path, notes)
+    return _numbered_graph(labels, [], links, path, notes)
 
 
 def read_pajek(source: Source) -> GraphFile:
