@@ -196,14 +196,14 @@ class Course:
         x = np.full_like(self._x, np.nan)
 
         def end() -> tuple[Past, dict[Key, Ending]]:
-            past, endings = self._past, {}
+            chapters, endings = {}, {}
             for stage in self._stages:
                 stage.save()
                 result = stage.result()
-                past, x[stage.rows] = past.with_chapter(stage.key, stage.chapter()), stage.x
+                chapters[stage.key], x[stage.rows] = stage.chapter(), stage.x
                 bare = replace(result, iterates=None, history={}, node_steps=None, traffic=Traffic(0, 0, 0, 0))
                 endings[stage.key] = Ending(bare, stage.instance.reference, stage.instance.optimal_objective)
-            return past, endings
+            return self._past.merged(Past(0, chapters)), endings
 
         past, endings = crew.in_parts(end, lambda a, b: (a[0].merged(b[0]), b[1] | a[1]))
         nodes, rows = crew.group.gather(np.array(whole.view.nodes)), crew.group.gather(x)

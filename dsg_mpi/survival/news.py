@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dsg_mpi.arrays import Bools, Ints
+from dsg_mpi.survival.subgraphs import links_among, subgraph
 from dsg_mpi.topology.graph import Graph
 
 if TYPE_CHECKING:
@@ -53,7 +54,8 @@ def parts_of(graph: Graph, alive: Bools) -> Iterator[Part]:
     part_of = part_of_each_node(graph.with_nodes(nodes))
     order = np.argsort(part_of, kind="stable")
     for members in np.split(nodes[order], np.flatnonzero(np.diff(part_of[order])) + 1):
-        yield Part.of(members, graph.with_nodes(members), degrees[members])
+        links = links_among(graph.receivers, graph.senders, members)
+        yield Part.of(members, subgraph(graph, members, links), degrees[members])
 
 
 class Flood:

@@ -11,6 +11,7 @@ from dsg_mpi.group.base import Group
 from dsg_mpi.setup.instance import Instance
 from dsg_mpi.survival.crew import Crew
 from dsg_mpi.survival.news import Part
+from dsg_mpi.survival.subgraphs import links_among, subgraph
 from dsg_mpi.topology.view import Links, View
 
 if TYPE_CHECKING:
@@ -48,14 +49,14 @@ def instance_of(part: Part, whole: Instance, crew: Crew, group: Group, x: Floats
 
 def _topology_among(topology: "Topology", members: Ints) -> "Topology":
     graph = topology.graph
-    kept = np.isin(graph.senders, members) & np.isin(graph.receivers, members)
-    return replace(topology, graph=graph.with_nodes(members), weights=topology.weights[:, kept])
+    kept = links_among(graph.receivers, graph.senders, members)
+    return replace(topology, graph=subgraph(graph, members, kept), weights=topology.weights[:, kept])
 
 
 def _view_within(view: View, part: Part) -> View:
     """A node's own weight is what its links leave of 1. So it takes over that of each link that it drops."""
     members, links = part.members, view.incoming
-    kept = np.isin(links.own, members) & np.isin(links.far, members)
+    kept = links_among(links.own, links.far, members)
     own, far = (np.searchsorted(members, ends[kept]) for ends in (links.own, links.far))
     left = Links(own, far, links.weights[:, kept])
     nodes = range(*np.searchsorted(members, [view.nodes.start, view.nodes.stop]).tolist())
