@@ -10,7 +10,9 @@ from dsg_mpi.methods.node import Node, Vector
 
 @dataclass
 class ExtraState(State):
-    q: Vector
+    q: Vector  # α times the dual variable
+
+    proportional_to_step = ("q",)
 
 
 class Extra(ConstantStep[ExtraState]):

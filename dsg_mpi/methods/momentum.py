@@ -75,7 +75,10 @@ class QuasiGlobal(Dsgd):
 
 
 class MomentumTracking(Dsgd):
-    """Gradient tracking of the momentum, in two rounds:   m⁺ = βm + g,   u⁺ = W(u + m⁺ − m),   x⁺ = W(x − αu⁺)."""
+    """Gradient tracking of the momentum, in two rounds:   m⁺ = βm + g,   u⁺ = W(u + m⁺ − m),   x⁺ = W(x − αu⁺).
+
+    This is not the Momentum Tracking of Takezawa, Bao, Niwa, Sato and Yamada.
+    """
 
     name = "momentum-tracking"
     exact = True

@@ -15,6 +15,8 @@ class NidsState(State):
     q: Vector  # α times the dual variable
     s: Any = 0.0  # α times a subgradient of r_i; a Vector where there is one
 
+    proportional_to_step = ("q", "s")
+
 
 @dataclass(frozen=True)
 class ExactDiffusion(ConstantStep[NidsState]):

@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from dsg_mpi.errors import InputError
 from dsg_mpi.methods.base import Method
 from dsg_mpi.methods.configuring import settings_of
@@ -40,7 +42,13 @@ class Scheduled(Method[Any]):
         return state
 
     def step(self, node: Node, state: Any) -> None:
-        state.sigma = 1 / self._set_step(state.scheduled_steps)
+        sigma = 1 / self._set_step(state.scheduled_steps)
+        # A dual variable that is stored as α times its value must follow α, or the optimum is no longer a fixed
+        # point. The earlier α is read from the state, since a node may have slept through some changes.
+        for name in getattr(state, "proportional_to_step", ()):
+            if np.ndim(dual := getattr(state, name)):
+                dual *= state.sigma / sigma
+        state.sigma = sigma
         self._method.step(node, state)
         state.scheduled_steps += 1
 
