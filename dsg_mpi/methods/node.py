@@ -82,7 +82,10 @@ class Node(Protocol):
         """
 
     def mix(self, *values: Any) -> tuple[Any, ...]:
-        """One round: send Vectors and Scalars in one message, and return Σ_j w_ij v_j for each."""
+        """One round: send Vectors and Scalars in one message, and return Σ_j w_ij v_j for each.
+
+        A vector of another length, such as x[..., :3], may be sent too. Each result has its value's shape.
+        """
 
     def exchange(self, *values: Any) -> tuple[OnLinks, ...]:
         """One round, like `mix`, for updates that treat each link apart.

@@ -30,6 +30,14 @@ class LinkCounts(NamedTuple):
     delivered: Ints  # on each incoming link: messages whose values reached the method
 
 
+def columns_of(values: Sequence[Floats]) -> list[slice]:
+    """Where each of these (nodes, width) arrays lies in a packed message."""
+    slices, start = [], 0
+    for rows in values:
+        slices.append(slice(start, start := start + rows.shape[1]))
+    return slices
+
+
 class Rounds(ABC):
     """The ways to make a round that follow from `send`, `mixed` and `received`."""
 
@@ -184,14 +192,31 @@ class NetworkNode(OneNode, Rounds):
             return np.shape(value)[-1:] != (self.dimension,)
         return np.ndim(value) == 0
 
-    def columns(self, values: Sequence[Any]) -> list[slice]:
-        """Where each value lies in a packed message."""
-        slices, start = [], 0
-        for value in values:
-            width = 1 if self.is_scalar(value) else self.dimension
-            slices.append(slice(start, start + width))
-            start += width
-        return slices
+    def as_rows(self, value: Any) -> Floats:
+        """Return a value to be sent as a (nodes here, width) array. Each node sends a number or a vector."""
+        array, count = np.asarray(value), self._count
+        if self._is_number_per_node(array):
+            if count == self.dimension:
+                raise RunError(
+                    f"a method sends an array of shape ({count},), which could hold a number per node or one vector "
+                    "for all. Send `x[..., :1]` in place of `x[..., 0]`, and `v + 0 * x` in place of a constant v."
+                )
+            return array[:, None]
+        rows = np.atleast_2d(array)
+        if rows.ndim > 2 or len(rows) not in (1, count) or not rows.size:
+            shape = array.shape[1:] if self.stacked and len(array) == count else array.shape
+            raise RunError(
+                f"a method sends a value of shape {shape} per node. Send numbers, or vectors with at least one entry."
+            )
+        return rows if len(rows) == count else np.broadcast_to(rows, (count, rows.shape[1]))
+
+    def shaped_like(self, value: Any, rows: Floats) -> Any:
+        """The inverse of `as_rows`, for what came back in a round that sent `value`."""
+        return rows[:, 0] if self._is_number_per_node(value) else self.from_rows(rows, scalar=not np.ndim(value))
+
+    def _is_number_per_node(self, value: Any) -> bool:
+        """Whether it is like x[..., 0] in the local engine."""
+        return self.stacked and np.shape(value) == (self._count,) and not self._count == self.dimension == 1
 
     def average(self, value: Floats) -> Floats:
         raise RunError("a method that calls `average` is not decentralized. Declare `centralized = True` on it.")
@@ -224,7 +249,9 @@ class NetworkNode(OneNode, Rounds):
         for total, parcels in zip((self.messages, self.bytes), self.parcels, strict=True):
             alike = np.broadcast_to((total - parcels.sum()) // max(len(parcels), 1), len(parcels))
             each.append(alike + parcels if extra else alike)
-        return LinkCounts(each[0], each[1], np.broadcast_to(self.rounds, len(self.view.incoming)))
+        # Nothing is lost here, and both ends of a two-way link send the same number of messages.
+        delivered = np.broadcast_to(each[0][:1], len(self.view.incoming)) if self.view.directed else each[0]
+        return LinkCounts(each[0], each[1], delivered)
 
     def snapshot(self) -> dict[str, Any]:
         parcels = {"parcels": self.parcels} if self.parcels.any() else {}

@@ -12,7 +12,7 @@ from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.errors import RunError
 from dsg_mpi.experiment.impairments import Impairments
 from dsg_mpi.methods.node import OnLinks, Parcels
-from dsg_mpi.network.base import LinkCounts, NetworkNode, Step
+from dsg_mpi.network.base import LinkCounts, NetworkNode, Step, columns_of
 from dsg_mpi.network.codecs import Codec, codec
 from dsg_mpi.network.faults import Faults
 from dsg_mpi.network.stream import MessageStream
@@ -93,10 +93,9 @@ class ImpairedNode(NetworkNode):
         self.degree = self.count_outgoing(self._up)
 
     def send(self, *values: Any) -> None:
-        self._scalar, self._columns = [self.is_scalar(value) for value in values], self.columns(values)
-        self._rows = np.empty((len(self.costs), self._columns[-1].stop), self.costs[0].dtype)
-        for part, value in zip(self._columns, values, strict=True):
-            self._rows[:, part] = value
+        rows = [*map(self.as_rows, values)]
+        self._values, self._columns = values, columns_of(rows)
+        self._rows = np.concatenate(rows, axis=1, dtype=self.costs[0].dtype)
         if not self.iterations and not self._slot:
             # A method may exchange in `init`, before any iteration has begun.
             self._look_at_links()
@@ -113,17 +112,20 @@ class ImpairedNode(NetworkNode):
 
     def post_parcel(self, parcel: Floats, links: Ints) -> Callable[[], Floats]:
         loaded, empty = (self._faults.travel_seconds(self.rounds, size) for size in (parcel[0].nbytes, 0))
+        self.delivered[links] += 1  # `enclose` leaves out links that are down, and refuses packet loss.
         return self._wire.post_parcel(parcel, links, float((loaded - empty)[links].max(initial=0)))
 
     def _find_stream(self) -> MessageStream:
         """Each round within a step is a stream of its own, as it carries a different quantity."""
-        name = f"{self._slot}{''.join('s' if scalar else 'v' for scalar in self._scalar)}"
+        widths = [part.stop - part.start for part in self._columns]
+        name = f"{self._slot}{''.join(map(self._kind, self._values, widths))}"
         if name not in self._streams:
             coded = self._impairments.difference_coded
-            # In one dimension the local engine cannot tell a Scalar from a Vector, so neither is compressed.
+            # Only Vectors are compressed. In one dimension the local engine cannot tell a Scalar from a Vector, so
+            # neither is.
             parts = [
-                (part, self._codec, coded) if part.stop - part.start > 1 else (part, Codec(1), False)
-                for part in self._columns
+                (part, self._codec, coded) if width == self.dimension > 1 else (part, Codec(width), False)
+                for part, width in zip(self._columns, widths, strict=True)
             ]
             self._streams[name] = MessageStream(
                 parts,
@@ -132,6 +134,10 @@ class ImpairedNode(NetworkNode):
                 acknowledged=self._impairments.needs_acknowledgements,
             )
         return self._streams[name]
+
+    def _kind(self, value: Any, width: int) -> str:
+        """A value's part in the name of its stream, which checkpoints store."""
+        return "v" if width == self.dimension and np.ndim(value) else "s" if width == 1 else f"({width})"
 
     def _finish(self) -> tuple[Floats, Floats]:
         payload, arrived, self.word = self._wire.collect(self._up_weights != 0)
@@ -152,10 +158,7 @@ class ImpairedNode(NetworkNode):
     def mixed(self) -> tuple[Any, ...]:
         mine, theirs = self._finish()
         rows = (self._rows + self.sum_links(self.weights * (theirs - mine))).astype(self._rows.dtype, copy=False)
-        return tuple(
-            self.from_rows(rows[:, part], scalar=scalar)
-            for part, scalar in zip(self._columns, self._scalar, strict=True)
-        )
+        return tuple(map(self.shaped_like, self._values, (rows[:, part] for part in self._columns)))
 
     def disagreement(self) -> Floats:
         return super().disagreement().astype(self._rows.dtype, copy=False)

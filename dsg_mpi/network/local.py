@@ -34,6 +34,7 @@ class LocalNode(NetworkNode):
         super().__init__(view, costs, stacked=True)
         self._links = view.incoming
         self._values: list[Floats] = []
+        self._to_reshape: tuple[Any, ...] = ()  # the values sent, unless all were Vectors
 
     @cached_property
     def _matrix(self) -> Any:
@@ -55,7 +56,9 @@ class LocalNode(NetworkNode):
 
     def send(self, *values: Any) -> None:
         n, dtype = self.view.size, self.costs[0].dtype
-        self._values = [self.keep(value) if np.ndim(value) else np.full((n, 1), value, dtype) for value in values]
+        vectors = [type(value) is np.ndarray and value.shape == (n, self.dimension) for value in values]
+        self._to_reshape = () if all(vectors) else values
+        self._values = [*map(self.keep, map(self.as_rows, values) if self._to_reshape else values)]
         self.rounds += 1
         self.messages += len(self._links)
         self.bytes += len(self._links) * (dtype.itemsize * sum(value.shape[1] for value in self._values) + WORD_BYTES)
@@ -70,6 +73,12 @@ class LocalNode(NetworkNode):
         return lambda: theirs
 
     def mixed(self) -> tuple[Any, ...]:
+        rows = self.mixed_rows()
+        return tuple(map(self.shaped_like, self._to_reshape, rows)) if self._to_reshape else rows
+
+    def mixed_rows(self) -> tuple[Floats, ...]:
+        if not len(self._links):  # A death can leave thousands of single nodes, for which SciPy's overhead is large.
+            return tuple(self._values)
         return tuple(self._matrix @ value for value in self._values)
 
     def received(self) -> tuple[OnLinks, ...]:
@@ -77,5 +86,7 @@ class LocalNode(NetworkNode):
         return tuple(OnLinks(value.take(own, axis=0), value.take(far, axis=0)) for value in self._values)
 
     def disagreement(self) -> Floats:
+        if not len(self._links):
+            return np.zeros_like(self._values[0])
         differences, to_ends = self._incidence
         return to_ends @ (differences @ self._values[0])

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from dsg_mpi.arrays import Floats, Ints
 from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.methods.node import OnLinks
-from dsg_mpi.network.base import WORD_BYTES, NetworkNode
+from dsg_mpi.network.base import WORD_BYTES, NetworkNode, columns_of
 from dsg_mpi.network.parcel_mpi import trade_parcels
 from dsg_mpi.network.watch import Watch
 from dsg_mpi.topology.view import View
@@ -37,7 +37,7 @@ class Layout:
     """Where the values of one kind of message lie in a channel."""
 
     def __init__(self, node: "MpiNode", values: tuple[Any, ...]) -> None:
-        columns, dtype = node.columns(values), node.row_of_w.dtype
+        columns, dtype = columns_of([*map(node.as_rows, values)]), node.row_of_w.dtype
         rows = self.rows = np.zeros((len(node.row_of_w), columns[-1].stop + WORD_BYTES // dtype.itemsize), dtype)
         self.channel = node.open_channel(rows)
         self.slots = [rows[0, part] for part in columns]
@@ -45,7 +45,7 @@ class Layout:
             OnLinks(np.broadcast_to(rows[0, part], rows[1:, part].shape), rows[1:, part]) for part in columns
         )
         # One C call cuts a mixed row into its values.
-        places = [part.start if node.is_scalar(value) else part for part, value in zip(columns, values, strict=True)]
+        places = [part if np.ndim(value) else part.start for part, value in zip(columns, values, strict=True)]
         self.split = itemgetter(*places) if len(places) > 1 else lambda row: (row[places[0]],)
 
 
@@ -60,7 +60,7 @@ class MpiNode(NetworkNode):
         self.row_of_w = np.concatenate([[1 - weights.sum()], weights], dtype=cost.dtype)
         self._links = len(view.outgoing)
         self._channels: list[Channel] = []
-        self._layouts: dict[tuple[type, ...], Layout] = {}
+        self._layouts: dict[tuple[Any, ...], Layout] = {}
 
     def open_channel(self, rows: Floats) -> Channel:
         self._channels.append(Channel(rows, self.view, self.comm))
@@ -86,11 +86,11 @@ class MpiNode(NetworkNode):
         self.rounds += 1
 
     def send(self, *values: Any) -> None:
-        kinds = tuple(map(type, values))
+        shapes = tuple([v.shape if type(v) is np.ndarray else () if type(v) is float else np.shape(v) for v in values])
         try:
-            layout = self._layout = self._layouts[kinds]
+            layout = self._layout = self._layouts[shapes]
         except KeyError:
-            layout = self._layout = self._layouts[kinds] = Layout(self, values)
+            layout = self._layout = self._layouts[shapes] = Layout(self, values)
         for slot, value in zip(layout.slots, values):  # noqa: B905 (equal by construction, and this is hot)
             slot[...] = value
         self.post(layout.channel)

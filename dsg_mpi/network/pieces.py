@@ -103,9 +103,9 @@ class PiecewiseNode(LocalNode):
     def keep(self, value: Floats) -> Floats:
         return value.astype(float, copy=False).take(self._order, axis=0) if self._reordered else super().keep(value)
 
-    def mixed(self) -> tuple[Any, ...]:
+    def mixed_rows(self) -> tuple[Floats, ...]:
         if not self._reordered and len(self._pieces) < MANY_PIECES:
-            return super().mixed()
+            return super().mixed_rows()
         return tuple(map(self._mix, self._values))
 
     def _mix(self, placed: Floats) -> Floats:

@@ -27,22 +27,22 @@ class ServerNode(NetworkNode):
         self._comm, self._watch = comm, watch
 
     def average(self, value: Floats) -> Floats:
-        others, value = self.view.size - 1, value.astype(self.costs[0].dtype, copy=False)
+        others, given = self.view.size - 1, self.as_rows(value).astype(self.costs[0].dtype, copy=False)
         if self._comm is None or self._watch is None:
-            sent, mean = 2 * others, np.tile(value.mean(axis=0), (len(value), 1))
+            sent, mean = 2 * others, np.tile(given.mean(axis=0), (len(given), 1))
         else:
             serves = self.view.nodes.start == 0
-            own, d = _with_word(value, self.word), self.dimension
+            own, d = _with_word(given[0], self.word), given.shape[1]
             rows = np.empty((self.view.size, len(own)), own.dtype) if serves else None
             self._watch.wait([self._comm.Igather(own, rows)])
             if rows is not None:
                 own = _with_word(rows[:, :d].mean(axis=0), rows[:, d:].view(np.float64).max())
             self._watch.wait([self._comm.Ibcast(own)])
-            sent, mean, self.word = others if serves else 1, own[:d], own[d:].view(np.float64).item()
+            sent, mean, self.word = others if serves else 1, own[None, :d], own[d:].view(np.float64).item()
         self.rounds += 2
         self.messages += sent
-        self.bytes += sent * (value.itemsize * self.dimension + WORD_BYTES)
-        return mean
+        self.bytes += sent * (given[0].nbytes + WORD_BYTES)
+        return self.shaped_like(value, mean)
 
     def pass_word(self) -> None:
         self.average(self.from_rows(np.zeros((len(self.costs), self.dimension))))
