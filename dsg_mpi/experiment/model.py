@@ -167,7 +167,8 @@ class NetworkOptions(Options):
     largest_component: bool = option(False, f.switch, "", "keep only the largest connected part of the graph")
     radius: float | None = option(None, f.positive, "R", "range of a geometric graph, or of a file of coordinates")
     directed: bool = option(False, f.switch, "", "read an edge list as one-way links")
-    undirected: bool = option(False, f.switch, "", "make every link two-way, even in a file that is marked directed")
+    # The default is None, which is not stored, so that a sweep that was stored without this option still resumes.
+    undirected: bool | None = option(None, f.switch, "", "make every link two-way, even in a file marked directed")
     graph_sequence: tuple[str, ...] = option(
         (), f.several(f.text), "GRAPH,GRAPH...", "graphs to cycle through, in place of --graph"
     )
