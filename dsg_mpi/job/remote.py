@@ -10,8 +10,6 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, TextIO
 
-import cloudpickle
-
 from dsg_mpi.errors import InputError, RunError
 from dsg_mpi.experiment.references import look_up, reference
 from dsg_mpi.job.channel import Channel, Parcel
@@ -20,6 +18,7 @@ from dsg_mpi.launch.mpiexec import launch, rank_command
 from dsg_mpi.launch.signals import STOP_SIGNALS
 from dsg_mpi.launch.supervisor import AbruptEnd, Watcher
 from dsg_mpi.loop.listener import Listener
+from dsg_mpi.pickling import dumps
 from dsg_mpi.results.model import Results
 from dsg_mpi.setup.network import count_nodes
 
@@ -59,7 +58,7 @@ def _pack(job: Job) -> Parcel:
     for_root = {name: for_all.pop(name) for name in ONLY_ON_ROOT if name in for_all}
     costs = [] if callable(for_all.get(reference("costs"))) else for_all.pop(reference("costs"), [])
     try:
-        pickled = cloudpickle.dumps(for_all), cloudpickle.dumps(for_root), [*map(cloudpickle.dumps, costs)]
+        pickled = dumps(for_all), dumps(for_root), [*map(dumps, costs)]
     except Exception as error:  # A user's object may raise anything here.
         raise InputError(
             f"your objects cannot be sent to other processes ({error}). Give `costs` as a function of (rank, size) "

@@ -11,9 +11,10 @@ import torch
 from dsg_mpi.arrays import Floats, Ints
 from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.errors import InputError
-from dsg_mpi.inputs.data.shard import Shard
-from dsg_mpi.models.flat import FlatModule, seeded
+from dsg_mpi.models.averaging import pooled_mean
+from dsg_mpi.models.flat import FlatModule, backward, seeded
 from dsg_mpi.models.rows import Rows
+from dsg_mpi.observer.held_out import HeldOut
 
 MeanLoss = Callable[[Any, Any], torch.Tensor]  # of a batch's outputs and targets
 
@@ -27,13 +28,18 @@ class ModuleCost(LocalCost):
     dtype = np.dtype(np.float32)
     non_convex = True
     module: FlatModule
-    test: Shard | None = None  # held-out rows that came with a user's cost
+    test: HeldOut | None = None  # held-out rows that came with a user's cost
 
     def __init__(self, module: FlatModule, loss: MeanLoss, data: Rows, *, all_rows: int, l2_share: float) -> None:
-        self.module, self._loss, self._data = module, loss, data
+        self.module, self.given_loss, self.loss, self.data = module, loss, loss, data
         self.dimension, self.rows = len(module.vector), len(data)
         self._all_rows, self._l2_share = all_rows, l2_share
         self._measured: tuple[Floats, float, Floats] | None = None
+
+    def join_run(self, weight_per_row: float | None) -> None:
+        """Take on the mean class weight of all nodes' rows, if any, and forget what an earlier run has measured."""
+        self.loss = pooled_mean(self.given_loss, weight_per_row) if weight_per_row else self.given_loss
+        self._measured = None
 
     def batch_gradient(self, x: Floats, rows: Ints) -> Floats:
         with seeded(self.batch_seed):
@@ -53,7 +59,7 @@ class ModuleCost(LocalCost):
         if self._measured is None or not np.array_equal(point, self._measured[0]):
             value, total = self._l2_share / 2 * float(x.dot(x)), np.zeros(self.dimension, self.dtype)
             with seeded(0):  # for a data set that draws at random
-                for rows in self._data.pieces():
+                for rows in self.data.pieces():
                     loss, gradient = self._descend(module, rows, weight := len(rows) / self._all_rows)
                     value += weight * loss.item()
                     total += gradient
@@ -62,13 +68,16 @@ class ModuleCost(LocalCost):
 
     def _descend(self, module: torch.nn.Module, rows: Ints, weight: float) -> tuple[torch.Tensor, Floats]:
         """The mean loss of these rows, and its gradient times the weight."""
-        inputs, targets = self._data.take(rows)
+        inputs, targets = self.data.take(rows)
         with torch.enable_grad():
-            loss = self._loss(module(inputs), targets)
-        if loss.ndim:
-            raise InputError(f"the loss has shape {tuple(loss.shape)}. Return one number, the mean over the batch.")
-        parts = torch.autograd.grad(loss, self.module.parameters, loss.new_full((), weight), materialize_grads=True)
-        return loss, np.concatenate([part.to_dense().numpy() for part in parts], axis=None)
+            loss = self.loss(module(inputs), targets)
+        if not isinstance(loss, torch.Tensor) or loss.ndim:
+            found = f"has shape {tuple(loss.shape)}" if isinstance(loss, torch.Tensor) else "is no tensor"
+            raise InputError(f"the loss {found}. Return one number, the mean over the batch, as a tensor.")
+        # The weight comes last, so that a hook which clips sees the gradient that it would see in plain PyTorch.
+        gradient = backward(loss, self.module.parameters)
+        gradient *= weight
+        return loss, gradient
 
     def _with_l2(self, gradient: Floats) -> Floats:
         if self._l2_share:
@@ -76,7 +85,7 @@ class ModuleCost(LocalCost):
         return gradient
 
     def inputs(self, rows: Ints) -> Any:
-        return self._data.take(rows)[0]
+        return self.data.take(rows)[0]
 
     def statistics(self, x: Floats) -> Floats:
         """What the norms see of this node's rows at x, as a sum over the rows. Dropout is off."""
@@ -85,7 +94,7 @@ class ModuleCost(LocalCost):
             norm.reset_running_stats()
             norm.train()
         with torch.no_grad(), seeded(0):
-            for rows in self._data.pieces():
+            for rows in self.data.pieces():
                 seen += len(rows)
                 for norm in norms:
                     norm.momentum = len(rows) / seen  # which makes the running mean a plain one
@@ -96,4 +105,7 @@ class ModuleCost(LocalCost):
     def checksum(self) -> int:
         """Of what a gradient in float32 and without dropout would hardly show."""
         layers = re.sub(r"0x\w+", "", repr(self.module.module))
-        return zlib.crc32(f"{layers} {self._l2_share} {self._all_rows} {self._data.checksum()}".encode())
+        for name, layer in self.module.module.named_modules():
+            if name in self.module.in_eval and (hasattr(layer, "p") or hasattr(layer, "running_mean")):
+                layers += f" {name} in evaluation mode"
+        return zlib.crc32(f"{layers} {self._l2_share} {self._all_rows} {self.data.checksum()}".encode())

@@ -15,6 +15,7 @@ class ProblemLoss:
     problem: str
     outputs: int
     huber_delta: float
+    label_scale: float = 1.0  # that the targets have been divided by
 
     def __call__(self, scores: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
         allowed = [(len(targets), self.outputs), *[(len(targets),)] * (self.outputs == 1)]
@@ -29,5 +30,8 @@ class ProblemLoss:
         if self.problem == "logistic":
             return functional.softplus(-targets * scores.flatten()).mean()
         if self.problem == "huber":
-            return functional.huber_loss(scores.flatten(), targets, delta=self.huber_delta)
+            # δ is in the labels' own units. Scaling must not flatten the slope, which is δ, or steps would stall.
+            delta = self.huber_delta / self.label_scale
+            slope = min(delta, 1) / min(self.huber_delta, 1) if self.label_scale > 1 else 1
+            return functional.huber_loss(scores.flatten(), targets, delta=delta) / slope
         return functional.mse_loss(scores.flatten(), targets) / 2

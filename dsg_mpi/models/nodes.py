@@ -1,74 +1,94 @@
 """What the nodes' modules do together, outside the iterations: start alike, and pool their statistics."""
 
+import operator
 from collections.abc import Sequence
-from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
-import torch
 
 from dsg_mpi.arrays import Floats
 from dsg_mpi.costs.base import LocalCost
-from dsg_mpi.errors import InputError
+from dsg_mpi.experiment.model import RunOptions
 from dsg_mpi.group.base import Group
-from dsg_mpi.models.building import explained, module_scores
+from dsg_mpi.loop.listener import Listener
+from dsg_mpi.models.averaging import total_weight
 from dsg_mpi.models.cost import ModuleCost
-from dsg_mpi.models.flat import Arrays, FlatModule, seeded
-from dsg_mpi.network.batches import batches_a_pass
+from dsg_mpi.models.flat import Arrays, FlatModule, explained, probes_differ
+from dsg_mpi.models.losses import ProblemLoss
+from dsg_mpi.models.trial import first_rows, model_warnings, require_mean, try_batch
 from dsg_mpi.observer.held_out import HeldOut
+
+UNLIKE = (
+    "the nodes' modules give different outputs with the same weights, so something outside `state_dict` differs "
+    "between them, such as a random matrix. Register it with `register_buffer`, and all nodes will take node 0's."
+)
 
 
 def _modules(costs: Sequence[LocalCost]) -> list[FlatModule]:
     return list(dict.fromkeys(cost.module for cost in costs if cost.module))
 
 
-def common_start(group: Group, costs: Sequence[LocalCost], nodes: range, batch_size: int | None) -> Floats:
+def common_start(
+    group: Group, given: Sequence[LocalCost], nodes: range, options: RunOptions, listener: Listener
+) -> Floats:
     """Give every module the weights that node 0's came with, and try it. Return their x."""
-    modules = _modules(costs)
+    costs, modules = cast("Sequence[ModuleCost]", given), _modules(given)
     state = group.from_root(lambda: modules[0].initial)
+    is_built_in = isinstance(costs[0].loss, ProblemLoss)
 
-    def start() -> Floats:
-        for node, cost in zip(nodes, cast("Sequence[ModuleCost]", costs), strict=True):
-            _try(cost, node, cost.module.restart(state), batch_size)
-        return [module.restart(state) for module in modules][-1]  # A trial moves the norms' statistics.
+    def restart() -> Floats:
+        return [module.restart(state) for module in modules][-1]
 
-    return group.each(start)
+    def try_all() -> None:
+        for node, cost in zip(nodes, costs, strict=True):
+            try_batch(cost, node, x, options.batch_size)
+        restart()  # A trial moves the norms' statistics.
+
+    x = group.each(restart)
+    _pool_class_weights(group, costs, nodes)
+    group.each(try_all)
+    if options.check_gradient and not is_built_in:
+        foreign = group.from_root(lambda: first_rows(costs[0], x))
+        group.each(lambda: [require_mean(cost, x, foreign) for cost in costs])  # type: ignore[func-returns-value]
+    probe = group.from_root(lambda: modules[0].probe(x))
+    if group.agree(lambda: any(probes_differ(probe, module.probe(x)) for module in modules), operator.or_):
+        # With costs of the user's own, each node may be meant to have a function of its own.
+        (group.refuse if is_built_in else listener.warn)(UNLIKE)
+    for warning in group.from_root(lambda: model_warnings(costs[0], x)):
+        listener.warn(warning)
+    if in_eval := group.from_root(lambda: modules[0].in_eval):
+        names = ", ".join(name or "the module itself" for name in in_eval[:5]) + ", ..." * (len(in_eval) > 5)
+        listener.note(f"Layers that stay in evaluation mode, as they were given: {names}.")
+    return group.each(restart)
+
+
+def _pool_class_weights(group: Group, costs: Sequence[ModuleCost], nodes: range) -> None:
+    own: list[tuple[float, int, bool]] = []
+
+    def totals() -> Floats:
+        for node, cost in zip(nodes, costs, strict=True):
+            with explained(f"the targets of node {node} do not fit the loss and its class weights."):
+                own.append(total_weight(cost.given_loss, cost.data))
+        return np.sum(own, axis=0)
+
+    weight, rows, uneven = group.agree(totals, operator.add).tolist()
+    for cost, (_, counted, _) in zip(costs, own, strict=True):
+        cost.join_run(weight / rows if uneven and counted else None)
 
 
 def own_test(group: Group, costs: Sequence[LocalCost]) -> HeldOut | None:
     """The held-out rows that came with node 0's cost."""
-    first = cast("ModuleCost", costs[0])
-    if not group.from_root(lambda: first.test is not None):
+    test = cast("ModuleCost", costs[0]).test
+    if not group.from_root(lambda: test is not None):
         return None
-    return HeldOut(None if group.rank else first.test, "multiclass", partial(module_scores, first.module))
+    return HeldOut(None, "multiclass") if group.rank else test
 
 
-def _try(cost: ModuleCost, node: int, x: Floats, batch_size: int | None) -> None:
-    """On the node's smallest batch, which is the one that batch norm may refuse."""
-    rows = np.arange(cost.rows // batches_a_pass(cost.rows, batch_size) if batch_size else min(cost.rows, 2))
-    if cost.module.norms and cost.rows == 1:
-        raise InputError(f"node {node} has one row, and batch norm needs more. Use another split, or GroupNorm.")
-    of_norms = {id(buffer) for norm in cost.module.norms for buffer in norm.buffers()}
-    before = {name: b.clone() for name, b in cost.module.module.named_buffers() if id(b) not in of_norms}
-    with explained(f"the model or its loss fails on a batch of {len(rows)} of the rows of node {node}."):
-        gradient = cost.batch_gradient(x, rows)
-        with seeded(0):
-            untouched = torch.get_rng_state()
-            cost.module.at(x, training=True)(cost.inputs(rows))
-            draws = not torch.equal(untouched, torch.get_rng_state())
-    if not np.isfinite(gradient).all():
-        raise InputError(
-            f"the model's gradient at node {node} is not finite at the start. Check its data and its loss."
-        )
-    for name in (name for name, was in before.items() if not torch.equal(was, cost.module.module.get_buffer(name))):
-        raise InputError(
-            f"training changes the model's buffer {name}, which the nodes could not agree on. Of buffers that "
-            "change, only the statistics of batch norm and instance norm are supported. Leave that layer out."
-        )
-    if not batch_size and (draws or cost.module.norms):
-        raise InputError(
-            "this model has dropout, batch norm or another layer that acts only on batches. Add --batch-size B."
-        )
+def trained_fields(group: Group, costs: Sequence[LocalCost], x: Floats) -> dict[str, Any]:
+    """The fields of a Result that describe the module at x."""
+    state, module = settled_state(group, costs, x), _modules(costs)[0]
+    scaling = module.label_scaling and list(module.label_scaling)
+    return {"module_state": state, "module_probe": module.probe(x), "label_scaling": scaling}
 
 
 def settled_state(group: Group, costs: Sequence[LocalCost], x: Floats) -> Arrays:

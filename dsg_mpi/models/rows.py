@@ -1,7 +1,7 @@
 """A node's rows, from arrays or from a PyTorch data set, handed out a batch at a time."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,16 @@ class Rows:
         return len(self._data)
 
     def take(self, rows: Ints) -> tuple[Any, Any]:
-        inputs, targets = torch.utils.data.default_collate([self._data[row] for row in rows.tolist()])
-        return _narrowed(inputs), _narrowed(targets)
+        items = [self._data[row] for row in rows.tolist()]
+        if not isinstance(first := items[0], tuple | list) or len(first) != 2:
+            size = f" of {len(first)} parts" if isinstance(first, tuple | list) else ""
+            keys = f" with the keys {', '.join(map(str, first))}" if isinstance(first, Mapping) else ""
+            raise InputError(
+                f"an item of the data set is a {type(first).__name__}{size}{keys}. Make `__getitem__` return a pair "
+                "(input, target). Either may be a dict or a tuple of tensors, which the module or the loss gets whole."
+            )
+        inputs, targets = map_tensors(_narrowed, torch.utils.data.default_collate(items))
+        return inputs, targets
 
     def pieces(self) -> Iterator[Ints]:
         """All rows. Each piece is spread over them, so that it is a fair sample even if they are sorted."""
@@ -58,7 +66,7 @@ class ArrayRows(Rows):
 
 
 def rows_of(data: Any) -> Rows:
-    if type(data) is torch.utils.data.TensorDataset:
+    if type(data) is torch.utils.data.TensorDataset and len(data.tensors) == 2:
         data = data.tensors
     if isinstance(data, tuple) and len(data) == 2:
         rows: Rows = ArrayRows(*data)
@@ -72,6 +80,25 @@ def rows_of(data: Any) -> Rows:
     if not len(rows):
         raise InputError("the data has no rows. Give at least one.")
     return rows
+
+
+def map_tensors(function: Callable[[torch.Tensor], Any], value: Any) -> Any:
+    """The same nest of tuples, lists and dicts, with `function` applied to each tensor in it."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if type(value) is dict:
+        return {key: map_tensors(function, item) for key, item in value.items()}
+    if type(value) in (tuple, list):
+        return type(value)(map_tensors(function, item) for item in value)
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(map_tensors(function, item) for item in value)
+    return value
+
+
+def tensors_in(value: Any) -> list[torch.Tensor]:
+    found: list[torch.Tensor] = []
+    map_tensors(found.append, value)
+    return found
 
 
 def dense(array: Any) -> torch.Tensor:

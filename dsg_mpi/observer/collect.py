@@ -60,11 +60,11 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
     reference = instance.reference
     scale = reference.scale if reference else 1.0
 
-    module_state = None
+    trained: dict[str, Any] = {}
     if instance.costs[0].module and status != "diverged":
-        from dsg_mpi.models.nodes import settled_state
+        from dsg_mpi.models.nodes import trained_fields
 
-        module_state = settled_state(group, instance.costs, mean)
+        trained = trained_fields(group, instance.costs, mean)
 
     def own_fit() -> tuple[Any, ...]:
         apart = float(np.linalg.norm(x - mean, axis=1).sum())
@@ -140,7 +140,7 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
         gradient_norm=_finite(float(np.linalg.norm(gradient))),
         violation=composite.violation(instance, mean) if node.has_prox and status != "diverged" else None,
         test=test,
-        module_state=module_state,
+        **trained,
         rows=rows,
         epochs=epochs,
         history={} if group.rank else history,

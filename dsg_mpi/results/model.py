@@ -115,6 +115,8 @@ class Result:
     # With shared resources, each node's variables by its number. Under a launcher, other ranks than 0 get their own.
     allocation: dict[int, Floats] | None = None
     module_state: dict[str, np.ndarray[Any, Any]] | None = None  # a PyTorch model's `state_dict` at `solution`
+    module_probe: list[float] | None = None  # its outputs for made-up inputs, by which `predict` recognizes it
+    label_scaling: list[float] | None = None  # [centre, scale], if it has learnt (label − centre) / scale
     iterates: Floats | None = None  # (n, d)
     history: dict[str, Floats] = field(default_factory=dict)
     node_steps: Floats | None = None  # (nodes traced, samples)
@@ -164,9 +166,9 @@ class Result:
         """
         from dsg_mpi.results.prediction import predict
 
-        named = self._context.about["experiment"].get("model")
-        maker = next((each for each in (model, self._context.maker) if each is not None), named)
-        return predict(self._model(), self, rows, reading, maker)
+        experiment = self._context.about["experiment"]
+        maker = next((each for each in (model, self._context.maker) if each is not None), experiment.get("model"))
+        return predict(self._model(), self, rows, reading, maker, seed=experiment.get("seed") or 0)
 
     def _require_one_answer(self) -> None:
         if self.parts and len(self.parts) > 1:

@@ -34,7 +34,7 @@ def require_model(model: Schema | None, about: Mapping[str, Any]) -> Schema:
 
 
 def predict(
-    model: Schema, result: Result, rows: Source, reading: Mapping[str, Any], maker: Any
+    model: Schema, result: Result, rows: Source, reading: Mapping[str, Any], maker: Any, *, seed: int
 ) -> np.ndarray[Any, Any]:
     if result.status == "diverged":
         raise InputError(f"{result.method} diverged, so it has no model to predict with. Choose another method.")
@@ -43,15 +43,28 @@ def predict(
     options = DataOptions(model.task, **{name: getattr(checked, name) for name in reading})
     if maker is not None and result.module_state is None:
         raise InputError("this run fitted a linear model, and needs no PyTorch model to predict. Leave that out.")
-    scores = linear_scores if maker is None else _trained_scores(model, result, maker)
+    scores = linear_scores if maker is None else _trained_scores(model, result, maker, seed)
     encoded = encode(model, Path(rows) if isinstance(rows, str) else rows, options)
-    for note in encoded.notes:
+    for note in [*_unfinished(result), *encoded.notes]:
         warnings.warn(note, stacklevel=3)
     return predictions(model, scores(encoded.features, result.solution))
 
 
-def _trained_scores(schema: Schema, result: Result, maker: Any) -> Callable[[Any, Floats], Floats]:
+def _unfinished(result: Result) -> list[str]:
+    """A warning, unless the run ended as planned. A run with batches is planned to end at its limit."""
+    endings = {"stalled": "stalled short of a solution", "interrupted": "was interrupted"}
+    if result.epochs is None:
+        endings["max_iterations"] = "reached its limit on iterations before it had converged"
+    if result.status not in endings:
+        return []
+    return [
+        f"{result.method} {endings[result.status]}, so these predictions may be poor. {result.advice or ''}".strip()
+    ]
+
+
+def _trained_scores(schema: Schema, result: Result, maker: Any, seed: int) -> Callable[[Any, Floats], Floats]:
     from dsg_mpi.models.building import build_module, module_scores
+    from dsg_mpi.models.flat import probes_differ
 
     if isinstance(maker, str):
         if is_object(maker):
@@ -65,6 +78,13 @@ def _trained_scores(schema: Schema, result: Result, maker: Any) -> Callable[[Any
             maker = load_object(maker, {})
         except InputError as error:
             raise InputError(f"{error} To use a model that has moved, pass --model FILE.py:NAME.") from None
-    module = build_module(maker, schema.width, len(schema.classes) if schema.task == "multiclass" else 1, seed=0)
+    module = build_module(maker, schema.width, len(schema.classes) if schema.task == "multiclass" else 1, seed)
     x = module.restart(result.module_state or {})
+    if probes_differ(result.module_probe, module.probe(x)):
+        raise InputError(
+            "this module gives other outputs than the trained one did with the same weights. Either its code has "
+            "changed, or it holds something random outside its `state_dict`. Give the model that was trained, or "
+            "register such a tensor with `register_buffer` and train again."
+        )
+    module.label_scaling = result.label_scaling
     return lambda features, _: module_scores(module, features, x)

@@ -62,7 +62,7 @@ def assemble(
     if costs[0].module:
         from dsg_mpi.models.nodes import common_start, own_test
 
-        x0[:] = common_start(group, costs, view.nodes, options.batch_size)
+        x0[:] = common_start(group, costs, view.nodes, options, listener)
         test = test or own_test(group, costs)
     if start := experiment.problem.start:
         x0[:] = group.deal(lambda: read_points(start, objects, "the starting point", view.size, d))

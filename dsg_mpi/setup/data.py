@@ -109,10 +109,10 @@ def _fitted_models(
     if options.file_per_node and loaded[0].held_out:
         test = test._replace(owners=np.repeat(view.nodes, loaded[0].held_out))
     if options.model:
-        from dsg_mpi.models.building import build_module, data_costs, module_scores
+        from dsg_mpi.models.building import data_costs, module_scores
 
-        module = group.each(lambda: build_module(maker, width, outputs, seed))
-        costs = group.each(lambda: data_costs(module, shards, options, outputs=outputs, all_rows=rows, nodes=view.size))
+        counts = rows, width, outputs
+        module, costs = data_costs(group, maker, shards, experiment, listener, shape=counts, nodes=view.size)
         test = test._replace(scores=partial(module_scores, module))
         paths = [*paths, *filter(None, [source_file(options.model)])]
         listener.note(f"Model: {costs[0].dimension:,} parameters, in float32.")

@@ -13,8 +13,6 @@ from collections import deque
 from collections.abc import Generator
 from contextlib import ExitStack, suppress
 
-import cloudpickle
-
 from dsg_mpi.errors import InputError, RunError
 from dsg_mpi.job.channel import Channel
 from dsg_mpi.job.model import Interrupted
@@ -22,6 +20,7 @@ from dsg_mpi.launch.environment import inherited_variables
 from dsg_mpi.launch.mpiexec import rank_command
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.launch.threads import THREAD_VARIABLES
+from dsg_mpi.pickling import dumps
 from dsg_mpi.studies.rows import Row
 from dsg_mpi.studies.sweep import Sweep
 
@@ -30,7 +29,7 @@ LOOK_SECONDS = 0.1  # between looks at whether a signal has come
 
 def pack(sweep: Sweep) -> bytes:
     try:
-        return cloudpickle.dumps(sweep)
+        return dumps(sweep)
     except Exception as error:  # A user's object may raise anything here.
         raise InputError(f"your objects cannot be sent to other processes ({error}). Pass jobs=1.") from None
 
