@@ -62,7 +62,11 @@ def _launch_ranks(words: list[str], command: Command) -> int:
 
     experiment = command.job.experiment
     return launch(
-        rank_command(words), _count_nodes(experiment), survive=experiment.membership.survive, **command.launching
+        rank_command(words),
+        _count_nodes(experiment),
+        survive=experiment.membership.survive,
+        timeout=experiment.run.timeout,
+        **command.launching,
     )
 
 

@@ -10,6 +10,7 @@ from dsg_mpi.experiment.model import Experiment
 from dsg_mpi.launch.ending import ranks_are_lost
 from dsg_mpi.launch.environment import detect_launch
 from dsg_mpi.launch.library import require_one_world, separate_worlds, world
+from dsg_mpi.launch.ulfm_start import require_ob1
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -30,6 +31,7 @@ def join(comm: "MPI.Intracomm | None" = None) -> Iterator["Group"]:
     if ranks_are_lost():
         raise InputError("ranks were lost in an earlier run, and MPI cannot start another without them. Launch again.")
     require_one_world(MPI.COMM_WORLD.size)
+    require_ob1()
     with joined(comm) as group:
         yield group
 

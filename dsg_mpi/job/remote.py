@@ -38,7 +38,9 @@ def execute_on_new_ranks(job: Job, listener: Listener, launching: dict[str, Any]
         watcher = Watcher(_relay(sys.stdout), errors.add, line.readers, STOP_SIGNALS if saves else ())
         try:
             command, survive = rank_command([address], "dsg_mpi.job.worker"), job.experiment.membership.survive
-            status = launch(command, nodes, watcher=watcher, survive=survive, **launching)
+            status = launch(
+                command, nodes, watcher=watcher, survive=survive, timeout=job.experiment.run.timeout, **launching
+            )
         except AbruptEnd:
             if errors.message is None:
                 raise

@@ -12,6 +12,7 @@ from dsg_mpi.launch.ending import abort_on_uncaught_errors
 from dsg_mpi.launch.environment import Launch, detect_launch, inherited_variables
 from dsg_mpi.launch.shared_memory import fitting_settings, likely_shortage, total_bytes
 from dsg_mpi.launch.threads import set_variables
+from dsg_mpi.launch.ulfm_start import guarded_start
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -59,7 +60,8 @@ def world() -> "MPI.Intracomm":
             raise InputError(f"the launcher and the MPI library do not match: {cause}")
         if MPI.get_vendor()[0] == "MPICH":
             _fit_shared_memory(launch.on_host if launch else 1, speaks=not (launch and launch.rank))
-        MPI.Init_thread(MPI.THREAD_FUNNELED)
+        with guarded_start(launch.rank if launch else 0):
+            MPI.Init_thread(MPI.THREAD_FUNNELED)
     require_one_world(MPI.COMM_WORLD.size)
     if MPI.COMM_WORLD.size > 1:
         abort_on_uncaught_errors(MPI.COMM_WORLD.rank)

@@ -1,5 +1,6 @@
 """Find the launcher, and start the ranks of a command through it."""
 
+import math
 import os
 import re
 import shlex
@@ -26,6 +27,7 @@ from dsg_mpi.launch.memory import RANK_BYTES, available_memory, require_room
 from dsg_mpi.launch.shared_memory import fitting_settings, free_bytes, likely_shortage
 from dsg_mpi.launch.supervisor import AbruptEnd, Watcher, supervise
 from dsg_mpi.launch.threads import THREAD_VARIABLES, thread_environment
+from dsg_mpi.launch.ulfm_start import DEFAULT_SECONDS, START_TIMEOUT, start_seconds
 
 # Without their dashes: the options with which launchers are told of other hosts.
 HOST_OPTIONS = {"f", "H", "host", "hosts", "hostlist", "hostfile", "machinefile"}
@@ -86,6 +88,7 @@ def launch(
     hostfile: Path | None = None,
     watcher: Watcher | None = None,
     survive: bool = False,
+    timeout: float = DEFAULT_SECONDS,
 ) -> int:
     """Run `command` on so many ranks, and return its exit status."""
     chosen, watcher = find_launcher(launcher), watcher or Watcher()
@@ -97,6 +100,7 @@ def launch(
     if survive:
         # By its own probes the launcher would find a cut-off host after eight minutes, and end the job.
         environment.setdefault("PRTE_MCA_oob_tcp_keepalive_time", "0")
+        environment.setdefault(START_TIMEOUT, str(start_seconds(timeout or math.inf, ranks)))
     sign_off = ulfm.SignOff() if survive and watcher.stderr is None else None
     if sign_off:
         environment |= {ulfm.WANTS_SIGN_OFF: "1", TERMINAL_WIDTH: str(terminal_width() or "")}

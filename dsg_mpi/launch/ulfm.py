@@ -1,9 +1,8 @@
 """Whether an MPI goes on when a rank dies. That part of MPI is called ULFM: user-level failure mitigation."""
 
-import os
-
 from dsg_mpi.errors import InputError
 from dsg_mpi.launch.supervisor import to_our_stderr
+from dsg_mpi.launch.ulfm_start import is_switched_on
 
 OPTIONS = ("--with-ft", "ulfm")
 FIRST_VERSION = 5  # of Open MPI
@@ -40,7 +39,7 @@ def require_ulfm() -> None:
 
         vendor, version = MPI.get_vendor()
         raise lacking(f"{vendor} {'.'.join(map(str, version))}")
-    if os.environ.get("OMPI_MCA_mpi_ft_enable", "").lower() not in ("1", "true"):  # noqa: SIM112
+    if not is_switched_on():
         raise InputError(
             f"--survive needs ULFM switched on. Give mpiexec `{' '.join(OPTIONS)}`, or let `dsg-mpi run -n N` launch. "
             "Under Slurm too, use mpiexec and not srun."
