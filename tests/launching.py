@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import pytest
 
 from dsg_mpi.launch.mpiexec import find_launcher
 
@@ -23,6 +25,12 @@ TIMEOUT = 240
 # A shell has its background jobs ignore Ctrl-C, and their children would inherit that.
 if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def skip_without(*programs):
+    for program in programs:
+        if not shutil.which(program):
+            pytest.skip(f"{program} is not on PATH")
 
 
 def mpiexec(ranks):

@@ -20,6 +20,7 @@ from launching import (
     history,
     iterates,
     run,
+    skip_without,
     started,
     tree,
     wait_until,
@@ -198,6 +199,7 @@ def test_changed_data_behind_a_users_cost_is_refused(tmp_path):
 
 
 def test_a_full_disk_gives_a_clear_error_and_spares_the_last_checkpoint(tmp_path):
+    skip_without("mount", "umount")
     (disk := tmp_path / "disk").mkdir()
     if subprocess.run(
         ["mount", "-t", "tmpfs", "-o", "size=1m", "none", disk], capture_output=True, timeout=30

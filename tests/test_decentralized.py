@@ -48,6 +48,9 @@ def wrapper(tmp_path_factory):
     if sys.platform != "linux" or not shutil.which("cc") or not header.exists():
         pytest.skip("the PMPI wrapper needs Linux, a C compiler and the mpich wheel's mpi.h")
     folder, lib = tmp_path_factory.mktemp("audit"), Path(sys.prefix, "lib")
+    trial = {"input": b"#include <stdio.h>\nint main(void) {}", "capture_output": True, "timeout": 60}
+    if subprocess.run(["cc", "-x", "c", "-", "-o", folder / "trial"], **trial).returncode:
+        pytest.skip("the C compiler lacks the C library's headers, which Debian has in libc6-dev")
     declared = subprocess.run(
         ["cc", "-E", "-P", f"-I{header.parent}", header], capture_output=True, text=True, check=True, timeout=60
     ).stdout

@@ -1,5 +1,6 @@
 """Where users start it: containers, schedulers' variables, other launchers, and inside other jobs."""
 
+import ctypes.util
 import fcntl
 import itertools
 import json
@@ -12,7 +13,20 @@ import textwrap
 from pathlib import Path
 
 import pytest
-from launching import DSG, PYTHON, assert_refused, dsg, execute, finish, mpiexec, run, started, tree, wait_until
+from launching import (
+    DSG,
+    PYTHON,
+    assert_refused,
+    dsg,
+    execute,
+    finish,
+    mpiexec,
+    run,
+    skip_without,
+    started,
+    tree,
+    wait_until,
+)
 
 from dsg_mpi import InputError
 from dsg_mpi.launch.threads import THREAD_VARIABLES, usable_cores
@@ -30,8 +44,9 @@ def script(folder, text, name="script.py"):
 
 def in_container(size, *command):
     """With a /dev/shm of its own, of this size."""
-    if execute(["unshare", "-m", "true"]).returncode:
-        pytest.skip("making a mount namespace needs root")
+    skip_without("unshare", "mount")
+    if execute(["unshare", "-m", "mount", "-t", "tmpfs", "tmpfs", "/dev/shm"]).returncode:
+        pytest.skip("mounting in a namespace needs root")
     words = shlex.join(map(str, command))
     return ["unshare", "-m", "sh", "-c", f"mount -t tmpfs -o size={size} tmpfs /dev/shm && exec {words}"]
 
@@ -67,6 +82,7 @@ THREAD_COUNTER = """
 )
 @pytest.mark.parametrize("door", ["command", "solve"])
 def test_threads_never_outnumber_the_cores(tmp_path, variables, door):
+    skip_without("taskset")
     cost, ranks = script(tmp_path, THREAD_COUNTER), min(len(usable_cores()), 2)
     pinned = ["taskset", "-c", ",".join(map(str, sorted(usable_cores())[:ranks]))]
     code = (
@@ -253,6 +269,8 @@ def test_ctrl_c_on_one_rank_stops_solve_on_all_at_one_round(tmp_path):
 def test_one_host_loads_no_infiniband_drivers_unless_ucx_is_tuned(tmp_path, setting):
     if not (Path(sys.prefix, "lib/mpich/ucx").is_dir() and mpiexec(2)[0].startswith(sys.prefix)):
         pytest.skip("this is of the MPICH wheel")
+    if not ctypes.util.find_library("ibverbs"):
+        pytest.skip("the system has no libibverbs, so InfiniBand's drivers could never load")
     text = """
         import os, dsg_mpi
         if dsg_mpi.world().rank == 0:
