@@ -168,6 +168,14 @@ def test_lazy_layers_and_odd_buffers_load_back():
     assert result.objective == pytest.approx(F.cross_entropy(net.eval()(X), Y).item(), rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_torchscript_is_trained_unless_it_has_batch_norm():
+    module = torch.jit.script(nn.Sequential(nn.Linear(4, 3)))
+    assert_as_pytorch(descend(costs_of(module)), module, F.cross_entropy)
+    with pytest.raises(InputError, match="batch norm in TorchScript"):
+        costs_of(torch.jit.script(nn.Sequential(nn.Linear(4, 3), nn.BatchNorm1d(3))))
+
+
 class ThroughGlobal(Net):
     def forward(self, x):
         return self.b(GLOBAL.a(x))

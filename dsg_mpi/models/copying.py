@@ -28,6 +28,8 @@ def copy_together(module: torch.nn.Module, loss: Any) -> tuple[torch.nn.Module, 
     for layer in twin.modules():
         vars(layer).update({name: redirect(value) for name, value in vars(layer).items()})
     for original, parameter in zip(module.parameters(), twin.parameters(), strict=True):
+        if not parameter.is_leaf:  # TorchScript's copies would pass their gradients on to the original.
+            parameter.detach_().requires_grad_()
         add_hooks(parameter, redirect(hooks_of(original)))
     return twin, redirect(loss)
 

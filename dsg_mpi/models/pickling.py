@@ -20,7 +20,7 @@ class ModulePickler(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, torch.nn.Parameter) and (hooks := hooks_of(value)):
             # The hooks go as state, which is read after the parameter exists, since they may refer to it.
-            return *value.__reduce_ex__(self.proto)[:2], hooks, None, None, add_hooks
+            return *value.__reduce_ex__(self.proto)[:2], hooks, None, None, add_hooks  # type: ignore[no-untyped-call]
         if type(value) is torch.storage.TypedStorage:
             memory = value._untyped_storage
             first = self._storages.setdefault((memory.data_ptr(), memory.nbytes(), value.dtype), value)
