@@ -6,10 +6,12 @@ import daqp
 import numpy as np
 
 from dsg_mpi.arrays import Floats
+from dsg_mpi.costs.projection import nearest_point
 from dsg_mpi.costs.prox import Separable, Term
 from dsg_mpi.errors import RunError
 
 TOLERANCES = (1e-14, 1e-11, 1e-8)  # Where many faces meet, the solver may need more room than rounding.
+SLACK, ROUNDING = 1e-9, 1e-14  # An answer may break a row by these shares of its own terms and of the input's.
 NO_BOUND = 1e30  # DAQP's infinity
 
 
@@ -48,14 +50,27 @@ class Polyhedral(Term):
         reach = step * self.inner.weights
         slope = (np.concatenate([reach - x, reach + x]) if self._split else -x) / scale
         upper, lower = np.clip(self._bounds / scale, -NO_BOUND, NO_BOUND)
+        rough = None
         for tolerance in TOLERANCES:
             v, _, outcome, details = daqp.solve(self._identity, slope, self._rows, upper, lower, primal_tol=tolerance)
             if outcome > 0:
                 # A bound that binds holds to the bit, so that zeros are exact.
                 pushes, (most, least) = details["lam"][: len(v)], self._bounds[:, : len(v)]
                 v = np.where(pushes > 0, most, np.where(pushes < 0, least, np.clip(scale * v, least, most)))
-                return v[: len(x)] - v[len(x) :] if self._split else v
-        return None
+                rough = v if rough is None else rough
+                if self._holds(v, scale * slope * ((least < v) & (v < most))):
+                    return self._joined(v)
+        # DAQP's tolerances are blind to the small entries of a row, so neither its answer nor its failure is proof.
+        found = nearest_point(-scale * slope, self._rows, self._bounds[1], self._bounds[0])
+        found = rough if found is None else found.clip(*self._bounds[::-1, : len(found)])
+        return None if found is None else self._joined(found)
+
+    def _holds(self, v: Floats, start: Floats) -> bool:
+        heights, allowed = self._rows @ v, abs(self._rows) @ (SLACK * abs(v) + ROUNDING * abs(start))
+        return bool((np.maximum(self._low - heights, heights - self._high) <= allowed).all())
+
+    def _joined(self, v: Floats) -> Floats:
+        return v[: len(v) // 2] - v[len(v) // 2 :] if self._split else v
 
     def penalty(self, x: Floats) -> float:
         return self.inner.penalty(x)
