@@ -73,11 +73,14 @@ def test_the_method_equals_its_dense_form():
     ]
     linked = nx.to_numpy_array(graph)
     W = linked / 4 + np.diag(1 - linked.sum(axis=1) / 4)
-    reach = (1e6 * c / q * b) ** (1 / 4)
-    penalty, restarts = reach / (c + q * reach), (1, 8, 16, 24, 32)
+    money, waiting = 1e3 * (c + 1e3 * q), nx.diameter(graph)
+    for _ in range(waiting):
+        larger = linked * money * (money > money[:, None])
+        money = np.divide(larger @ money, larger.sum(axis=1), out=money.copy(), where=larger.any(axis=1))
+    penalty, restarts = 1e6 / money, (waiting + 1, 8, 16, 24, 32)
     x, moves, (C, M, Y, M0, Y0) = np.zeros(n), np.zeros((n, 2)), np.zeros((5, n, n))
-    for k in range(1, 31):
-        if k > 1:
+    for k in range(waiting + 1, 31):
+        if k > waiting + 1:
             x = ((C * M - Y).sum(axis=1) - c / q - b) / (C.sum(axis=1) + 1 / q)
         mean, flow, moves = (x[:, None] + x) / 2, Y + C * (x[:, None] - x) / 2, W @ moves
         if k in restarts:
@@ -143,8 +146,8 @@ def test_units_change_nothing():
 
 
 def test_prices_that_stand_still_do_not_pass_for_a_feasible_allocation(monkeypatch):
-    monkeypatch.setattr("dsg_mpi.coupled.cost.first_penalty", lambda program: np.array([1e15]))
-    monkeypatch.setattr(method, "GAIN", 0.0)
+    monkeypatch.setattr(method, "first_penalty", lambda quantity, money: np.full_like(quantity, 1e15))
+    monkeypatch.setattr(method, "BOLDEST", 0.0)
     monkeypatch.setattr(method, "ROUNDING", 0.0)
     costs, options = [plant(1), plant(3), town(6)], {"start": [2.0], "iterations": 200, "reference": False}
     result = simulate(costs, "path", **options)
@@ -268,9 +271,10 @@ def test_only_neighbours_talk_and_no_private_number_travels(wrapper, tmp_path): 
 
 @pytest.mark.parametrize("iterations", [2, 4, 6])
 def test_news_travels_one_hop_a_round(iterations):
+    """Seven rounds spread the largest sizes, which are the same in both runs, and the eighth opens the links."""
     others = [plant(node, 40, curve=1, load=9) for node in range(1, 8)]
     before, after = (
-        simulate([first, *others], "path", iterations=iterations, tol=0).iterates
-        for first in (plant(1, 40, 1, 9), plant(2, 30, 3, 5))
+        simulate([first, *others], "path", iterations=8 + iterations, tol=0).iterates
+        for first in (plant(1, 40, 1, 9), plant(2, 30, 1.5, 5))
     )
     assert (before == after).all(axis=1).tolist() == [hops >= iterations for hops in range(8)]

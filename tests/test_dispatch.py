@@ -113,7 +113,6 @@ def test_the_first_version_of_the_format_and_windows_text_are_read(tmp_path):
         ("  20 2 0", "  10 2 0", "number of its own"),
         ("  45 0 0 Inf", "  46 0 0 Inf", "bus 46 is not"),
         ("100 20;", "10 20;", "Pmin 20 and Pmax 10"),
-        ("2 0 0 2 40 5 0", "1 0 0 2 0 0 100 4000", "generator 1 is piecewise linear"),
         ("2 0 0 2 40 5 0", "2 0 0 4 1 0 40 5", "degree above 2"),
         ("3 0.1 5", "3 -0.1 5", "concave"),
         ("  2 0 0 3 0 10 0;\n", "", "5 generators but 4 rows"),

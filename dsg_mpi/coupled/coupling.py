@@ -1,25 +1,28 @@
 """Where a run on a coupled problem differs from any other: its method, its reference, its errors and its result."""
 
 import math
+import operator
 import zlib
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
+from dsg_mpi.arrays import Floats, Ints
 from dsg_mpi.coupled.method import PriceAdmm, PriceState
 from dsg_mpi.coupled.observer import AllocationObserver
 from dsg_mpi.coupled.program import Program
-from dsg_mpi.coupled.reference import Optimum, solve_centrally
+from dsg_mpi.coupled.reference import Optimum, infeasibility, solve_centrally
+from dsg_mpi.coupled.units import floors_of
 from dsg_mpi.errors import InputError
-from dsg_mpi.group.base import Group, add
+from dsg_mpi.group.base import Group
 from dsg_mpi.loop.listener import Listener
 from dsg_mpi.loop.loop import Loop
 from dsg_mpi.methods import built_in
 from dsg_mpi.methods.base import Condition
 from dsg_mpi.network.base import NetworkNode
-from dsg_mpi.observer.collect import FAR_OFF, collect
+from dsg_mpi.observer.collect import collect
 from dsg_mpi.observer.observer import Observer
 from dsg_mpi.observer.reference import Reference
 from dsg_mpi.results.model import Result
@@ -28,6 +31,12 @@ from dsg_mpi.setup.plan import Choice, Plan
 if TYPE_CHECKING:
     from dsg_mpi.setup.instance import Instance
 
+FAR_OFF = 30  # A run whose error is more than this many times the tolerance has not converged.
+ROUNDING = 1e-13
+UNCONFIRMED = (
+    "The nodes stopped, but rounding hid the least cost, so nothing confirms that the allocation is the cheapest. "
+    "Give each variable bounds near its real size, and leave the constraints some room."
+)
 ADVICE = {
     "diverged": "The prices grew without bound. Check that the shared constraints can hold with some room to spare.",
     "stalled": "The prices stood still, but the allocation is not feasible or not the cheapest. Lower --tol.",
@@ -37,7 +46,8 @@ ADVICE = {
 
 
 class Coupling:
-    def __init__(self, programs: list[Program], about: dict[str, Any]) -> None:
+    def __init__(self, programs: list[Program], about: dict[str, Any], outputs: Sequence[Ints] | None) -> None:
+        self._outputs = outputs or [np.arange(len(program.c)) for program in programs]
         self._programs, self._shared = programs, programs[0].shared
         self.about = about  # for the summary
         self._optimum: Optimum | None = None
@@ -62,14 +72,17 @@ class Coupling:
         """Even under --no-reference, since the same search finds out whether there is a solution."""
         group, options = instance.group, instance.options
         with group.without_timeout():
-            found = self._optimum = solve_centrally(group, self._programs, instance.view.nodes)
+            self._floors = floors_of(group, self._programs)
+            self._constant = group.agree(lambda: sum(program.constant for program in self._programs), operator.add)
+            found = self._optimum = solve_centrally(group, self._programs, instance.view.nodes, self._floors)
         if found is None:
             cause = "rounding hid whether the problem has a solution; it may be barely feasible, or badly scaled"
             if options.target_error:
                 group.refuse(f"{cause}. Use --tol in place of --target-error.")
             listener.warn(f"{cause}. Errors are not reported.")
         elif options.reference:
-            instance.reference, instance.optimal_objective = Reference(found.prices, found.price_noise), found.cost
+            instance.reference = Reference(found.prices, found.price_noise)
+            instance.optimal_objective = found.cost + self._constant
             self.about["reference_uncertainty"] = found.accuracy
 
     def observer(self, group: Group, node: NetworkNode, reference: Reference | None, target: float | None) -> Observer:
@@ -83,7 +96,7 @@ class Coupling:
         return [(program, row[: len(program.c)]) for program, row in zip(self._programs, state.allocation, strict=True)]
 
     def _totals(self, state: PriceState) -> Floats:
-        """The cost of this process's nodes, and their excess of each resource."""
+        """The cost of this process's nodes without their constants, and their excess of each resource."""
         totals = np.zeros(1 + len(self._shared.b))
         for program, p in self._allocations(state):
             totals[0] += program.cost(p)
@@ -97,15 +110,18 @@ class Coupling:
         group, own, optimum = instance.group, self._allocations(loop.state), self._optimum
         unjudged = replace(instance, options=replace(instance.options, tol=0, target_error=None))
         result = collect(unjudged, plan._replace(tol=0), loop, observed, listener)
-        totals, volume = group.agree(lambda: (self._totals(loop.state), sum(each.volume(p) for each, p in own)), add)
+        totals = group.agree(lambda: self._totals(loop.state), operator.add)
         broken = self._shared.violations(totals[1:])
         private = group.agree(lambda: max(program.private_violation(p) for program, p in own), max)
-        error = float(optimum.errors(totals, self._shared) if optimum else np.nanmax([0, *broken / volume]))
+        error = float(optimum.errors(totals, self._shared)) if optimum else math.inf
         status = result.status
         if status == "converged" and plan.tol:
-            is_near = optimum.is_near(totals, self._shared, FAR_OFF * plan.tol) if optimum else error <= plan.tol
+            infeasible = infeasibility(group, self._programs, [p for _, p in own], self._floors)
+            is_near = optimum and max(error, infeasible) <= FAR_OFF * max(plan.tol, optimum.accuracy / 3, ROUNDING)
             status = status if is_near else "stalled"
-        allocation = {node: p.copy() for node, (_, p) in zip(instance.view.nodes, own, strict=True)}
+        advice = UNCONFIRMED if status == "stalled" and not optimum else ADVICE.get(status)
+        summed = (np.bincount(entries, p).astype(float) for entries, (_, p) in zip(self._outputs, own, strict=True))
+        allocation = dict(zip(instance.view.nodes, summed, strict=True))
         sizes = group.gather(np.array([len(p) for p in allocation.values()]))
         joined = group.gather(np.concatenate(list(allocation.values())))
         sound = status != "diverged" and math.isfinite(totals.sum())
@@ -113,9 +129,9 @@ class Coupling:
             result,
             status=status,
             relative_error=error if sound and instance.reference else None,
-            objective=float(totals[0]) if sound else None,
+            objective=float(totals[0] + self._constant) if sound else None,
             gradient_norm=float(np.linalg.norm(broken)) if sound else None,
             violation=max(float(broken.max()), private) if sound else None,
-            advice=ADVICE.get(status) if instance.options.asks_accuracy or status == "diverged" else None,
+            advice=advice if instance.options.asks_accuracy or status == "diverged" else None,
             allocation=allocation if group.rank else dict(enumerate(np.split(joined, np.cumsum(sizes)[:-1]))),
         )

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dsg_mpi.arrays import Ints
 from dsg_mpi.coupled.participant import Participant
 from dsg_mpi.coupled.problem import coupled_problem
+from dsg_mpi.coupled.program import MOST_VARIABLES
 from dsg_mpi.errors import InputError
 from dsg_mpi.experiment.model import Experiment
 from dsg_mpi.group.base import Group
@@ -24,7 +26,7 @@ def dispatch_problem(group: Group, experiment: Experiment, nodes: range, listene
     """Rank 0 reads the case, and deals each bus its own load and generators."""
     path, generator_buses = Path(experiment.problem.data or ""), list[str]()
 
-    def read() -> Iterator[Participant]:
+    def read() -> Iterator[tuple[Participant, Ints]]:
         from dsg_mpi.inputs.files.messages import counted
         from dsg_mpi.inputs.matpower.case import read_case
         from dsg_mpi.setup.network import node_labels
@@ -37,20 +39,27 @@ def dispatch_problem(group: Group, experiment: Experiment, nodes: range, listene
             f"Dispatch: {counted(int(case.running.sum()), 'generator')} in service for a load of "
             f"{case.loads.sum():,.6g} MW. Line limits and losses are left out, so all buses have one price."
         )
-        return map(_bus, [case] * len(buses), buses, case.loads)
+        return (_bus(case, bus, load) for bus, load in zip(buses, case.loads, strict=True))
 
-    participants = group.deal(read)
+    participants, generators = zip(*group.deal(read), strict=True)
     files = [path] * (group.rank == 0)
-    return coupled_problem(group, experiment, participants, nodes, files, generator_buses=generator_buses)
+    return coupled_problem(group, experiment, participants, nodes, files, generators, generator_buses=generator_buses)
 
 
-def _bus(case: "Case", bus: str, load: float) -> Participant:
-    """The balance is load − output = 0, which makes its price the cost of one more MW."""
-    here = case.generator_buses == bus
-    (lower, upper), (square, linear, constant) = (
-        np.where(case.running[here], table[here].T, 0.0) for table in (case.limits, case.costs)
-    )
-    return Participant(
+def _bus(case: "Case", bus: str, load: float) -> tuple[Participant, Ints]:
+    """A variable for each segment of each generator's cost, and which of the bus's generators it belongs to.
+
+    The balance is load − output = 0, which makes its price the cost of one more MW.
+    """
+    costs = [case.costs[generator] for generator in np.flatnonzero(case.generator_buses == bus)]
+    lower, upper, square, linear, constant = np.reshape([segment for cost in costs for segment in cost], (-1, 5)).T
+    if len(linear) > MOST_VARIABLES:
+        segments = f", whose costs have {len(linear):,} segments" * (len(linear) > len(costs))
+        raise InputError(
+            f"bus {bus} has {len(costs):,} generators{segments}, and one node can hold {MOST_VARIABLES:,}. "
+            "Move some to new buses with a branch to this one, which leaves the dispatch the same."
+        )
+    participant = Participant(
         linear=linear,
         quadratic=2 * square,
         constant=constant.sum(),
@@ -58,6 +67,7 @@ def _bus(case: "Case", bus: str, load: float) -> Participant:
         upper=upper,
         shared_equal=(-np.ones(len(linear)), -load),
     )
+    return participant, np.repeat(np.arange(len(costs)), list(map(len, costs)))
 
 
 def _require_balance(case: "Case", path: Path) -> None:

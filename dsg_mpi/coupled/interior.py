@@ -11,17 +11,18 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dsg_mpi.arrays import Floats
+from dsg_mpi.coupled.certificates import proves_infeasible, proves_unbounded
 from dsg_mpi.coupled.system import System
 
 MOST_STEPS, PATIENCE = 150, 4
-GOAL, ACCEPTABLE = 1e-12, 1e-7
-CERTAIN = 1e-8  # a certificate rules out all points of up to 1/CERTAIN times the typical size
+GOAL, NEAR = 1e-13, 1e-7
+PROMISING = 1e-8  # A certificate is checked once its residual is this small.
 TO_BOUNDARY = 0.99
 
 
 class Finding(NamedTuple):
-    kind: Literal["solved", "infeasible", "unbounded", "undecided"]
-    vector: Floats  # the solution, or the certificate
+    kind: Literal["point", "infeasible", "unbounded"]
+    vector: Floats  # the best point found, or the certificate
     accuracy: float = math.inf
 
 
@@ -36,7 +37,7 @@ class Point(NamedTuple):
 def search(system: System) -> Finding:
     """Every process must call it."""
     variable, data, cone = system.variable, system.data, system.inequality
-    point, best, best_step = Point(1.0 * cone, 1.0 * cone, 1.0, 1.0), Finding("undecided", data), 0
+    point, best, best_step = Point(1.0 * cone, 1.0 * cone, 1.0, 1.0), Finding("point", 0 * data), 0
     for step in range(MOST_STEPS):
         v, slack, tau, kappa = point
         from_x, from_z = system.times(v * variable), system.times(v * ~variable)
@@ -46,14 +47,14 @@ def search(system: System) -> Finding:
         gap = cost + worth + curved / tau
         if not math.isfinite(gap + off):
             break
-        if tau < kappa and unbalanced < -CERTAIN * worth:
+        if tau < kappa and unbalanced < -PROMISING * worth and proves_infeasible(system, v):
             return Finding("infeasible", v)
-        if tau < kappa and broken < -CERTAIN * cost:
+        if tau < kappa and broken < -PROMISING * cost and proves_unbounded(system, v):
             return Finding("unbounded", v)
         accuracy = max(off / (tau + size), abs(gap) / (tau + abs(cost + curved / tau / 2)))
-        if accuracy < min(best.accuracy, ACCEPTABLE):
-            best, best_step = Finding("solved", v / tau, accuracy), step
-        if accuracy <= GOAL or (best.kind == "solved" and step - best_step >= PATIENCE):
+        if accuracy < best.accuracy:
+            best, best_step = Finding("point", v / tau, accuracy), step
+        if accuracy <= GOAL or (best.accuracy < NEAR and step - best_step >= PATIENCE):
             break
         point = _advance(system, point, _newton(system, point, residual, gap, from_x * variable / tau, curved))
     return best

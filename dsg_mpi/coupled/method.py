@@ -10,7 +10,7 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from dsg_mpi.arrays import Bools, Floats
-from dsg_mpi.coupled.cost import PriceCost
+from dsg_mpi.coupled.cost import PriceCost, first_penalty
 from dsg_mpi.methods.base import Condition, Method, State
 from dsg_mpi.methods.node import Node, OnLinks, Vector, weighted_difference
 from dsg_mpi.network.base import NetworkNode
@@ -21,7 +21,10 @@ GAIN, BOLDEST = 0.5, 2.3  # on the penalty's logarithm, in each window
 POOLING = 0.1  # of the other resources' evidence, which steadies one that hardly moves
 ROUNDING = 1e-13
 WORTHLESS = 1e-12  # a price that moves so small a share of a resource
-LONGEST_WAIT = 64  # iterations for a first penalty, after which a node takes 1
+IDLE = 1e-3  # Where a resource is not used, rounding is judged against this share of its largest term.
+# The penalty stays above these shares of volume²/worth, where a resource has a price and where it has none.
+SOFTEST, SOFTEST_FREE = 1e-9, 1e-3
+STIFFEST = 1e6  # The penalty times the price stays below this many volumes, or rounding would hide an imbalance.
 ALONE = 1e-3  # of its penalty holds the price of a node that has no neighbour at all
 FORGETTING = 0.02
 MARGIN = 0.1  # of the tolerance, since the nodes' imbalances add up
@@ -32,7 +35,9 @@ class PriceState(State):
     """x is the node's prices. Both ends of a link hold the same values for it, but for the sign of the flow."""
 
     allocation: Floats  # a row for each node here, padded with zeros
-    penalty: Vector  # 0 until the node has heard of one
+    quantity: Vector  # the largest term of each shared row that the node has heard of
+    money: Vector  # and that of the cost, repeated for each row
+    penalty: Vector  # 0 until those sizes have crossed the network
     flow_moves: Vector  # how far flows and prices moved in the last window, averaged over the network
     price_moves: Vector
     volume: Vector  # the size of the flows nearby
@@ -75,42 +80,54 @@ class PriceAdmm(Method[PriceState]):
         allocation = np.zeros((len(costs), max(len(cost.program.c) for cost in costs)))
         for cost, row, prices in zip(costs, allocation, np.atleast_2d(x), strict=True):
             row[: len(cost.program.c)] = cost.first_response(prices)[1]
-        penalty = np.reshape([cost.first_penalty for cost in costs], x.shape)
         links = len(node.weights)
         shapes = {
-            **dict.fromkeys(["flow_moves", "price_moves", "volume"], x.shape),
+            **dict.fromkeys(["penalty", "flow_moves", "price_moves", "volume"], x.shape),
             **dict.fromkeys(["stiffness", "price", "flow", "anchor_price", "anchor_flow"], (links, node.dimension)),
             **dict.fromkeys(["age", "anchored_in"], (links, 1)),
         }
         zeros: dict[str, Any] = {name: np.zeros(shape) for name, shape in shapes.items()}
         return PriceState(
             x,
-            _sigma(node, penalty),
+            _sigma(node, zeros["penalty"]),
             allocation=allocation,
-            penalty=penalty,
+            quantity=np.reshape([cost.quantity for cost in costs], x.shape),
+            money=np.reshape([np.full(node.dimension, cost.money) for cost in costs], x.shape),
             unrest=np.full((len(costs), 1), np.inf),
             **zeros,
         )
 
     def step(self, node: Node, state: PriceState) -> None:
-        self.respond(node, state)
+        if state.iteration < cast(NetworkNode, node).view.diameter_bound:
+            self.spread_sizes(node, state)
+        else:
+            self.iterate(node, state)
+
+    def spread_sizes(self, node: Node, state: PriceState) -> None:
+        """No node can tell from its own data whether an entry is round-off, so the largest sizes go round first."""
+        quantity, money = node.exchange(state.quantity, state.money)
+        state.quantity, state.money = _raised(node, state.quantity, quantity), _raised(node, state.money, money)
+        _count_iteration(state)
+
+    def iterate(self, node: Node, state: PriceState) -> None:
+        if not state.penalty.all():
+            state.penalty = np.where(state.penalty > 0, state.penalty, first_penalty(state.quantity, state.money))
+        volume = self.respond(node, state)
         prices, penalty, *gossip = node.exchange(
             state.x, state.penalty, state.flow_moves, state.price_moves, state.volume
         )
-        state.flow_moves, state.price_moves, volume = (
+        state.flow_moves, state.price_moves, nearby = (
             own + node.sum_links(weighted_difference, node.weights, heard)
             for own, heard in zip((state.flow_moves, state.price_moves, state.volume), gossip, strict=True)
         )
-        state.volume = volume + FORGETTING * (node.sum_links(abs(state.flow)) - volume)
-        state.iteration += 1
-        if state.iteration == state.window_end:
-            state.window_start = state.iteration
-            state.window_end += max(SHORTEST_WINDOW, state.iteration // WINDOW_SHARE)
-            state.flow_moves = state.price_moves = np.zeros_like(state.x)
+        state.volume = nearby + FORGETTING * (node.sum_links(abs(state.flow)) - nearby)
+        self.note_disagreement(node, state, prices, volume)
+        _count_iteration(state)
         self.trade(node, state, prices, penalty)
-        self.tune(node, state, penalty)
+        self.tune(node, state, penalty, volume)
 
-    def respond(self, node: Node, state: PriceState) -> None:
+    def respond(self, node: Node, state: PriceState) -> Vector:
+        """Return how much of each resource the node and the links near it handle."""
         network, costs = cast(NetworkNode, node), _costs(node)
         hold = ALONE * state.penalty * (network.view.size == 1)
         stiffness = node.sum_links(state.stiffness) + hold
@@ -125,18 +142,28 @@ class PriceAdmm(Method[PriceState]):
                 own_volume[i] = cost.program.volume(p)
                 network.gradients += 1
         volume = own_volume + state.volume
-        imbalance = abs(stiffness * prices - held) - ROUNDING * abs(held)
-        state.unrest = np.fmax(unrest, np.fmax.reduce(imbalance / volume, axis=1, keepdims=True))
-        prices[abs(stiffness * prices) < WORTHLESS * volume] = 0  # or it would flicker, and never stand still
+        noise = _noise(state, volume)
+        imbalance = abs(stiffness * prices - held) - ROUNDING * abs(held) - noise
+        state.unrest = np.fmax(unrest, np.fmax.reduce(imbalance.clip(0) / volume, axis=1, keepdims=True))
+        # A price that moves only a rounding error's worth would flicker, and never stand still.
+        prices[(abs(stiffness * prices) < noise) & (stiffness > 0)] = 0
         state.x, state.allocation = prices.reshape(state.x.shape), allocation
+        return volume.reshape(state.x.shape)
+
+    def note_disagreement(self, node: Node, state: PriceState, prices: OnLinks, volume: Vector) -> None:
+        """Each price is compared with its own size, so that a large one cannot hide a small one."""
+        c = state.stiffness * (node.weights != 0)
+        apart = node.sum_links(c * abs(prices.mine - prices.theirs)) - 10 * _noise(state, volume)
+        share = np.atleast_2d(apart / node.sum_links(c * (abs(prices.mine) + abs(prices.theirs))))
+        state.unrest = np.fmax(state.unrest, np.fmax.reduce(share, axis=1, keepdims=True))
 
     def trade(self, node: Node, state: PriceState, prices: OnLinks, penalty: OnLinks) -> None:
         c, up = state.stiffness, node.weights != 0
         mean = (prices.mine + prices.theirs) / 2
         flow = state.flow + c * (prices.mine - prices.theirs) / 2
-        agreed = _agreed(penalty)
+        agreed = np.sqrt(penalty.mine) * np.sqrt(penalty.theirs)
         is_open = c[:, :1] > 0
-        restart = up & np.where(is_open, state.anchored_in != state.window_start, agreed.all(axis=1, keepdims=True))
+        restart = up & (~is_open | (state.anchored_in != state.window_start))
         if restart.any():
             _note_moves(node, state, mean, flow, restart & is_open)
             state.stiffness = np.where(restart, agreed, c)
@@ -152,21 +179,22 @@ class PriceAdmm(Method[PriceState]):
         state.price = moved(state.price, mean, state.anchor_price)
         state.flow = moved(state.flow, flow, state.anchor_flow)
 
-    def tune(self, node: Node, state: PriceState, penalty: OnLinks) -> None:
-        heard = (penalty.theirs > 0) & (node.weights != 0)
-        logs = np.log(np.where(heard, penalty.theirs, 1.0))
-        own = state.penalty * np.exp(node.sum_links(np.where(heard, node.weights * (logs - np.log(penalty.mine)), 0.0)))
-        if not state.penalty.all():
-            adopted = np.exp(node.sum_links(logs) / node.sum_links(1.0 * heard))
-            adopted = np.nan_to_num(adopted, nan=float(state.iteration >= LONGEST_WAIT))
-            own = np.where(state.penalty > 0, own, adopted)
+    def tune(self, node: Node, state: PriceState, penalty: OnLinks, volume: Vector) -> None:
+        pulls = np.where(node.weights != 0, node.weights * np.log(penalty.theirs / penalty.mine), 0.0)
+        own = state.penalty * np.exp(node.sum_links(pulls))
         # By the middle of a window its evidence has spread, and by the end the new penalties have evened out.
         if state.iteration == (state.window_start + state.window_end) // 2:
             flows, prices = (
                 moves + POOLING * node.dot(moves, np.ones_like(moves)) / node.dimension
                 for moves in (state.flow_moves, state.price_moves)
             )
-            own = own * np.exp(np.clip(GAIN * np.nan_to_num(np.log(flows / prices) / 2), -BOLDEST, BOLDEST))
+            change = GAIN * np.nan_to_num(np.log(flows / prices) / 2)
+            # Left to itself the rule can run away, most of all where a price or a flow stands at 0.
+            worth = node.dot(abs(state.x), volume)
+            softest = np.where(state.x == 0, SOFTEST_FREE, SOFTEST) * volume**2 / node.where(worth > 0, worth, np.inf)
+            change = np.fmax(change, np.log(softest / own))
+            change = np.fmin(change, np.log((STIFFEST * volume + state.quantity) / abs(own * state.x)))
+            own = own * np.exp(np.clip(change, -BOLDEST, BOLDEST))
         state.penalty, state.sigma = own, _sigma(node, own)
 
     def is_settled(self, state: PriceState, tol: float) -> bool:
@@ -177,16 +205,29 @@ def _costs(node: Node) -> list[PriceCost]:
     return cast(Any, node).costs
 
 
+def _noise(state: PriceState, volume: Vector) -> Vector:
+    """An amount of each resource that rounding alone could explain."""
+    return WORTHLESS * (volume + IDLE * state.quantity)
+
+
+def _count_iteration(state: PriceState) -> None:
+    state.iteration += 1
+    if state.iteration == state.window_end:
+        state.window_start = state.iteration
+        state.window_end += max(SHORTEST_WINDOW, state.iteration // WINDOW_SHARE)
+        state.flow_moves = state.price_moves = np.zeros_like(state.x)
+
+
+def _raised(node: Node, own: Vector, heard: OnLinks) -> Vector:
+    """Near the largest of the neighbours' values and the node's own, as each larger value is weighted by itself."""
+    larger = np.where((heard.theirs > heard.mine) & (node.weights != 0), heard.theirs, 0.0)
+    return np.fmax(own, node.sum_links(larger**2) / node.sum_links(larger))
+
+
 def _sigma(node: Node, penalty: Vector) -> Any:
     """Reports show its inverse as the step: the rise in price for each unit that a node lacks."""
     mean = node.dot(penalty, np.ones_like(penalty)) / node.dimension
     return node.where(mean > 0, mean, math.inf)
-
-
-def _agreed(penalty: OnLinks) -> Floats:
-    """The geometric mean of the two ends' penalties, or the only one there is."""
-    both = np.sqrt(penalty.mine) * np.sqrt(penalty.theirs)
-    return np.where(both > 0, both, penalty.mine + penalty.theirs)
 
 
 def _note_moves(node: Node, state: PriceState, price: Floats, flow: Floats, links: Bools) -> None:
@@ -194,5 +235,6 @@ def _note_moves(node: Node, state: PriceState, price: Floats, flow: Floats, link
     c = state.stiffness
     noise = (10 * ROUNDING) ** 2 * (c * price**2 + flow**2 / c)
     flows, prices = (flow - state.anchor_flow) ** 2 / c, c * (price - state.anchor_price) ** 2
-    state.flow_moves = state.flow_moves + node.sum_links(np.where(links, flows + noise, 0.0))
-    state.price_moves = state.price_moves + node.sum_links(np.where(links, prices + noise, 0.0))
+    idle = (WORTHLESS * IDLE * state.quantity) ** 2 * node.sum_links(np.where(links, 1 / c, 0.0))
+    state.flow_moves = state.flow_moves + idle + node.sum_links(np.where(links, flows + noise, 0.0))
+    state.price_moves = state.price_moves + idle + node.sum_links(np.where(links, prices + noise, 0.0))

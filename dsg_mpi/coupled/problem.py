@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from dsg_mpi.arrays import Ints
 from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.coupled.cost import PriceCost
 from dsg_mpi.coupled.coupling import Coupling
@@ -26,8 +27,10 @@ def coupled_problem(
     participants: Sequence[Participant],
     nodes: range,
     files: Sequence[Path],
+    outputs: Sequence[Ints] | None = None,
     **about: Any,
 ) -> Problem:
+    """With `outputs`, each variable is added into that entry of its node's allocation."""
     _refuse_options(group, experiment)
     programs = group.each(lambda: list(map(checked, participants, nodes)))
 
@@ -49,7 +52,7 @@ def coupled_problem(
     programs = [program.with_shared_rows(*counts) for program in programs]
     costs: list[LocalCost] = group.each(lambda: [PriceCost(program) for program in programs])
     shared = {"shared": {"equal": counts[0], "at_most": counts[1]}}
-    return Problem(costs, files, coupling=Coupling(programs, shared | about))
+    return Problem(costs, files, coupling=Coupling(programs, shared | about, outputs))
 
 
 def _refuse_options(group: Group, experiment: Experiment) -> None:

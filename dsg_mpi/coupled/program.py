@@ -10,6 +10,7 @@ from dsg_mpi.coupled.participant import Participant
 from dsg_mpi.errors import InputError
 
 ROUNDING = 1e-10
+MOST_VARIABLES = 2000  # A node's problem is held dense, and needs over a gigabyte beyond this.
 
 
 class Constraints(NamedTuple):
@@ -27,6 +28,10 @@ class Constraints(NamedTuple):
         """By how much each row is broken, given Ap − b."""
         return np.where(self.equal, abs(excess), np.maximum(excess, 0.0))
 
+    def volume(self, p: Floats) -> Floats:
+        """The sum of the sizes of each row's terms."""
+        return abs(self.A) @ abs(p) + abs(self.b)
+
 
 @dataclass(frozen=True)
 class Program:
@@ -39,8 +44,8 @@ class Program:
     shared: Constraints
 
     def cost(self, p: Floats) -> Any:
-        """Of one point, or of each row."""
-        return np.vecdot(p @ self.Q / 2 + self.c, p) + self.constant
+        """Of one point, or of each row, without the constant."""
+        return np.vecdot(p @ self.Q / 2 + self.c, p)
 
     def excess(self, p: Floats) -> Floats:
         """What the node takes of each resource, beyond what it brings."""
@@ -48,7 +53,7 @@ class Program:
 
     def volume(self, p: Floats) -> Floats:
         """How much of each resource the node handles."""
-        return abs(self.shared.A) @ abs(p) + abs(self.shared.b)
+        return self.shared.volume(p)
 
     def private_violation(self, p: Floats) -> float:
         rows = self.private.violations(self.private.A @ p - self.private.b)
@@ -75,6 +80,8 @@ def _program(given: Participant) -> Program:
     if c.ndim > 1:
         raise InputError(f"`linear` has shape {c.shape}. Give one number for each variable.")
     d = len(c)
+    if d > MOST_VARIABLES:
+        raise InputError(f"there are {d:,} variables, and {MOST_VARIABLES:,} is the most. Spread them over more nodes.")
     lower, upper = (_fitted(getattr(given, name), name, d, finite=False) for name in ("lower", "upper"))
     for j in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
         raise InputError(f"the bounds of variable {j}, {lower[j]:g} and {upper[j]:g}, cannot both hold. Widen them.")

@@ -6,18 +6,22 @@ That is a proximal step on the node's dual function, so it has one price even wh
 """
 
 from bisect import bisect
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
 
 from dsg_mpi.arrays import Floats
 from dsg_mpi.coupled.program import Program
-from dsg_mpi.coupled.units import NO_LIMIT, stiffness
+from dsg_mpi.coupled.units import NO_LIMIT, size_to_matter, smallest_private_terms, variable_sizes
 from dsg_mpi.errors import RunError
 
 LONGEST_CURVE = 1000  # variables, since the curve holds all of them at each of its corners
 DRAG = 1e-4  # toward the last allocation, beside the variable's stiffness. It vanishes at a fixed point
-TOLERANCES = (1e-12, 1e-10, 1e-8)  # a degenerate corner can look empty under the first
+VISIBLE = 1e-4  # Each variable's size is scaled to at least this share of the answer's, or DAQP would overlook it.
+TOLERANCES = (1e-12, 1e-10, 1e-8)  # A degenerate corner can look empty under the first.
+SINGULAR = 1e-14  # DAQP's default takes rows at an angle of 1e-5 for parallel.
+SLIGHT = 1e-6  # of a node's largest marginal cost, or of a variable's size
 UNLIMITED, EQUALITY = 1e30, 5  # as DAQP writes them
 
 
@@ -76,9 +80,11 @@ class DemandCurve:
         if k in (0, len(prices)):
             end = max(k - 1, 0)
             return np.array([max(v + excess[end] / D, self._least)]), points[end], 0.0
-        share = overshoot(k - 1) / (overshoot(k - 1) - overshoot(k))
-        price = prices[k - 1] + share * (prices[k] - prices[k - 1])
-        return np.array([price]), points[k - 1] + share * (points[k] - points[k - 1]), 0.0
+        # An entry of 1e-17 puts a corner at a price of 1e17, and interpolating from there would lose every digit.
+        near, far = sorted((k - 1, k), key=lambda corner: abs(overshoot(corner)))
+        share = overshoot(near) / (overshoot(near) - overshoot(far))
+        price = prices[near] + share * (prices[far] - prices[near])
+        return np.array([price]), points[near] + share * (points[far] - points[near]), 0.0
 
 
 class ActiveSet:
@@ -90,47 +96,75 @@ class ActiveSet:
     def __init__(self, program: Program) -> None:
         import daqp
 
-        self._solve, self._program = daqp.solve, program
-        self._penalty: Floats = np.empty(0)
+        self._solve, self._program, self._sizes = daqp.solve, program, variable_sizes(program)
         self._equal = np.concatenate([program.private.equal, program.shared.equal])
         self._least = np.where(program.shared.equal, -np.inf, 0.0)
         self._sense = EQUALITY * np.concatenate([np.zeros(len(program.c)), self._equal]).astype(np.intc)
-
-    def _prepare(self, penalty: Floats) -> None:
-        program, d, m = self._program, len(self._program.c), len(penalty)
-        self._penalty, self._unit = penalty.copy(), 1 / np.sqrt(stiffness(program, penalty))
-        self._H = np.eye(d + m)
-        self._H[:d, :d] = program.Q * np.outer(self._unit, self._unit) + DRAG * np.eye(d)
-        private = np.hstack([program.private.A * self._unit, np.zeros((len(program.private.b), m))])
-        rows = np.vstack([private, np.hstack([program.shared.A * self._unit, -np.diag(np.sqrt(penalty))])])
-        lengths = np.linalg.norm(rows, axis=1)
-        self._lengths = np.where(lengths > 0, lengths, 1.0)
-        self._rows = rows / self._lengths[:, None]
+        self._private_sizes = size_to_matter(program.private.A, smallest_private_terms(program, self._sizes))
+        d, m = len(program.c), len(program.shared.b)
+        self._rows = np.block(
+            [[program.private.A, np.zeros((len(program.private.b), m))], [program.shared.A, np.eye(m)]]
+        )
+        self._Q, self._identity = np.pad(program.Q, (0, m)), np.diag(np.repeat([DRAG, 1.0], [d, m]))
 
     def __call__(self, offer: Floats, penalty: Floats, last: Floats) -> tuple[Floats, Floats, float]:
-        if not np.array_equal(penalty, self._penalty):
-            self._prepare(penalty)
-        program, unit, d = self._program, self._unit, len(last)
-        sides = np.concatenate([program.private.b, program.shared.b - penalty * offer]) / self._lengths
-        upper = np.concatenate([program.upper / unit, sides])
-        lower = np.concatenate([program.lower / unit, np.where(self._equal, sides, -np.inf)])
-        slope = np.concatenate([program.c * unit - DRAG * last / unit, np.zeros(len(offer))])
-        # Only the limits that exclude 0 say how large the answer is.
-        size = max(abs(slope).max(), abs(last / unit).max(), lower.max(), -upper.min()) or 1.0
-        upper, lower = np.minimum(upper / size, UNLIMITED), np.maximum(lower / size, -UNLIMITED)
-        for tolerance in TOLERANCES:
-            found, _, flag, _ = self._solve(
-                self._H, slope / size, self._rows, upper, lower, self._sense.copy(), primal_tol=tolerance
-            )
-            if flag > 0:
+        program, sizes = self._program, np.maximum(self._sizes, abs(last))
+        stiffness = program.Q.diagonal() + (1 / penalty) @ program.shared.A**2 + abs(program.c) / sizes
+        # This is the size of the answer, in units of cost.
+        squares = (
+            (stiffness * last**2).max(),
+            (program.c**2 / np.maximum(stiffness, 1e-300)).max(),
+            (np.maximum(offer - program.shared.b / penalty, self._least) ** 2 * penalty).max(),
+            1e-40 * (stiffness * sizes**2).max(),  # This prevents underflow where the answer is 0.
+        )
+        money = max(squares) or 1.0
+        for unit, tolerance in self._attempts(stiffness / money, sizes):
+            if found := self._solve_in(unit, money, offer, penalty, last, tolerance):
                 break
         else:
             raise RunError(
-                f"DAQP could not solve a node's own problem (exit flag {flag}). "
+                "DAQP could not solve a node's own problem. "
                 "Remove private constraints that repeat or nearly contradict each other."
             )
-        p = (found[:d] * size * unit).clip(program.lower, program.upper)
-        prices = np.maximum(found[d:] * size / np.sqrt(penalty), self._least)
+        prices, p = found
         marginal = abs(program.c) + abs(program.Q) @ abs(p) + abs(prices) @ abs(program.shared.A)
-        drag = DRAG * abs((p - last) / unit).max()
-        return prices, p, drag / max((marginal * unit).max(), DRAG * size)
+        # Each variable's drag is compared with its own marginal costs, unless those are round-off beside the others'.
+        marginal = np.maximum(marginal, SLIGHT * (marginal * np.minimum(sizes, unit)).max() / sizes)
+        scale = np.maximum(marginal * unit**2 / (DRAG * money), SLIGHT * (abs(p) + np.minimum(sizes, unit)))
+        return prices, p, (abs(p - last) / scale).max()
+
+    def _attempts(self, stiffness: Floats, sizes: Floats) -> Iterator[tuple[Floats, float]]:
+        """Units and tolerances. The second units suit the private rows, at the price of more drag."""
+        unit = 1 / np.sqrt(np.maximum(stiffness, (VISIBLE / sizes) ** 2))
+        for tolerance in TOLERANCES:
+            yield unit, tolerance
+            yield np.minimum(unit, np.minimum(sizes, self._private_sizes)), tolerance
+
+    def _solve_in(
+        self, unit: Floats, money: float, offer: Floats, penalty: Floats, last: Floats, tolerance: float
+    ) -> tuple[Floats, Floats] | None:
+        """The prices and the allocation, found in these units of the variables and of the cost."""
+        program, d = self._program, len(last)
+        units = np.concatenate([unit, -np.sqrt(money * penalty)])
+        rows = self._rows * units
+        lengths = np.sqrt(np.vecdot(rows, rows))
+        lengths[lengths == 0] = 1
+        sides = np.concatenate([program.private.b, program.shared.b - penalty * offer]) / lengths
+        upper = np.concatenate([program.upper / unit, sides])
+        lower = np.concatenate([program.lower / unit, np.where(self._equal, sides, -np.inf)])
+        slope = np.concatenate([program.c * unit / money - DRAG * last / unit, np.zeros(len(offer))])
+        size = max(1.0, lower.max(), -upper.min())  # Limits that exclude 0 can make the answer larger.
+        found, _, flag, _ = self._solve(
+            self._Q * (units[:, None] * units / money) + self._identity,
+            slope / size,
+            rows / lengths[:, None],
+            np.minimum(upper / size, UNLIMITED),
+            np.maximum(lower / size, -UNLIMITED),
+            self._sense.copy(),
+            primal_tol=tolerance,
+            sing_tol=SINGULAR,
+        )
+        if flag <= 0:
+            return None
+        prices = np.maximum(found[d:] * size * np.sqrt(money / penalty), self._least)
+        return prices, (found[:d] * size * unit).clip(program.lower, program.upper)

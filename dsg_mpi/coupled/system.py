@@ -12,10 +12,11 @@ import numpy as np
 
 from dsg_mpi.arrays import Bools, Floats
 from dsg_mpi.coupled.program import Program
-from dsg_mpi.coupled.units import stiffness, typical
+from dsg_mpi.coupled.units import cost_terms, largest_terms, shared_terms
 from dsg_mpi.group.base import Group
 
 REGULARIZATION = 1e-9  # which lets constraints repeat each other. Refinement takes its error out again
+RELATIVE = 1e-14  # This share of the prices' diagonal is added too, since a large diagonal would absorb the former.
 REFINEMENTS = 4
 
 
@@ -24,29 +25,33 @@ class Block(NamedTuple):
     shared: Floats  # [A, 0]
     data: Floats  # [c, h]
     inequality: Bools
-    unit: Floats  # of each variable
+    bound: Bools  # the multipliers of bounds
+    box: Floats  # the lower and the upper bounds, which are 0 for a multiplier
 
 
 class System:
-    """It is stated in units in which each node's typical quantities, prices and costs are about 1."""
+    """It is stated in the given units of the variables, and so that the largest term of each sum is about 1."""
 
-    def __init__(self, group: Group, programs: Sequence[Program], quantity: Floats, price: Floats) -> None:
-        self.group, self.money = group, float(typical(quantity * price)) or 1.0
-        penalty = quantity / price
-        self.resource_unit = np.sqrt(self.money * penalty)
-        self._blocks = blocks = [self._block(program, penalty) for program in programs]
+    def __init__(self, group: Group, programs: Sequence[Program], units: Sequence[Floats]) -> None:
+        self.group, self.units, pairs = group, units, list(zip(programs, units, strict=True))
+        self.money = largest_terms(group, np.concatenate([cost_terms(*pair) for pair in pairs])[None]).item()
+        self.resource_unit = largest_terms(group, np.hstack([shared_terms(*pair) for pair in pairs]))
+        self._blocks = blocks = [self._block(*pair) for pair in pairs]
+        resources = len(self.resource_unit)
         ends = np.cumsum([0, *(len(block.data) for block in blocks)]).tolist()
         self._parts, self.prices = list(map(slice, ends, ends[1:])), slice(ends[-1], None)
         self._shared = np.hstack([block.shared for block in blocks])
-        supply = self.total(sum((program.shared.b for program in programs), np.zeros(len(price))))
+        supply = self.total(sum((program.shared.b for program in programs), np.zeros(resources)))
         self.data = np.concatenate([*(block.data for block in blocks), supply / self.resource_unit])
         self.inequality = np.concatenate([*(block.inequality for block in blocks), ~programs[0].shared.equal])
-        variables = [np.arange(len(block.data)) < len(block.unit) for block in blocks]
-        self.variable = np.concatenate([*variables, np.zeros(len(price), bool)])
+        variables = [np.arange(len(block.data)) < len(unit) for block, unit in zip(blocks, units, strict=True)]
+        self.variable = np.concatenate([*variables, np.zeros(resources, bool)])
+        self.bound = np.concatenate([*(block.bound for block in blocks), np.zeros(resources, bool)])
+        self.lower, self.upper = np.hstack([*(block.box for block in blocks), np.zeros((2, resources))])
         self._counted = np.where(np.arange(len(self.data)) < ends[-1], 1.0, group.rank == 0)
 
-    def _block(self, program: Program, penalty: Floats) -> Block:
-        unit, eye = np.sqrt(self.money / stiffness(program, penalty)), np.eye(len(program.c))
+    def _block(self, program: Program, unit: Floats) -> Block:
+        eye = np.eye(len(unit))
         fixed = program.lower == program.upper
         above, below = np.isfinite(program.upper), np.isfinite(program.lower) & ~fixed
         G = np.vstack([eye[above], -eye[below], program.private.A]) * unit
@@ -56,11 +61,13 @@ class System:
         lengths[lengths == 0] = 1
         G, h = G / lengths[:, None], h / lengths
         matrix = np.block([[program.Q * np.outer(unit, unit) / self.money, G.T], [G, np.zeros((len(h), len(h)))]])
-        shared = np.hstack([program.shared.A * unit / self.resource_unit[:, None], np.zeros((len(penalty), len(h)))])
-        return Block(matrix, shared, np.concatenate([program.c * unit / self.money, h]), ~equal, unit)
+        shared = np.pad(program.shared.A * unit / self.resource_unit[:, None], ((0, 0), (0, len(h))))
+        bound = np.repeat([False, True, False], [len(unit), above.sum() + below.sum(), len(program.private.b)])
+        box = np.pad(np.array([program.lower, program.upper]) / unit, ((0, 0), (0, len(h))))
+        return Block(matrix, shared, np.concatenate([program.c * unit / self.money, h]), ~equal, bound, box)
 
     def allocations(self, v: Floats) -> list[Floats]:
-        return [v[at][: len(block.unit)] * block.unit for block, at in zip(self._blocks, self._parts, strict=True)]
+        return [v[at][: len(unit)] * unit for unit, at in zip(self.units, self._parts, strict=True)]
 
     def total(self, own: Floats) -> Floats:
         return self.group.agree(lambda: own, operator.add)
@@ -76,8 +83,15 @@ class System:
         return np.concatenate([matrix @ v[at] for matrix, at in zip(matrices, self._parts, strict=True)])
 
     def times(self, v: Floats) -> Floats:
-        own = self._each([block.matrix for block in self._blocks], v) + v[self.prices] @ self._shared
-        return np.concatenate([own, self.total(self._shared @ v[: self.prices.start])])
+        return self._product([block.matrix for block in self._blocks], self._shared, v)
+
+    def terms(self, v: Floats) -> Floats:
+        """The sum of the sizes of the terms in each entry of `times`."""
+        return self._product([abs(block.matrix) for block in self._blocks], abs(self._shared), abs(v))
+
+    def _product(self, matrices: Sequence[Floats], shared: Floats, v: Floats) -> Floats:
+        own = self._each(matrices, v) + v[self.prices] @ shared
+        return np.concatenate([own, self.total(shared @ v[: self.prices.start])])
 
     def solver(self, diagonal: Floats) -> Callable[[Floats], Floats]:
         """Solve with `diagonal` taken off the matrix. Each node eliminates its own part, which leaves the prices."""
@@ -87,7 +101,8 @@ class System:
         pairs = zip(matrices, self._parts, strict=True)
         inverses = self.group.each(lambda: [_inverse(matrix + np.diag(shift[at])) for matrix, at in pairs])
         reaction = self._each(inverses, shared.T)
-        complement = _inverse(self.total(shared @ reaction) - np.diag(shift[prices]))
+        complement = self.total(shared @ reaction)
+        complement = _inverse(complement + np.diag(RELATIVE * complement.diagonal() - shift[prices]))
 
         def solve(side: Floats) -> Floats:
             v = np.zeros_like(side)

@@ -47,7 +47,7 @@ class Agreement:
         if node.has_prox:
             self.test.watch_subgradients()
         self._checkpoint_seconds, self._checkpointed = checkpoint_seconds, time.monotonic()
-        self._bound = math.inf
+        self._bound, self.most_growth = math.inf, BLOW_UP
         self.signal = 0
         self.is_settled: Callable[[], bool] = lambda: True  # the method's own condition for stopping
         self._opened_at, self._opened_round, self._tested_round = 0, node.rounds, node.rounds
@@ -72,7 +72,7 @@ class Agreement:
         elif agreed is Wish.CHECKPOINT:
             self._checkpointed = time.monotonic()
         elif detail:
-            self._bound = BLOW_UP * 2.0 ** (detail - EXPONENT_BIAS)
+            self._bound = self.most_growth * 2.0 ** (detail - EXPONENT_BIAS)
         self._node.open_ballot(self._own_word(x, iteration))
         self._all_passed, self._opened_at, self._opened_round = self._opened_at, iteration, node.rounds
         return agreed

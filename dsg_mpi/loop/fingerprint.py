@@ -45,6 +45,8 @@ def fingerprint(experiment: Experiment, instance: Instance, files: Sequence[Path
         "files": [[path.name, _digest(path)] for path in files],
         "probe": np.nan_to_num(probe).tolist(),
     }
+    if instance.coupling:
+        identity["participants"] = instance.coupling.checksum
     if instance.costs[0].module:
         identity["model"] = zlib.crc32(repr([cost.checksum() for cost in instance.costs]).encode())
     if terms := terms_of(instance.costs):
@@ -110,7 +112,11 @@ def differences(stored: dict[str, Any], present: dict[str, Any]) -> list[str]:
         changes.append("the graph or its weights")
     # Another processor may round differently.
     rounding = 1e-4 if "model" in stored else 1e-11
-    if not np.allclose(stored["probe"], present["probe"], rtol=0, atol=rounding * stored["probe"][0]):
+    same_costs = np.allclose(stored["probe"], present["probe"], rtol=0, atol=rounding * stored["probe"][0])
+    if "participants" in present and "participants" not in stored:
+        # Earlier releases probed another gradient. Its mean is at most its norm, which leaves the checksum to compare.
+        same_costs = abs(stored["probe"][1] - present["participants"]) <= stored["probe"][0] + 0.5
+    if not same_costs:
         has_data_file = any(not name.endswith(".py") for name, _ in stored["files"])
         changes.append("the data or the cost" + ", or how this release reads it," * has_data_file)
     if stored.get("model") != present.get("model"):

@@ -81,6 +81,8 @@ def make_loop(
     measured = options.measure or instance.test or instance.search or instance.sampling or instance.non_convex
     measures = Measures(instance, node) if observer and measured else None
     loop = Loop(plan.method, node, start, observer, options, tol=plan.tol, request=request, measures=measures)
+    if instance.coupling:
+        loop.agreement.most_growth = 1e100  # The first prices may be 0, or far below the optimal ones.
     if checkpoints:
         group.each(lambda: checkpoints.restore(loop))
     if options.fuse:

@@ -9,13 +9,23 @@ import numpy as np
 from dsg_mpi.arrays import Bools, Floats, Ints
 from dsg_mpi.errors import InputError
 from dsg_mpi.inputs.files.messages import counted, listed
+from dsg_mpi.inputs.matpower.costs import Segment, segments_of
 from dsg_mpi.inputs.matpower.script import Row, read_tables
 
 LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 4}
 BUS_TYPE, LOAD, SHUNT = 1, 2, 4  # columns, from 0
 GENERATOR_STATUS, MOST, LEAST = 7, 8, 9
 BRANCH_STATUS = 10
-ISOLATED, PIECEWISE, POLYNOMIAL = 4, 1, 2
+ISOLATED = 4
+# These fields change MATPOWER's optimal power flow, but not this dispatch.
+EXTENSIONS = {
+    "extra constraints and variables": ("A", "l", "u", "z0", "zl", "zu", "user_constraints"),
+    "extra costs": ("N", "fparm", "H", "Cw"),
+    "reserve requirements": ("reserves",),
+    "interface flow limits": ("if",),
+    "soft limits": ("softlims",),
+    "callbacks": ("userfcn",),
+}
 
 
 @dataclass(frozen=True)
@@ -27,7 +37,7 @@ class Case:
     generator_buses: Any
     running: Bools
     limits: Floats  # least and most output
-    costs: Floats  # the coefficients of p², p and 1
+    costs: list[list[Segment]]
     notes: list[str]
 
     def on_buses(self, buses: list[str]) -> "Case":
@@ -39,7 +49,7 @@ class Case:
 
 
 def read_case(path: Path, encoding: str | None = None) -> Case:
-    tables = read_tables(path, encoding, (*LEAST_COLUMNS, "dcline"))
+    tables = read_tables(path, encoding, (*LEAST_COLUMNS, "dcline"), sum(EXTENSIONS.values(), ()))
     for name, least in LEAST_COLUMNS.items():
         _require_table(path, name, tables.get(name), least)
     bus, gen = tables["bus"], tables["gen"]
@@ -79,6 +89,9 @@ def read_case(path: Path, encoding: str | None = None) -> Case:
         notes.append(f"{path.name}: the power that shunts draw (Gs) counts as a loss, and is left out")
     if tables.get("dcline"):
         notes.append(f"{path.name}: the lines of mpc.dcline are left out")
+    for what, fields in EXTENSIONS.items():
+        if given := ", ".join(f"mpc.{field}" for field in fields if field in tables):
+            notes.append(f"{path.name}: its {what} ({given}) are left out, so MATPOWER's dispatch may differ")
     limits, costs = _generators(path, gen, tables["gencost"], running)
     return Case(labels.tolist(), loads, ends, labels[at], running, limits, costs, notes).on_buses(labels[kept].tolist())
 
@@ -103,32 +116,19 @@ def _require_table(path: Path, name: str, rows: list[Row] | None, least: int) ->
             )
 
 
-def _generators(path: Path, gen: list[Row], gencost: list[Row], running: Bools) -> tuple[Floats, Floats]:
+def _generators(path: Path, gen: list[Row], gencost: list[Row], running: Bools) -> tuple[Floats, list[list[Segment]]]:
     if len(gencost) not in (len(gen), 2 * len(gen)):  # The second half prices reactive power.
         raise InputError(
             f"{path} has {counted(len(gen), 'generator')} but {counted(len(gencost), 'row')} of mpc.gencost. "
             "Give each generator one."
         )
-    limits, costs = np.zeros((len(gen), 2)), np.zeros((len(gen), 3))
+    limits, costs = np.zeros((len(gen), 2)), [[Segment()] for _ in gen]
     for index in np.flatnonzero(running).tolist():
         least, most = limits[index] = gen[index].values[LEAST], gen[index].values[MOST]
         if not (least <= most and least < np.inf and most > -np.inf):
             raise _fault(path, gen[index], f"no output lies between Pmin {least:g} and Pmax {most:g}. Correct them.")
-        costs[index] = _polynomial(path, gencost[index], index + 1)
+        try:
+            costs[index] = segments_of(gencost[index].values, least, most)
+        except InputError as error:
+            raise _fault(path, gencost[index], f"the cost of generator {index + 1} {error}") from None
     return limits, costs
-
-
-def _polynomial(path: Path, row: Row, generator: int) -> list[float]:
-    model, _, _, count, *rest = row.values
-    whose = f"the cost of generator {generator}"
-    if model == PIECEWISE:
-        raise _fault(path, row, f"{whose} is piecewise linear (model 1), which is not read. Give a polynomial (2).")
-    if model != POLYNOMIAL or count not in range(len(rest) + 1) or not np.isfinite(rest).all():
-        raise _fault(path, row, f"{whose} is not 2, startup, shutdown, n, and then n finite coefficients. Correct it.")
-    *higher, square, linear, constant = [0.0, 0.0, 0.0, *rest[: int(count)]]
-    if any(rest[int(count) :]):
-        raise _fault(path, row, f"{whose} has more than the n = {count:g} coefficients that it declares. Correct n.")
-    if any(higher) or square < 0:
-        flaw = "has a degree above 2" if any(higher) else "is concave"
-        raise _fault(path, row, f"{whose} {flaw}. Give a convex polynomial of degree 2 or less.")
-    return [square, linear, constant]

@@ -29,8 +29,10 @@ class Row(NamedTuple):
     line: int
 
 
-def read_tables(path: Path, encoding: str | None, wanted: tuple[str, ...]) -> dict[str, list[Row]]:
-    """The rows of each table that the file has, of those wanted."""
+def read_tables(
+    path: Path, encoding: str | None, wanted: tuple[str, ...], noticed: tuple[str, ...] = ()
+) -> dict[str, list[Row]]:
+    """The rows of each table that the file has, of those wanted. A noticed field that is set gets no rows."""
     tables: dict[str, list[Row]] = {}
     prefix, ended = "mpc.", False
     for index, statement in enumerate(_statements(path, plain_spaces(read_text(path, encoding)))):
@@ -50,6 +52,8 @@ def read_tables(path: Path, encoding: str | None, wanted: tuple[str, ...]) -> di
             tables[name] = _rows(path, words[0], statement[3:-1])
         elif any(word in ("eval", "evalc") for word in words[2:]):
             raise _computed(path, line, words)
+        elif words[0].startswith(prefix) and set(words[2:]) - set("[]{};\n"):
+            tables |= {name: [] for name in noticed if name == words[0].removeprefix(prefix).split(".")[0]}
     return tables
 
 
