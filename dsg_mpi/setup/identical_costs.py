@@ -17,12 +17,15 @@ def warn_if_identical(instance: Instance, problem: str, objects: Objects, listen
     def signature() -> list[float] | None:
         return _signature(instance) if callable(load_object(problem, objects)) else None
 
-    common = group.agree(signature, lambda a, b: a if a == b else None)
-    if common is not None:
+    if group.agree(signature, _if_equal) is not None:
         listener.warn(
             "every node has the same cost. If the costs come from a global random generator, each rank has drawn "
             "the same numbers from its own copy of it. Use np.random.default_rng([seed, rank]) instead."
         )
+
+
+def _if_equal(a: list[float] | None, b: list[float] | None) -> list[float] | None:
+    return a if a == b else None
 
 
 def _signature(instance: Instance) -> list[float] | None:
