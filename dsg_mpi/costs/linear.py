@@ -133,6 +133,10 @@ class LinearModel(LocalCost):
         pieces = (self.features[rows] * roots[rows] for rows in self._pieces(GRAM_ENTRIES))
         return sum((piece.T @ piece for piece in pieces), np.zeros(2 * self.features.shape[1:]))
 
+    def feature_squares(self) -> Floats:
+        """The sum of squares of the feature that each coordinate multiplies."""
+        return self._column_squares(np.ones((self.rows, self.outputs))).T.ravel()
+
     def _column_squares(self, weights: Floats) -> Floats:
         """(X²)ᵀ weights, with X squared entry by entry."""
         X = self.features

@@ -33,9 +33,7 @@ class UserTerm(Term):
         return 0.0 if np.allclose(self.prox(x, 1.0), nearest, rtol=1e-12, atol=0) else math.nan
 
     def _value(self, x: Floats) -> float:
-        value = self._penalty(x.copy()) if self._penalty else 0.0
-        # An indicator in PyProximal's style says whether x is in the set.
-        return 0.0 if isinstance(value, bool | np.bool_) else float(value)
+        return _value_of(self._penalty, x) if self._penalty else 0.0
 
     def violation(self, x: Floats) -> float:
         apart = float(abs(x - self.prox(x, 0.0)).max())
@@ -91,3 +89,15 @@ class UserTerm(Term):
         if value.shape != () or value.dtype.kind not in "bfiu" or np.isnan(value):
             raise InputError(f"the penalty beside {self._name} must return one real number, not {value!r:.60}.")
         return near
+
+
+def _value_of(penalty: Any, x: Floats) -> float:
+    """An indicator in PyProximal's style says whether x is in the set, and its VStack adds up such answers."""
+    if type(penalty).__name__ == "VStack" and hasattr(penalty, "ops"):
+        if hasattr(penalty, "nn"):
+            blocks = [x[start:end] for start, end in zip(penalty.xin, penalty.xend, strict=True)]
+        else:
+            blocks = [restriction.matvec(x) for restriction in penalty.restr]
+        return sum(_value_of(part, block) for part, block in zip(penalty.ops, blocks, strict=True))
+    value = penalty(x.copy())
+    return 0.0 if isinstance(value, bool | np.bool_) else float(value)

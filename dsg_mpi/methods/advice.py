@@ -1,6 +1,6 @@
-"""What to change when a method diverges or crawls."""
+"""What to change when a method diverges, crawls or is not exact. Only methods that can run the problem are named."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dsg_mpi.methods.base import Method
 
@@ -10,7 +10,22 @@ if TYPE_CHECKING:
 ILL_CONDITIONED = 1000.0
 
 
-def cure_for_divergence(method: Method[Any], *, compressed: bool, sampled: bool = False) -> str:
+class Situation(NamedTuple):
+    """What limits the cures for a run."""
+
+    has_prox: bool = False
+    sampled: bool = False
+    compressed: bool = False
+    unreliable: bool = False  # Links are one-way, lose packets or are asynchronous.
+    negative_weights: bool = False
+    raw_features: bool = False  # The problem is a fit to data whose features differ widely in size.
+    has_data: bool = False
+
+
+PLAIN = Situation()
+
+
+def cure_for_divergence(method: Method[Any], situation: Situation) -> str:
     """It goes by the method's fields, so that a user's method with an `alpha` gets advice too."""
     if hasattr(method, "sigma_min"):
         cure = f"Raise the least inverse step above {method.sigma_min:.3g} (--safeguards MIN,MAX, or theory)"
@@ -18,32 +33,54 @@ def cure_for_divergence(method: Method[Any], *, compressed: bool, sampled: bool 
         cure = f"Try a --step below {method.alpha:.3g}"
     else:
         cure = "Check that the costs are smooth and convex, and that any L given is not too small"
-    if compressed:
+    if situation.compressed:
         cure += ", or a smaller --damping"
-    if sampled:
+    if situation.sampled:
         return f"{cure}; or a larger --batch-size."
-    return f"{cure}; or try --method {'nids' if method.name == 'auto' else 'auto'}."
+    if situation.unreliable:
+        others = [] if situation.has_prox else ["robust-balanced", "robust-tracking"]
+    else:
+        others = ["nids"] if situation.negative_weights else ["auto", "nids"]
+    other = next((name for name in others if name != method.name), None)
+    return f"{cure}; or try --method {other}." if other else f"{cure}."
 
 
-def why_it_crawls(method: Method[Any], conditioning: "Conditioning", *, has_prox: bool = False) -> str | None:
+def cure_for_inexactness(situation: Situation) -> str:
+    if situation.sampled:
+        saga = "" if situation.has_prox or situation.unreliable else "Try gt-saga with a constant step, or "
+        cure = f"{saga}{'leave' if saga else 'Leave'} out --batch-size and any schedule, or ask only for --epochs."
+    elif situation.unreliable and situation.has_prox:
+        cure = "No method with a prox is exact under packet loss. Pass --tol 0 to ask only for the iterations."
+    else:
+        name = "robust-balanced" if situation.unreliable else "nids" if situation.negative_weights else "auto"
+        coding = " with difference coding" if situation.compressed else ""
+        cure = f"Use an exact one, such as {name}{coding}, or --tol 0 to ask only for the iterations."
+    return f"The method is not exact here. {cure}"
+
+
+def why_it_crawls(method: Method[Any], conditioning: "Conditioning", situation: Situation = PLAIN) -> str | None:
     """None if the costs' curvature does not explain it, or if the method already undoes that."""
     spread, condition = conditioning
     if method.name == "auto-newton" or not max(spread, condition or 0) >= ILL_CONDITIONED:
         return None
     findings = []
-    if condition:
+    if condition and condition >= spread / 2:  # It is never truly less, so rounding has then hidden an eigenvalue.
         findings.append(f"the summed Hessian has condition number {condition:.0e}")
     if spread >= ILL_CONDITIONED:
-        findings.append(
-            f"the curvature along one coordinate is {spread:.0e} times that along another, "
-            f"as when features' scales differ {spread**0.5:,.0f}-fold"
-        )
-    cure = "Use --method auto-newton, which fits a step to each."
-    if method.variance_reduced:
-        cure = "Standardize the data, or use --method auto-newton, without --batch-size."
-    if has_prox:
-        cure = "Standardize the data, or raise --l2 or --iterations."
+        findings.append(f"the curvature along one coordinate is {spread:.0e} times that along another")
+        if situation.raw_features or not situation.has_data:
+            findings[-1] += f", as when features' scales differ {spread**0.5:,.0f}-fold"
+    cures = []
+    if not (situation.has_prox or situation.compressed or situation.unreliable or situation.negative_weights):
+        cures.append("use --method auto-newton" + " without --batch-size" * situation.sampled)
+    if situation.raw_features:
+        cures.append("scale the features, as --standardize does")
+    elif spread >= ILL_CONDITIONED and not situation.has_data:
+        cures.append("rescale the coordinates to about equal curvature")
+    elif not cures:
+        cures.append("raise --l2" if situation.has_data else "add a small quadratic penalty to the costs")
+    cure = ", or ".join(cures)
     return (
         f"The problem is ill-conditioned: {', and '.join(findings)}. {method.name} takes one step length for "
-        f"all directions, so it crawls along the flat ones. {cure}"
+        f"all directions, so it crawls along the flat ones. {cure[0].upper()}{cure[1:]}."
     )

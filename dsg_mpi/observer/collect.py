@@ -6,33 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats, Ints
+from dsg_mpi.arrays import Ints
 from dsg_mpi.costs.base import summed_gradient, summed_objective
 from dsg_mpi.group.base import add
 from dsg_mpi.loop.listener import Listener
 from dsg_mpi.loop.loop import Loop
-from dsg_mpi.loop.stopping import ZERO
-from dsg_mpi.methods.advice import cure_for_divergence, why_it_crawls
 from dsg_mpi.methods.configuring import settings_of
-from dsg_mpi.observer.conditioning import measure_conditioning
-from dsg_mpi.observer.optimum import UNBOUNDED, seek_further
+from dsg_mpi.observer.optimum import seek_further
+from dsg_mpi.observer.verdict import End, judge
 from dsg_mpi.results.model import Result, Status, Traffic
 from dsg_mpi.setup.instance import Instance
 from dsg_mpi.setup.plan import Plan
 
 if TYPE_CHECKING:
     from dsg_mpi.topology.graph import Graph
-
-FAR_OFF = 100  # times the tolerance
-CRAWL = 100  # iterations. A shorter run has no need of an explanation, which would cost more than the run
-ANOTHER_MINIMIZER = (
-    "The solution is optimal, but not the point that errors are measured against. "
-    "The problem has many minimizers, or a given --optimum is not one."
-)
-NON_CONVEX = {
-    "converged": "The nodes agree and stand still. As the problem is non-convex, other points may be better.",
-    "stalled": "The nodes stood still and stopped, but far from each other. Lengthen the step, or lower --tol.",
-}
 
 
 def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int], listener: Listener) -> Result:
@@ -91,18 +78,7 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
     larger: Any = np.maximum
     extremes = np.array([loop.seconds, node.rounds, steps.max(), -steps.min(), loop.agreement.test.peak.max()])
     seconds, rounds, step_max, negated_step_min, peak = group.agree(lambda: extremes, larger).tolist()
-    advice = None
-    if status == "converged" and plan.tol:
-        # No test on iterates sees a direction in which they hardly move. The report must not repeat its mistake.
-        off = error > n * FAR_OFF * max(plan.tol * scale, reference.uncertainty) if reference else False
-        apart = distance > n * FAR_OFF * max(plan.tol * float(np.linalg.norm(mean)), ZERO * peak)
-        if off and not apart and node.has_prox and composite.is_optimal(instance, mean, node, FAR_OFF * plan.tol):
-            off, advice = False, ANOTHER_MINIMIZER
-        status = "stalled" if off or apart else status
-        advice = NON_CONVEX[status] if instance.non_convex else advice
-    missed = status == "diverged" or (status in ("stalled", "max_iterations") and instance.options.asks_accuracy)
-    if missed and node.has_prox and not (reference or instance.non_convex) and composite.is_unbounded(instance):
-        advice = f"The iterates cannot settle, as {UNBOUNDED}"
+    status, advice = judge(instance, plan, node, End(status, loop.iteration, x, mean, error / n, distance / n, peak))
     counts = node.link_counts()
     outgoing, delivered = group.gather(np.array(counts[:2]).T), group.gather(counts.delivered)
     iterates = group.gather(x)
@@ -131,9 +107,7 @@ def collect(instance: Instance, plan: Plan, loop: Loop, observed: tuple[int, int
             if isinstance(value, int | float)
         },
         constants=plan.constants,
-        advice=advice
-        or (status == "diverged" and _faulty_gradient(plan, instance))
-        or _advice(status, plan, instance, loop.iteration, mean),
+        advice=advice,
         signal=loop.agreement.signal if status == "interrupted" else None,
         traffic=Traffic(int(messages), int(sent), int(observer_calls), int(observer_bytes), links),
         iterates=iterates,
@@ -158,47 +132,3 @@ def _link_table(graph: "Graph", outgoing: Ints, delivered: Ints) -> Ints:
 
 def _finite(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
-
-
-def _cure(plan: Plan, instance: Instance) -> str:
-    compressed, sampled = bool(instance.impairments.compress), bool(instance.sampling)
-    return cure_for_divergence(plan.method, compressed=compressed, sampled=sampled)
-
-
-def _faulty_gradient(plan: Plan, instance: Instance) -> str | None:
-    own = [(node, *cost.fault) for node, cost in zip(instance.view.nodes, instance.costs, strict=True) if cost.fault]
-    if not (faults := instance.group.agree(lambda: own, operator.add)):
-        return None
-    node, has_nan, size = min(faults, key=lambda fault: (not fault[1], fault[2]))
-    others = f", and {len(faults) - 1} other nodes' were not finite" * (len(faults) > 1)
-    what = "NaN" if has_nan else "too large for a float"
-    found = f"The gradient of node {node} was {what} at a point of norm {size:.3g}{others}."
-    if has_nan:
-        return f"{found} Look in its cost for missing data, 0/0, inf − inf, or the log or root of a negative number."
-    return f"{found} {_cure(plan, instance)}"
-
-
-def _advice(status: Status, plan: Plan, instance: Instance, iterations: int, x: Floats) -> str | None:
-    if status == "diverged":
-        return f"The iterates grew without bound. {_cure(plan, instance)}"
-    missed = status == "max_iterations" and instance.options.asks_accuracy
-    if (status == "stalled" or (missed and plan.exact)) and iterations >= CRAWL and not instance.non_convex:
-        with instance.group.without_timeout():
-            conditioning = measure_conditioning(instance.group, instance.costs, x)
-        if cause := why_it_crawls(plan.method, conditioning, has_prox=bool(instance.costs[0].term)):
-            return ("The nodes stopped far from the optimum. " if status == "stalled" else "") + cause
-    if status == "stalled":
-        return (
-            "The nodes stood still and stopped, but far from each other or from the reference optimum. The problem "
-            "is very ill-conditioned, or the step or the weights are tiny. Standardize the data, raise --l2, "
-            "or lower --tol."
-        )
-    if missed:
-        if instance.sampling and not plan.exact:
-            return "The method is not exact here. Try gt-saga or exact gradients, or ask only for --epochs."
-        if instance.options.epochs:
-            return "The accuracy asked for was not reached. Raise --epochs, or leave them out."
-        if not plan.exact:
-            return "The method is not exact here. Use an exact one, or --tol 0 to ask only for the iterations."
-        return "The accuracy asked for was not reached. Raise --iterations, or pass --tol 0 to ask only for them."
-    return None

@@ -7,16 +7,13 @@ import numpy as np
 
 from dsg_mpi.arrays import Floats
 from dsg_mpi.costs.base import summed_objective, terms_of
-from dsg_mpi.costs.user import UserCost
-from dsg_mpi.costs.user_term import UserTerm
 from dsg_mpi.group.base import Group
 from dsg_mpi.loop.listener import Listener
-from dsg_mpi.network.base import NetworkNode
 from dsg_mpi.observer.proximal_search import ProximalSearch
 from dsg_mpi.setup.instance import Instance
 
 NEGLIGIBLE = 1e-6  # beside the size of x, or of the objective
-SECOND_OPINION = 5000  # gradients
+SHORT_SEARCH = 500  # gradients
 
 
 def with_exact_zeros(group: Group, x: Floats, mean: Floats, peak: Floats, *, converged: bool) -> Floats:
@@ -39,23 +36,6 @@ def violation(instance: Instance, x: Floats) -> float | None:
     return largest + 0.0 if largest >= 0 else None
 
 
-def is_optimal(instance: Instance, x: Floats, node: NetworkNode, accuracy: float) -> bool:
-    """Whether a search that starts from a run's result ends beside it."""
-    with instance.group.without_timeout():
-        found = ProximalSearch(instance.group, instance.costs, x, node.subgradients).advance(SECOND_OPINION)
-    return found is not None and bool(np.linalg.norm(found.x - x) <= accuracy * found.scale)
-
-
-def is_unbounded(instance: Instance) -> bool:
-    own = any(isinstance(cost, UserCost) or isinstance(cost.term, UserTerm) for cost in instance.costs)
-    if not instance.group.agree(lambda: own, operator.or_):
-        return False  # The built-in costs and terms are never negative.
-    search = ProximalSearch(instance.group, instance.costs, instance.start[0])
-    with instance.group.without_timeout():
-        search.advance(SECOND_OPINION)
-    return search.unbounded
-
-
 def warn_unless_optimal(instance: Instance, x: Floats, listener: Listener) -> None:
     """No sum of gradients shows that, so see whether a short search from x does better."""
 
@@ -66,7 +46,7 @@ def warn_unless_optimal(instance: Instance, x: Floats, listener: Listener) -> No
         return listener.warn(
             f"the optimum that you gave breaks a constraint by {broken:.2g}, so it is not the optimum."
         )
-    found = ProximalSearch(instance.group, instance.costs, x).advance(SECOND_OPINION / 10)
+    found = ProximalSearch(instance.group, instance.costs, x).advance(SHORT_SEARCH)
     if found and (gain := objective(x) - (least := objective(found.x))) > NEGLIGIBLE * abs(least):
         listener.warn(
             f"another point's objective is {gain:.2g} below that of the optimum that you gave, so it may not be the "

@@ -8,7 +8,8 @@ import numpy as np
 from dsg_mpi.arrays import Floats
 from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.costs.forms import form_named
-from dsg_mpi.group.base import Group
+from dsg_mpi.costs.linear import LinearModel
+from dsg_mpi.group.base import Group, add
 from dsg_mpi.observer.total import TotalCost
 
 MOST_GRADIENTS = 200  # that a matrix may cost. Past that, only the diagonal is measured
@@ -34,6 +35,17 @@ def measure_conditioning(group: Group, costs: Sequence[LocalCost], x: Floats) ->
         return Conditioning(_spread(square.diagonal(), 0.0), _spread(np.linalg.eigvalsh(square), noise))
 
     return total.led_by_root(measure)
+
+
+def feature_spread(group: Group, costs: Sequence[LocalCost]) -> float | None:
+    """The largest mean square of a feature over the least, or None if the costs are no fit to data."""
+
+    def own() -> tuple[Floats | None]:
+        squares = [cost.feature_squares() for cost in costs if isinstance(cost, LinearModel)]
+        return (np.sum(squares, axis=0) if len(squares) == len(costs) else None,)
+
+    (squares,) = group.agree(own, add)
+    return None if squares is None else _spread(squares, 0.0)
 
 
 def _spread(values: Floats, noise: float) -> float:

@@ -7,14 +7,16 @@ import numpy as np
 
 from dsg_mpi.arrays import Floats
 from dsg_mpi.costs.base import LocalCost, terms_of
-from dsg_mpi.costs.descent import Descent
+from dsg_mpi.costs.descent import EPSILON, Descent
 from dsg_mpi.costs.prox import stacked_prox
 from dsg_mpi.group.base import Group
 from dsg_mpi.observer.total import TotalCost
 
 MOST_STEPS = 2000
 TOUCHING = 1e-10  # a distance that counts as none, beside the size of the points
-CANCELLED = 1e-5  # the sum of the pulls toward the sets, beside their size, where no move can help
+CANCELLED = 1e-7  # the sum of the pulls toward the sets in each coordinate, beside their size, where no move can help
+LOOSEST = 1e-4  # the same, where the sets are so near each other that rounding blurs the pulls
+FAR = 1e3  # times the size of x
 
 
 class Distances(TotalCost):
@@ -27,6 +29,27 @@ class Distances(TotalCost):
     def measure(self, x: Floats) -> tuple[Floats, float, float]:
         """The gradient, the size of the points that gave it, and the sum of the squares."""
         return self._ask("_own_distances", x)
+
+    def pulls_cancel(self, x: Floats, distance: float) -> bool:
+        """Each pull is normal to a plane that cuts x off from a set. If they add up to 0, no point is behind all
+        those planes (Farkas's lemma). That must hold in each coordinate, or the planes may meet far along one."""
+        pull, allowance = self._ask("_own_pulls", x, distance)
+        return bool(allowance.any() and (abs(pull) <= allowance).all())
+
+    def _own_pulls(self, x: Floats, distance: float) -> tuple[Floats, Floats]:
+        total, allowance = np.zeros(len(x)), np.zeros(len(x))
+        for term in terms_of(self._costs):
+            pull = x - (nearest := term.prox(x, 0.0))
+            if term.separable:  # Each bound is a plane of its own, so those that x only touches can be left out.
+                pull[abs(pull) <= CANCELLED * distance] = 0
+            if (length := float(np.linalg.norm(pull))) <= CANCELLED * distance:
+                continue
+            if not term.separable:  # Seen from far off, rounding does not hide the small entries of the normal.
+                stretch = 1 + FAR * float(np.linalg.norm(x)) / length
+                pull = ((far := nearest + stretch * pull) - term.prox(far, 0.0)) / stretch
+            noise = (100 * EPSILON * float(np.linalg.norm(x)) + 10 * term.roughness) / length
+            total, allowance = total + pull, allowance + min(CANCELLED + noise, LOOSEST) * abs(pull)
+        return total, allowance
 
     def _own_distances(self, x: Floats) -> tuple[Floats, float, float]:
         nearest = self._prox(np.tile(x, (len(self._costs), 1)), 0.0)
@@ -42,12 +65,12 @@ def require_feasible(group: Group, costs: Sequence[LocalCost], start: Floats) ->
         descent = Descent(lambda x: distances.measure(x)[:2], start, curvature=nodes)
         for _ in range(MOST_STEPS):
             ended = descent.step()
-            pull, size, squares = distances.measure(descent.x)
+            _, size, squares = distances.measure(descent.x)
             if math.sqrt(squares) <= max(TOUCHING * size / nodes, 1e-20):
                 return None
             if ended:
                 break
-        return descent.x if np.linalg.norm(pull) <= CANCELLED * math.sqrt(squares) else None
+        return descent.x if distances.pulls_cancel(descent.x, math.sqrt(squares)) else None
 
     if (x := distances.led_by_root(nearest_to_all)) is None:
         return

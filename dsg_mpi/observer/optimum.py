@@ -67,7 +67,7 @@ def find_optimum(instance: Instance, given: str | None, objects: Objects, listen
     cause = "no reference optimum was found: the sum of the costs may have no minimum, or be too ill-conditioned"
     if options.target_error or "objective-gap" in options.measure:
         needs = "use --tol in place of --target-error" if options.target_error else "use --measure objective"
-        group.refuse(f"{cause}. Raise --l2, give --optimum, or {needs}.")
+        group.refuse(f"{cause}. Scale the features, raise --l2, give --optimum, or {needs}.")
     return listener.warn(f"{cause}. Errors are not reported.")
 
 

@@ -17,18 +17,23 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.arrays import Floats
-from dsg_mpi.costs.base import LocalCost, terms_of
+from dsg_mpi.costs.base import LocalCost, summed_objective, terms_of
 from dsg_mpi.costs.descent import EPSILON, Descent
 from dsg_mpi.costs.prox import Term, stacked_prox
+from dsg_mpi.costs.user import UserCost
+from dsg_mpi.costs.user_term import UserTerm
 from dsg_mpi.group.base import Group
+from dsg_mpi.observer.optimality import Multipliers, confirms
 from dsg_mpi.observer.reference import NEWTON_UP_TO, Progress, Reference
+from dsg_mpi.observer.scales import evenly_scaled
 from dsg_mpi.observer.total import TotalCost
 
 ESTIMATED_UP_TO = 40  # dimensions, for Newton's method where a Hessian or a prox must be probed along each one
 MOST_STAGES, MOST_NEWTON_STEPS, MOST_STEPS = 80, 50, 400
 REDUCTION = 1e-3  # of the gradient, in one stage
 STIFFEST, FLATTEST = 1e8, 1e-13  # 1/γ and ε at their limits, beside the costs' curvature
-SLIDING, FAR = 1e-7, 1e9  # the ε from which moves that still grow are suspect, and how many of them to look ahead
+SLIDING = 1e-7  # the ε from which moves that still grow are suspect
+FAR, FARTHEST = 1e6, 1e30  # how far along a ray the objective and the sets are tried, beside the size of x
 PATIENCE = 6  # stages without progress
 GOOD_ENOUGH = 1e-7  # the relative uncertainty that a reference may be left with, if stages stop gaining
 
@@ -41,7 +46,7 @@ class Envelopes(TotalCost):
         self._terms = terms_of(costs)
         self._prox = stacked_prox(self._terms)
         self.roughness = group.agree(lambda: max(term.roughness for term in self._terms), max)
-        self._q = np.zeros((len(costs), costs[0].dimension)) if subgradients is None else subgradients
+        self.q = np.zeros((len(costs), costs[0].dimension)) if subgradients is None else subgradients
 
     def smoothed_gradient(self, x: Floats, gamma: float) -> tuple[Floats, float]:
         self.spent += 1
@@ -55,22 +60,38 @@ class Envelopes(TotalCost):
         """Update the q_i. Return the proxes' total distance from x, and how many of them are 0 in each place."""
         return self._ask("_own_renewal", x, gamma)
 
+    def falls_for_ever(self, x: Floats, direction: Floats) -> bool:
+        """Whether the ray stays in all sets, and the objective falls as steeply far out on it as it does near x."""
+        ray = direction * ((1 + float(np.linalg.norm(x))) / float(np.linalg.norm(direction)))
+        if self._ask("_own_exits", x + FARTHEST * ray)[0]:
+            return False
+        here, near, middle, far = (self._ask("_own_objective", x + t * ray)[0] for t in (0, 1, FAR / 2, FAR))
+        return bool(near < here and (far - middle) / (FAR / 2) <= (near - here) / 2)
+
+    def _own_exits(self, x: Floats) -> tuple[int]:
+        """How many sets x lies outside of. For a row of Gx ≤ h, this compares Gx − h with |G||x|."""
+        ways = x - self._prox(np.tile(x, (len(self._costs), 1)), 0.0)
+        return (int((~(np.vecdot(ways, ways) <= 1e-9 * (abs(ways) @ abs(x)))).sum()),)
+
+    def _own_objective(self, x: Floats) -> tuple[float]:
+        return (summed_objective(self._costs, x),)
+
     def _own_smoothed_gradient(self, x: Floats, gamma: float) -> tuple[Floats, float]:
         gradient, size = self._own_gradient(x)
-        t = x + gamma * self._q
+        t = x + gamma * self.q
         pushed = t - self._prox(t, gamma)
         rounded = float(np.linalg.norm(np.where(pushed != 0, abs(t) + abs(pushed), 0), axis=1).sum())
         rounded += len(t) * self.roughness / EPSILON
         return gradient + pushed.sum(axis=0) / gamma, size + rounded / gamma
 
     def _own_bends(self, x: Floats, gamma: float) -> tuple[Floats]:
-        each = (_bends(term, x + gamma * q, gamma) for term, q in zip(self._terms, self._q, strict=True))
+        each = (_bends(term, x + gamma * q, gamma) for term, q in zip(self._terms, self.q, strict=True))
         return (reduce(operator.add, each),)
 
     def _own_renewal(self, x: Floats, gamma: float) -> tuple[float, Floats]:
-        t = x + gamma * self._q
+        t = x + gamma * self.q
         near = self._prox(t, gamma)
-        self._q = (t - near) / gamma
+        self.q = (t - near) / gamma
         return float(np.linalg.norm(near - x, axis=1).sum()), (near == 0).sum(axis=0)
 
 
@@ -97,6 +118,11 @@ class ProximalSearch:
     def __init__(
         self, group: Group, costs: Sequence[LocalCost], start: Floats, subgradients: Floats | None = None
     ) -> None:
+        own = any(isinstance(cost, UserCost) or isinstance(cost.term, UserTerm) for cost in costs)
+        self.may_be_unbounded = group.agree(lambda: own, operator.or_)  # Built-in costs and terms are never negative.
+        costs, self._units = evenly_scaled(group, costs, start)
+        start, subgradients = start / self._units, None if subgradients is None else subgradients * self._units
+        self._group, self._costs, self._start, self._step = group, costs, start, 1.0
         self._total, self._nodes = Envelopes(group, costs, subgradients), group.size * len(costs)
         separable = group.agree(lambda: all(term.separable for term in terms_of(costs)), operator.and_)
         affordable = NEWTON_UP_TO if self._total.outline.has_hessian and separable else ESTIMATED_UP_TO
@@ -128,12 +154,22 @@ class ProximalSearch:
 
         if not self.ended:
             self.reference, self.ended, self.unbounded, self.progress = self._total.led_by_root(search)
+            self.reference = self.reference and self._confirmed(self.reference)
         return self.reference
+
+    def _confirmed(self, found: Reference) -> Reference | None:
+        """The point in the original variables, if it passes the optimality test."""
+        step = self._group.from_root(lambda: self._step)
+        multipliers = Multipliers(np.tile(found.x, (len(self._costs), 1)), self._total.q, step)
+        if confirms(self._group, self._costs, found.x, found.zero_norm(self._start), multipliers):
+            return Reference(found.x * self._units, found.uncertainty)
+        return None
 
     def _stages(self, x: Floats) -> Iterator[float]:
         """On rank 0. Yields the gradient's norm after each step, and leaves its findings in `self`."""
         curvature = self._curvature(x)
         gamma, pull = self._nodes / curvature, 1e-3 * curvature
+        self._step = gamma
         enough = 0.1 if self._newton else 0.5  # the share of its distance that a stage may leave
         reach, last_move, last_apart = float(np.linalg.norm(x)), 0.0, math.inf
         best, stale = None, 0
@@ -149,7 +185,7 @@ class ProximalSearch:
             move, reach = float(np.linalg.norm(stride)), max(reach, float(np.linalg.norm(x)))
             distance, zeros = self._total.renew(x, gamma)
             apart, rounding = distance / self._nodes, 16 * EPSILON * reach + 4 * self._total.roughness
-            if pull <= SLIDING * curvature and move > last_move and self._falls_for_ever(x, stride, gamma, pull):
+            if pull <= SLIDING * curvature and move > last_move and self._falls_for_ever(x, stride):
                 self.unbounded = True
                 return
 
@@ -171,13 +207,10 @@ class ProximalSearch:
             last_move, last_apart = move or last_move, apart
         self.reference = best
 
-    def _falls_for_ever(self, x: Floats, stride: Floats, gamma: float, pull: float) -> bool:
-        """Whether the slope that the pull has held is still there very far on.
-
-        The envelopes widen with the distance, or the stride's rounding error would count as leaving a set.
-        """
-        far = self._total.smoothed_gradient(x + FAR * stride, FAR * gamma)[0]
-        return bool(far.dot(stride) <= -0.5 * pull * stride.dot(stride))
+    def _falls_for_ever(self, x: Floats, stride: Floats) -> bool:
+        """The coordinates that have settled still move a little, which would take the ray out of its sets."""
+        rays = (np.where(abs(stride) > share * abs(stride).max(), stride, 0.0) for share in (1e-6, 0.0))
+        return self.may_be_unbounded and any(self._total.falls_for_ever(x, ray) for ray in rays)
 
     def _stage(self, centre: Floats, gamma: float, pull: float, curvature: float) -> Descent:
         def gradient(x: Floats) -> tuple[Floats, float]:

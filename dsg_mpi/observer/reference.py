@@ -10,6 +10,7 @@ from dsg_mpi.arrays import Floats
 from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.costs.descent import Descent
 from dsg_mpi.group.base import Group
+from dsg_mpi.observer.optimality import confirms
 from dsg_mpi.observer.preconditioner import Preconditioner
 from dsg_mpi.observer.total import TotalCost
 
@@ -30,6 +31,10 @@ class Reference(NamedTuple):
         """What errors are divided by. They are absolute where the optimum is 0."""
         return 1.0 if self.is_zero else float(np.linalg.norm(self.x))
 
+    def zero_norm(self, start: Floats) -> float:
+        """Below this norm a point is 0, for all that a search from `start` can tell."""
+        return max(100 * self.uncertainty if self.is_zero else 0.0, 1e-12 * float(np.linalg.norm(start)))
+
 
 class Progress(NamedTuple):
     spent: float  # gradients of the sum, with each Hessian counted as the gradients that take as long
@@ -43,6 +48,7 @@ class ReferenceSearch:
     """
 
     def __init__(self, group: Group, costs: Sequence[LocalCost], start: Floats) -> None:
+        self._group, self._costs = group, costs
         self._total, self._start = TotalCost(group, costs), start
         self._newton = self._total.outline.has_hessian and len(start) <= NEWTON_UP_TO
         self._descent: Descent | None = None
@@ -69,6 +75,10 @@ class ReferenceSearch:
         if not self.ended:
             state = self._total.led_by_root(lambda: self._search(budget, progress, hint, accuracy))
             self.reference, self.ended, self.progress = state
+            if self.ended and (found := self.reference):
+                self.reference = (
+                    found if confirms(self._group, self._costs, found.x, found.zero_norm(self._start)) else None
+                )
         return self.reference
 
     def _search(

@@ -1,0 +1,70 @@
+"""Evidence that a classifier's loss has no minimum, because a direction raises some margins and lowers none."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dsg_mpi.arrays import Floats
+from dsg_mpi.costs.base import LocalCost
+from dsg_mpi.costs.linear import LinearModel
+from dsg_mpi.costs.prox import Partial, Separable, Term
+from dsg_mpi.group.base import Group, add
+
+NEGLIGIBLE = 1e-9  # a fall in one margin, beside the largest rise
+
+
+def may_separate(group: Group, costs: Sequence[LocalCost]) -> bool:
+    """Whether all nodes have a classifier's loss with no L2 penalty. Every process must call it."""
+
+    def own() -> bool:
+        return all(isinstance(c, LinearModel) and c.loss.task != "regression" and not c.l2_share for c in costs)
+
+    return group.agree(own, min)
+
+
+def separates(group: Group, costs: Sequence[LocalCost], directions: Sequence[Floats]) -> bool:
+    """Whether the loss falls for ever along one of these directions, or along one coordinate."""
+    models = [cost for cost in costs if isinstance(cost, LinearModel)]
+
+    def own_limits() -> tuple[Floats]:
+        return (sum((_limits(model.term, model.dimension) for model in models), np.zeros((2, models[0].dimension))),)
+
+    no_rise, no_fall = group.agree(own_limits, add)[0] > 0
+    rising, falling = group.agree(lambda: (sum(map(_signs, models)),), add)[0] > 0
+    if ((rising & ~falling & ~no_rise) | (falling & ~rising & ~no_fall)).any():
+        return True
+    allowed = [np.where(np.where(each > 0, no_rise, no_fall), 0.0, each) for each in directions]
+
+    def own_extremes() -> Floats:
+        margins = (np.concatenate([_margins(model, each) for model in models]) for each in allowed)
+        return np.array([[each.max(initial=0.0), -each.min(initial=0.0)] for each in margins])
+
+    rise, fall = group.agree(own_extremes, lambda a, b: np.maximum(a, b)).T
+    return bool(((rise > 0) & (fall <= NEGLIGIBLE * rise) & np.isfinite(rise)).any())
+
+
+def _limits(term: Term | None, dimension: int) -> Floats:
+    """Two rows, with 1 where the term may keep a coordinate from rising, and from falling, without end."""
+    limits = np.zeros((2, dimension))
+    if isinstance(term, Partial):
+        limits[:, term.covered] = _limits(term.inner, len(term.covered))
+    elif isinstance(term, Separable):
+        limits[:] = np.isfinite([term.upper, term.lower]) | (term.weights > 0)
+    elif term:
+        limits[:] = 1
+    return limits
+
+
+def _margins(model: LinearModel, x: Floats) -> Floats:
+    scores = model.features @ x.reshape(model.outputs, -1).T
+    if model.loss.task == "binary":
+        return (model.targets * scores).ravel()
+    return (np.take_along_axis(scores, model.targets.astype(np.intp), axis=1) - scores).ravel()
+
+
+def _signs(model: LinearModel) -> Floats:
+    """Two rows: how many margins each coordinate raises, and how many it lowers."""
+    own = model.targets > 0 if model.loss.task == "binary" else model.targets == np.arange(model.outputs)
+    own, other = own * 1.0, 1.0 - own
+    positive, negative = (model.features > 0).T, (model.features < 0).T
+    return np.array([(positive @ a + negative @ b).T.ravel() for a, b in ((own, other), (other, own))])
