@@ -130,6 +130,8 @@ def test_separable_classes_have_no_minimum(problem, how):
     (result,) = dsg_mpi.run(l2=0, standardize=False, iterations=300, **options).runs
     assert result.status != "converged" and "no minimum" in result.advice
     assert dsg_mpi.run(l2=0.01, **options).runs[0].status == "converged"
+    with pytest.warns(UserWarning, match="no reference optimum"):
+        assert dsg_mpi.run(l2=0, standardize=False, iterations=10, **options | {"reference": True}).optimum is None
 
 
 @pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])

@@ -72,6 +72,11 @@ class OptimalityTest(ScaledTotal):
     def objective(self, x: Floats) -> float:
         return self._answer("_own_objective", (x,))[0]
 
+    def is_level_with_zero(self, x: Floats) -> bool:
+        """Whether the objective at 0 is as low as at x."""
+        at_zero, terms = self.objective(np.zeros(len(x))), self._answer("_own_slopes", (x,))[1]
+        return not at_zero - self.objective(x) > self._accuracy * (abs(at_zero) + terms.dot(abs(x)))
+
     def flaw(self, x: Floats, estimate: Estimate) -> Flaw | None:
         """None if x passes."""
         return self.led_by_root(lambda: self._flaw(x, estimate))
@@ -221,6 +226,8 @@ def confirms(
 ) -> bool:
     """Whether the point at which a search has ended is optimal. Bad scaling can end a search anywhere."""
     test = OptimalityTest(group, costs, SEARCH_ACCURACY, zero)
+    if 0 < np.linalg.norm(x) <= zero and not test.is_level_with_zero(x):
+        return False  # It passed for 0 only because the search was so unsure of it.
     return not test.flaw(x, test.estimate(x, multipliers)._replace(gap=0.0))
 
 

@@ -13,6 +13,7 @@ from dsg_mpi.experiment.references import Objects
 from dsg_mpi.group.base import add
 from dsg_mpi.loop.listener import Listener
 from dsg_mpi.observer.reference import Reference, ReferenceSearch
+from dsg_mpi.observer.separation import is_separable
 from dsg_mpi.setup.instance import Instance
 from dsg_mpi.setup.points import read_points
 
@@ -113,7 +114,7 @@ def _advance(
     reference = search.advance(budget, show, hint=hint, accuracy=0.0 if hint is None else ACCURACY)
     if reference or search.ended:
         instance.search = None
-    if reference:
+    if reference and not is_separable(instance.group, instance.costs, reference.x):
         _adopt(instance, reference, listener)
 
 

@@ -13,17 +13,14 @@ from dsg_mpi.group.base import Group, add
 NEGLIGIBLE = 1e-9  # a fall in one margin, beside the largest rise
 
 
-def may_separate(group: Group, costs: Sequence[LocalCost]) -> bool:
-    """Whether all nodes have a classifier's loss with no L2 penalty. Every process must call it."""
+def is_separable(group: Group, costs: Sequence[LocalCost], *directions: Floats) -> bool:
+    """Whether the loss falls for ever along one of these directions or one coordinate. Every process must call it."""
 
-    def own() -> bool:
+    def unpenalized() -> bool:
         return all(isinstance(c, LinearModel) and c.loss.task != "regression" and not c.l2_share for c in costs)
 
-    return group.agree(own, min)
-
-
-def separates(group: Group, costs: Sequence[LocalCost], directions: Sequence[Floats]) -> bool:
-    """Whether the loss falls for ever along one of these directions, or along one coordinate."""
+    if not group.agree(unpenalized, min):
+        return False
     models = [cost for cost in costs if isinstance(cost, LinearModel)]
 
     def own_limits() -> tuple[Floats]:

@@ -17,7 +17,7 @@ from dsg_mpi.network.base import NetworkNode
 from dsg_mpi.observer.conditioning import feature_spread, measure_conditioning
 from dsg_mpi.observer.optimality import Estimate, Flaw, Multipliers, OptimalityTest
 from dsg_mpi.observer.optimum import UNBOUNDED
-from dsg_mpi.observer.separation import may_separate, separates
+from dsg_mpi.observer.separation import is_separable
 from dsg_mpi.results.model import Status
 from dsg_mpi.setup.instance import Instance
 from dsg_mpi.setup.plan import Plan
@@ -66,7 +66,7 @@ def judge(instance: Instance, plan: Plan, node: NetworkNode, end: End) -> tuple[
     with instance.group.without_timeout():
         if status == "converged":
             return _judge_convergence(instance, plan, node, end)
-        if status == "max_iterations" and _is_separable(instance, end.solution):
+        if status == "max_iterations" and is_separable(instance.group, instance.costs, end.solution):
             return status, SEPARABLE
         if _is_unbounded(instance, node, end):
             return status, f"The iterates cannot settle, as {UNBOUNDED}"
@@ -82,12 +82,12 @@ def _judge_convergence(instance: Instance, plan: Plan, node: NetworkNode, end: E
         status: Status = "stalled" if apart else "converged"
         return status, NON_CONVEX[status] if plan.tol else None
     if not plan.tol:  # The run met --target-error, which is all that was asked of it.
-        return ("stalled", SEPARABLE) if _is_separable(instance, x) else ("converged", None)
+        return ("stalled", SEPARABLE) if is_separable(instance.group, instance.costs, x) else ("converged", None)
 
     test = OptimalityTest(instance.group, instance.costs, max(accuracy, FINEST), FAR_OFF * ZERO * end.peak)
     multipliers = Multipliers(end.iterates, node.subgradients, node.prox_step) if node.has_prox else None
     estimate = test.estimate(x, multipliers)
-    if _is_separable(instance, x, estimate.optimum - x):
+    if is_separable(instance.group, instance.costs, x, estimate.optimum - x):
         return "stalled", SEPARABLE
     flaw = test.flaw(x, estimate)
     if flaw and multipliers and not apart and (better := _second_opinion(instance, test, x, multipliers, estimate)):
@@ -142,11 +142,6 @@ def _is_feasible(instance: Instance, x: Floats) -> bool:
     from dsg_mpi.observer.composite import NEGLIGIBLE, violation
 
     return (violation(instance, x) or 0.0) <= NEGLIGIBLE * float(np.linalg.norm(x))
-
-
-def _is_separable(instance: Instance, x: Floats, *directions: Floats) -> bool:
-    group, costs = instance.group, instance.costs
-    return may_separate(group, costs) and separates(group, costs, [x, *directions])
 
 
 def _is_unbounded(instance: Instance, node: NetworkNode, end: End) -> bool:
