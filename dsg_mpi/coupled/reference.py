@@ -127,7 +127,7 @@ def _refuse_if_feasible(
     system: System, found: Finding, programs: Sequence[Program], nodes: range, floors: Floors
 ) -> None:
     """A direction of falling cost makes a problem unbounded only if there is a feasible point to start from."""
-    if solve_centrally(system.group, list(map(_without_cost, programs)), nodes, floors):
+    if solve_centrally(system.group, list(map(_without_cost, programs)), nodes, floors._replace(cost=1.0)):
         moving = system.allocations(ray(system, found.vector))
         own = [str(node) for node, moves in zip(nodes, moving, strict=True) if moves.any()]
         names = system.group.agree(lambda: own, operator.add)

@@ -21,7 +21,9 @@ DRAG = 1e-4  # toward the last allocation, beside the variable's stiffness. It v
 VISIBLE = 1e-4  # Each variable's size is scaled to at least this share of the answer's, or DAQP would overlook it.
 TOLERANCES = (1e-12, 1e-10, 1e-8)  # A degenerate corner can look empty under the first.
 SINGULAR = 1e-14  # DAQP's default takes rows at an angle of 1e-5 for parallel.
-SLIGHT = 1e-6  # of a node's largest marginal cost, or of a variable's size
+# A variable's marginal cost counts as at least these shares of the node's largest, and of the answer's size.
+SLIGHT, SLIGHTEST = 1e-6, 1e-8
+ROUNDING = 1e-12
 UNLIMITED, EQUALITY = 1e30, 5  # as DAQP writes them
 
 
@@ -117,8 +119,7 @@ class ActiveSet:
             (np.maximum(offer - program.shared.b / penalty, self._least) ** 2 * penalty).max(),
             1e-40 * (stiffness * sizes**2).max(),  # This prevents underflow where the answer is 0.
         )
-        money = max(squares) or 1.0
-        for unit, tolerance in self._attempts(stiffness / money, sizes):
+        for unit, money, tolerance in self._attempts(stiffness, sizes, max(squares) or 1.0):
             if found := self._solve_in(unit, money, offer, penalty, last, tolerance):
                 break
         else:
@@ -129,16 +130,19 @@ class ActiveSet:
         prices, p = found
         marginal = abs(program.c) + abs(program.Q) @ abs(p) + abs(prices) @ abs(program.shared.A)
         # Each variable's drag is compared with its own marginal costs, unless those are round-off beside the others'.
-        marginal = np.maximum(marginal, SLIGHT * (marginal * np.minimum(sizes, unit)).max() / sizes)
-        scale = np.maximum(marginal * unit**2 / (DRAG * money), SLIGHT * (abs(p) + np.minimum(sizes, unit)))
-        return prices, p, (abs(p - last) / scale).max()
+        visible = np.minimum(sizes, unit)
+        marginal = np.maximum(marginal, max(SLIGHT * (marginal * visible).max(), SLIGHTEST * money) / sizes)
+        moved = (abs(p - last) - ROUNDING * (abs(p) + visible)).clip(0)
+        return prices, p, (DRAG * money * moved / unit**2 / marginal).max()
 
-    def _attempts(self, stiffness: Floats, sizes: Floats) -> Iterator[tuple[Floats, float]]:
-        """Units and tolerances. The second units suit the private rows, at the price of more drag."""
-        unit = 1 / np.sqrt(np.maximum(stiffness, (VISIBLE / sizes) ** 2))
+    def _attempts(self, stiffness: Floats, sizes: Floats, money: float) -> Iterator[tuple[Floats, float, float]]:
+        """Units of the variables and of the cost, and a tolerance. Later units suit the private rows, but drag more."""
+        unit = 1 / np.sqrt(np.maximum(stiffness / money, (VISIBLE / sizes) ** 2))
         for tolerance in TOLERANCES:
-            yield unit, tolerance
-            yield np.minimum(unit, np.minimum(sizes, self._private_sizes)), tolerance
+            yield unit, money, tolerance
+            private = np.minimum(sizes, self._private_sizes)
+            yield np.minimum(unit, private), money, tolerance
+            yield private, max(money, (stiffness * private**2).max()), tolerance
 
     def _solve_in(
         self, unit: Floats, money: float, offer: Floats, penalty: Floats, last: Floats, tolerance: float
