@@ -8,6 +8,7 @@ import argparse
 import sys
 import warnings
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -57,8 +58,15 @@ class Instance(NamedTuple):
     plain: Problem
     participants: list[dsg_mpi.Participant]
     unit: Any  # a plain variable is the participant's times this
+    price_unit: Any  # and so is a plain price
     options: dict[str, Any]
     traits: list[str]
+
+
+def shared_rows(problem: Problem) -> Any:
+    """In the order of the prices, which has the equalities first."""
+    shared = problem.holder == SHARED
+    return np.r_[np.flatnonzero(shared & problem.equal), np.flatnonzero(shared & ~problem.equal)]
 
 
 def plain_problem(rng: np.random.Generator, nodes: int, traits: list[str]) -> Problem:
@@ -130,7 +138,7 @@ def draw(seed: int) -> Instance:
             )
         )
     options = {"graph": str(rng.choice(["path", "star", "ring"])), "reference": bool(rng.integers(2))}
-    return Instance(plain, participants, unit, options, traits)
+    return Instance(plain, participants, unit, row_unit[shared_rows(plain)] / money, options, traits)
 
 
 def by_oracle(problem: Problem) -> Any:
@@ -147,17 +155,35 @@ def by_oracle(problem: Problem) -> Any:
     limits = [step[j] <= width[j] for j in np.flatnonzero(width < 1e4)]
     limits += [A[k] @ step == left[k] if equal[k] else A[k] @ step <= left[k] for k in range(len(b))]
     cost = cp.quad_form(step, cp.psd_wrap(problem.Q)) / 2 + (problem.c + problem.Q @ start) @ step
-    cp.Problem(cp.Minimize(cost), limits).solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-    return start + step.value
+    program, tight = (
+        cp.Problem(cp.Minimize(cost), limits),
+        dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-11),
+    )
+    for solver, settings in ("CLARABEL", tight), ("HIGHS", {"time_limit": 10}), ("SCS", {"eps": 1e-10}):
+        with suppress(cp.SolverError):
+            program.solve(solver, **settings)
+        if program.status == cp.OPTIMAL:
+            return start + step.value
+    raise AssertionError("No oracle could solve the problem.")
 
 
-def error_of(problem: Problem, p: Any) -> float:
-    """The largest relative error, in the cost or in any constraint or bound."""
+def dual_value(problem: Problem, prices: Any, best: Any) -> float:
+    """The least cost where the shared rows are paid for and not enforced. Optimal prices make it the optimum's."""
+    rows, own = shared_rows(problem), problem.holder != SHARED
+    relaxed = replace(problem, c=problem.c + prices @ problem.A[rows], upper=np.minimum(problem.upper, best + 1))
+    relaxed = replace(relaxed, A=problem.A[own], b=problem.b[own], equal=problem.equal[own])
+    return relaxed.cost(by_oracle(relaxed)) - prices @ problem.b[rows]
+
+
+def error_of(problem: Problem, p: Any, prices: Any) -> float:
+    """The largest relative error, in the cost, in any constraint or bound, or in the dual value of the prices."""
     best, excess = by_oracle(problem), problem.A @ p - problem.b
     spent = abs(problem.c) @ abs(best) + abs(best) @ abs(problem.Q) @ abs(best) / 2
     errors = np.r_[problem.cost(p) - problem.cost(best), np.where(problem.equal, excess, excess.clip(0))]
     errors = np.r_[errors, p - p.clip(problem.lower, problem.upper)]
     sizes = np.r_[spent, abs(problem.A) @ abs(p) + abs(problem.b), abs(p)]
+    errors = np.r_[errors, problem.cost(best) - dual_value(problem, prices, best)]
+    sizes = np.r_[sizes, spent + abs(prices) @ np.maximum(sizes[1 + shared_rows(problem)], SMALLEST_SIZE)]
     return float((abs(errors) / np.maximum(sizes, SMALLEST_SIZE)).max())
 
 
@@ -170,9 +196,12 @@ def judge(instance: Instance) -> tuple[str, str]:
             return REFUSED, str(error)
         except dsg_mpi.RunError as error:
             return FAILED, str(error)
-        error = error_of(instance.plain, np.concatenate(list(result.allocation.values())) * instance.unit)
-    outcome = FAILED if result.status != "converged" else RIGHT if error <= TOLERANCE else WRONG
-    return outcome, f"{result.status} after {result.iterations} iterations, with error {error:.1e}"
+        words = f"{result.status} after {result.iterations} iterations"
+        if result.status != "converged":
+            return FAILED, words
+        p = np.concatenate(list(result.allocation.values())) * instance.unit
+        error = error_of(instance.plain, p, result.prices * instance.price_unit)
+    return RIGHT if error <= TOLERANCE else WRONG, f"{words}, with error {error:.1e}"
 
 
 def search(seeds: range) -> dict[str, Counter[str]]:

@@ -75,7 +75,7 @@ def test_the_method_equals_its_dense_form():
     W = linked / 4 + np.diag(1 - linked.sum(axis=1) / 4)
     money, waiting = 1e3 * (c + 1e3 * q), nx.diameter(graph)
     for _ in range(waiting):
-        larger = linked * money * (money > money[:, None])
+        larger = linked * money * (money > (1 + 1e-9) * money[:, None])
         money = np.divide(larger @ money, larger.sum(axis=1), out=money.copy(), where=larger.any(axis=1))
     penalty, restarts = 1e6 / money, (waiting + 1, 8, 16, 24, 32)
     x, moves, (C, M, Y, M0, Y0) = np.zeros(n), np.zeros((n, 2)), np.zeros((5, n, n))

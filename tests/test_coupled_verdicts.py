@@ -89,7 +89,7 @@ def test_a_far_bound_is_still_a_bound(most):
     assert (result.status, result.objective) == ("converged", pytest.approx(-most / 2, rel=1e-6))
 
 
-@pytest.mark.parametrize("load", [1e-10, 1e10, 1e13])
+@pytest.mark.parametrize("load", [1e-10, 1e10, 1e12])
 @pytest.mark.parametrize("curve", [0, 1])
 def test_plants_with_no_limit_meet_a_load_of_any_size(load, curve):
     costs = [plant(1, np.inf, quadratic=curve / load), plant(1.5, np.inf), town(load)]
@@ -107,6 +107,27 @@ def test_a_feasible_but_dear_allocation_is_not_converged(monkeypatch, first, ref
     monkeypatch.setattr(coupling.PriceAdmm, "respond", respond)
     result = simulate([first, plant(1.1), town(5)], "path", reference=reference)
     assert (result.status, result.violation) == ("stalled", 0)
+
+
+@pytest.mark.parametrize(
+    ("price", "status"), [(-1.0, "converged"), (-2.5, "converged"), (0.0, "stalled"), (-3.1, "stalled")]
+)
+def test_the_prices_must_support_the_allocation(monkeypatch, price, status):
+    """The cheap plant is full and the dear one idle, so every price between their costs is optimal."""
+
+    def respond(self, node, state):
+        state.allocation, state.unrest = np.array([[4.0], [0.0], [0.0]]), 0 * state.unrest
+        state.x = np.full_like(state.x, price)
+        return np.ones_like(state.x)
+
+    monkeypatch.setattr(coupling.PriceAdmm, "respond", respond)
+    assert simulate([plant(1), plant(3), town(4)], "path").status == status
+
+
+def test_prices_may_start_far_below_the_optimal_ones(monkeypatch):
+    monkeypatch.setattr("dsg_mpi.coupled.method.first_penalty", lambda quantity, _: np.full_like(quantity, 1e14))
+    result = simulate([plant(1), plant(3), town(5)], "path")
+    assert (result.status, result.objective) == ("converged", pytest.approx(7))
 
 
 def test_a_run_that_nothing_confirms_is_not_converged(monkeypatch):

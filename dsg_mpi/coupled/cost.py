@@ -6,14 +6,20 @@ from dsg_mpi.arrays import Floats
 from dsg_mpi.costs.base import LocalCost
 from dsg_mpi.coupled.program import Program
 from dsg_mpi.coupled.response import response_of
-from dsg_mpi.coupled.units import cost_terms, shared_terms, variable_sizes
+from dsg_mpi.coupled.units import cost_terms, variable_sizes
 
-ZERO = 1e-100  # A smaller size would leave the range of floats when it is squared.
+ZERO = 1e-75  # A smaller size would leave the range of floats when it is cubed.
 
 
-def first_penalty(quantity: Floats, money: Floats) -> Floats:
-    """The quantity of each resource over its price, where that quantity costs `money`. A size of 0 counts as 1."""
-    return np.where(quantity > ZERO, quantity, 1.0) ** 2 / np.where(money > ZERO, money, 1.0)
+def first_penalty(quantity: Floats, weighted_cost: Floats) -> Floats:
+    """A quantity over a price for each resource, from the largest term of its row and the largest term times cost.
+
+    The weight keeps a variable that takes little of a resource from setting its price. A size of 0 counts as 1.
+    """
+    quantity = np.where(quantity > ZERO, quantity, 1.0)
+    money = weighted_cost / quantity
+    largest = money.max(axis=-1, keepdims=True)
+    return quantity**2 / np.where(money > ZERO, money, np.where(largest > ZERO, largest, 1.0))
 
 
 class PriceCost(LocalCost):
@@ -22,8 +28,11 @@ class PriceCost(LocalCost):
     def __init__(self, program: Program) -> None:
         self.program, self.dimension = program, len(program.shared.b)
         self.respond, sizes = response_of(program), variable_sizes(program)
-        self.quantity, self.money = shared_terms(program, sizes).max(axis=1), cost_terms(program, sizes).max(initial=0)
-        self._smoothing = first_penalty(self.quantity, self.money)
+        terms, costs = abs(program.shared.A) * sizes, cost_terms(program, sizes)
+        # A variable that is free of charge may be tied to one that is not, so it takes the node's least cost.
+        costs = np.where(costs > 0, costs, costs[costs > 0].min(initial=costs.max(initial=0.0)))
+        self.quantity, self.weighted_cost = terms.max(axis=1, initial=0.0), (terms * costs).max(axis=1, initial=0.0)
+        self._smoothing = first_penalty(self.quantity, self.weighted_cost)
 
     def first_response(self, x: Floats) -> tuple[Floats, Floats]:
         return self.respond(x, self._smoothing, np.zeros(len(self.program.c)))[:2]

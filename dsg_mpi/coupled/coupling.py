@@ -13,8 +13,9 @@ from dsg_mpi.arrays import Floats, Ints
 from dsg_mpi.coupled.method import PriceAdmm, PriceState
 from dsg_mpi.coupled.observer import AllocationObserver
 from dsg_mpi.coupled.program import Program
-from dsg_mpi.coupled.reference import Optimum, infeasibility, solve_centrally
+from dsg_mpi.coupled.reference import Optimum, solve_centrally
 from dsg_mpi.coupled.units import floors_of
+from dsg_mpi.coupled.verdict import is_optimal
 from dsg_mpi.errors import InputError
 from dsg_mpi.group.base import Group
 from dsg_mpi.loop.listener import Listener
@@ -31,15 +32,14 @@ from dsg_mpi.setup.plan import Choice, Plan
 if TYPE_CHECKING:
     from dsg_mpi.setup.instance import Instance
 
-FAR_OFF = 30  # A run whose error is more than this many times the tolerance has not converged.
-ROUNDING = 1e-13
 UNCONFIRMED = (
     "The nodes stopped, but rounding hid the least cost, so nothing confirms that the allocation is the cheapest. "
     "Give each variable bounds near its real size, and leave the constraints some room."
 )
 ADVICE = {
     "diverged": "The prices grew without bound. Check that the shared constraints can hold with some room to spare.",
-    "stalled": "The prices stood still, but the allocation is not feasible or not the cheapest. Lower --tol.",
+    "stalled": "The prices stood still, but they or the allocation are not optimal. "
+    "Make bounds infinite where they only stand for no limit, or lower --tol.",
     "max_iterations": "The accuracy asked for was not reached, and the allocation may break the shared constraints. "
     "Raise --iterations, or pass --tol 0 to ask only for them.",
 }
@@ -116,8 +116,9 @@ class Coupling:
         error = float(optimum.errors(totals, self._shared)) if optimum else math.inf
         status = result.status
         if status == "converged" and plan.tol:
-            infeasible = infeasibility(group, self._programs, [p for _, p in own], self._floors)
-            is_near = optimum and max(error, infeasible) <= FAR_OFF * max(plan.tol, optimum.accuracy / 3, ROUNDING)
+            end = [p for _, p in own], result.solution, totals
+            with group.without_timeout():
+                is_near = optimum and is_optimal(group, self._programs, *end, optimum, self._floors, plan.tol)
             status = status if is_near else "stalled"
         advice = UNCONFIRMED if status == "stalled" and not optimum else ADVICE.get(status)
         summed = (np.bincount(entries, p).astype(float) for entries, (_, p) in zip(self._outputs, own, strict=True))

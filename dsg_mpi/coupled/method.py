@@ -36,7 +36,7 @@ class PriceState(State):
 
     allocation: Floats  # a row for each node here, padded with zeros
     quantity: Vector  # the largest term of each shared row that the node has heard of
-    money: Vector  # and that of the cost, repeated for each row
+    weighted_cost: Vector  # and the largest product of such a term and its variable's cost
     penalty: Vector  # 0 until those sizes have crossed the network
     flow_moves: Vector  # how far flows and prices moved in the last window, averaged over the network
     price_moves: Vector
@@ -92,7 +92,7 @@ class PriceAdmm(Method[PriceState]):
             _sigma(node, zeros["penalty"]),
             allocation=allocation,
             quantity=np.reshape([cost.quantity for cost in costs], x.shape),
-            money=np.reshape([np.full(node.dimension, cost.money) for cost in costs], x.shape),
+            weighted_cost=np.reshape([cost.weighted_cost for cost in costs], x.shape),
             unrest=np.full((len(costs), 1), np.inf),
             **zeros,
         )
@@ -105,13 +105,16 @@ class PriceAdmm(Method[PriceState]):
 
     def spread_sizes(self, node: Node, state: PriceState) -> None:
         """No node can tell from its own data whether an entry is round-off, so the largest sizes go round first."""
-        quantity, money = node.exchange(state.quantity, state.money)
-        state.quantity, state.money = _raised(node, state.quantity, quantity), _raised(node, state.money, money)
+        quantity, weighted_cost = node.exchange(state.quantity, state.weighted_cost)
+        state.quantity = _raised(node, state.quantity, quantity)
+        state.weighted_cost = _raised(node, state.weighted_cost, weighted_cost)
         _count_iteration(state)
 
     def iterate(self, node: Node, state: PriceState) -> None:
         if not state.penalty.all():
-            state.penalty = np.where(state.penalty > 0, state.penalty, first_penalty(state.quantity, state.money))
+            state.penalty = np.where(
+                state.penalty > 0, state.penalty, first_penalty(state.quantity, state.weighted_cost)
+            )
         volume = self.respond(node, state)
         prices, penalty, *gossip = node.exchange(
             state.x, state.penalty, state.flow_moves, state.price_moves, state.volume
@@ -220,7 +223,8 @@ def _count_iteration(state: PriceState) -> None:
 
 def _raised(node: Node, own: Vector, heard: OnLinks) -> Vector:
     """Near the largest of the neighbours' values and the node's own, as each larger value is weighted by itself."""
-    larger = np.where((heard.theirs > heard.mine) & (node.weights != 0), heard.theirs, 0.0)
+    # Values that differ by rounding must count as equal, or the result would depend on the units.
+    larger = np.where((heard.theirs > (1 + 1e-9) * heard.mine) & (node.weights != 0), heard.theirs, 0.0)
     return np.fmax(own, node.sum_links(larger**2) / node.sum_links(larger))
 
 

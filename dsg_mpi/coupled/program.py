@@ -59,6 +59,9 @@ class Program:
         rows = self.private.violations(self.private.A @ p - self.private.b)
         return float(np.concatenate([rows, self.lower - p, p - self.upper]).max(initial=0.0))
 
+    def unshared(self) -> "Program":
+        return replace(self, shared=self.shared._replace(A=0 * self.shared.A, b=0 * self.shared.b))
+
     def with_shared_rows(self, equalities: int, inequalities: int) -> "Program":
         """Zeros stand for a kind of shared constraint that the node left out."""
         equal = np.arange(equalities + inequalities) < equalities

@@ -65,7 +65,7 @@ def _solve_from(
         if not GOOD < optimum.accuracy < np.inf:
             break
         points = system.allocations(found.vector)
-        units = [_units_at(*own, optimum) for own in zip(programs, points, floors.private, strict=True)]
+        units = [units_at(*own, optimum) for own in zip(programs, points, floors.private, strict=True)]
     return best
 
 
@@ -111,7 +111,7 @@ def _measured(system: System, v: Floats, programs: Sequence[Program], floors: Fl
     )
 
 
-def _units_at(program: Program, p: Floats, floor: Floats, optimum: Optimum) -> Floats:
+def units_at(program: Program, p: Floats, floor: Floats, optimum: Optimum) -> Floats:
     """A variable near 0 takes the size at which it would begin to matter, to the cost or to some row."""
     rows = np.vstack([program.c, np.sqrt(program.Q.diagonal()), program.shared.A, program.private.A])
     money, private = optimum.cost_scale, np.maximum(program.private.volume(p), floor)
@@ -140,8 +140,7 @@ def _refuse_if_feasible(
 def _refuse_infeasible(system: System, found: Finding, programs: Sequence[Program], nodes: range) -> NoReturn:
     def require_own_points() -> None:
         for node, program, unit in zip(nodes, programs, system.units, strict=True):
-            unshared = program.shared._replace(A=0 * program.shared.A, b=0 * program.shared.b)
-            if search(System(Group(), [replace(_without_cost(program), shared=unshared)], [unit])).kind == "infeasible":
+            if search(System(Group(), [_without_cost(program).unshared()], [unit])).kind == "infeasible":
                 raise InputError(
                     f"the problem is infeasible: the bounds and private constraints of node {node} cannot all hold. "
                     "Loosen one of them."
