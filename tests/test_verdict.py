@@ -110,6 +110,16 @@ def test_a_large_coordinate_does_not_hide_a_broken_bound_and_the_advice_mends_it
     assert again.status == "converged" and again.solution == pytest.approx([1e7, 1], rel=1e-4)
 
 
+@pytest.mark.parametrize("offset", [1e4, 1e6, 1e8, 1e10])
+@pytest.mark.parametrize("tol", [1e-6, 1e-12])
+def test_a_small_coordinate_beside_a_large_one_is_right_or_the_run_has_stalled(offset, tol):
+    A = np.array([[1, 0.5], [0.5, 1]])
+    costs = [quadratic_cost(k * A, [offset, b]) for k, b in ((1, 0), (2, 1), (3, 2))]
+    result = simulate(costs, "path", method="auto", reference=False, tol=tol)
+    assert result.status == "stalled" or result.solution[1] == pytest.approx(4 / 3, rel=2e-3)
+    assert result.status == "converged" or offset * tol > 1e-3
+
+
 @pytest.mark.parametrize("terms", [{}, {"bounds": "0:"}, {"l1": 1e-4}])
 def test_an_exact_fit_with_coefficients_of_zero_is_converged(terms):
     X = np.random.default_rng(1).standard_normal((40, 4))
@@ -245,6 +255,26 @@ def test_the_advice_names_no_method_that_would_be_refused():
     assert "gt-saga" not in result.advice and "--batch-size" in result.advice
     (result,) = dsg_mpi.run(method="robust-tracking", packet_loss=0.1, step=1e3, **options).runs
     assert result.status == "diverged" and "--method robust-balanced" in result.advice
+
+
+def test_a_linear_program_that_the_method_cannot_solve_keeps_its_reference_and_is_not_converged():
+    class Linear:
+        dimension = 2
+
+        def __init__(self, slopes):
+            self.slopes = np.array(slopes, float)
+
+        def value(self, x):
+            return self.slopes @ x
+
+        def gradient(self, x):
+            return self.slopes.copy()
+
+    rows = zip([[1, 2], [-2, 0], [-1, 0], [-1, 1]], [[-3, 1], [3, -2], [-3, 1], [-3, 0]], [2, 0, 0, 1], strict=True)
+    costs = [regularized(Linear(c), Polyhedron(G, h)) for c, G, h in rows]
+    result = simulate(costs, "star", bounds=(-5, 5), iterations=300)
+    assert result.optimum == pytest.approx([0, 0], abs=1e-9)
+    assert result.status != "converged" or result.objective == pytest.approx(0, abs=1e-4)
 
 
 def test_a_seeded_search_finds_no_wrong_verdict():

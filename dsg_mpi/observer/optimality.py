@@ -20,9 +20,10 @@ from dsg_mpi.observer.scales import HESSIAN_UP_TO, ScaledTotal, difference_width
 DIFFERENCES_UP_TO = 100  # dimensions, for a Hessian from differences of gradients
 CONJUGATE_STEPS = 100  # one gradient each, where there is no Hessian
 ROUNDING = 16 * EPSILON
+RESOLUTION = 10 * ROUNDING  # the least error of one coordinate that counts, beside the size of x
 FLAT = 1e-14  # the least eigenvalue that a Hessian with a unit diagonal resolves
 MULTIPLIER_SLACK = 0.1  # the relative change in the q_i that counts as none, beside the accuracy
-SINGLE_COORDINATE = 10  # the relative error that one coordinate may have, beside the accuracy
+SINGLE_COORDINATE = 10  # A coordinate may be so much less accurate than x, and more if the objective is so much better.
 SEARCH_ACCURACY = 1e-4
 VANISHED = 1e-3  # A minimum or a coordinate is taken to be 0 if it is so much smaller than its error.
 
@@ -73,9 +74,9 @@ class OptimalityTest(ScaledTotal):
         return self._answer("_own_objective", (x,))[0]
 
     def is_level_with_zero(self, x: Floats) -> bool:
-        """Whether the objective at 0 is as low as at x."""
+        """Whether the objective at 0 is as low as at x, but for what the slopes at x explain."""
         at_zero, terms = self.objective(np.zeros(len(x))), self._answer("_own_slopes", (x,))[1]
-        return not at_zero - self.objective(x) > self._accuracy * (abs(at_zero) + terms.dot(abs(x)))
+        return not at_zero - self.objective(x) > self._accuracy * abs(at_zero) + 2 * terms.dot(abs(x))
 
     def flaw(self, x: Floats, estimate: Estimate) -> Flaw | None:
         """None if x passes."""
@@ -96,17 +97,17 @@ class OptimalityTest(ScaledTotal):
         if np.linalg.norm(x) <= self._zero:
             return None
         # A large coordinate hides the others in any norm. So each is also judged alone, if the objective suffers.
-        error = np.maximum(error - 1000 * ROUNDING * radius, 0)
+        error = np.maximum(error - RESOLUTION * radius, 0)
         exact_fit = abs(least) <= VANISHED * gap
-        if gap > accuracy * abs(least):
+        if gap > accuracy * abs(least) / SINGLE_COORDINATE:
             counted = error > 0
             if exact_fit:
-                counted &= abs(optimum) > VANISHED * error
+                counted &= abs(optimum) > VANISHED * error + 100 * RESOLUTION * radius
             shares = np.where(counted, error / np.maximum(abs(optimum), error), 0) / (SINGLE_COORDINATE * accuracy)
             if shares.max() > 1:
                 return off(shares, float(shares.max()))
         if self._prox:
-            sizes = radius if exact_fit else np.clip(abs(x) + spread, 1000 * ROUNDING * radius / accuracy, radius)
+            sizes = radius if exact_fit else np.clip(abs(x) + spread, RESOLUTION * radius / accuracy, radius)
             if excess := self._ask("_own_breaches", x, accuracy * sizes)[0]:
                 return Flaw("their mean breaks a constraint", excess)
         return None
@@ -132,7 +133,9 @@ class OptimalityTest(ScaledTotal):
             )
         descent = float(residual.dot(step)) / 2
         spread = np.divide(terms, scales**2, out=np.full(len(x), np.inf), where=scales > 0)
-        return Estimate(x - step, abs(step) + apart, descent + slackness, value - descent, radius, spread)
+        resolved = abs(value - descent) > np.square(10 * RESOLUTION * scales * x).sum()
+        least = value - descent if resolved else 0.0
+        return Estimate(x - step, abs(step) + apart, descent + slackness, least, radius, spread)
 
     def _radius(self, x: Floats, scales: Floats, terms: Floats) -> Floats:
         """How far each coordinate must move to change the costs as much as all of x does, but at most ‖x‖."""

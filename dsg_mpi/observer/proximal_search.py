@@ -22,6 +22,7 @@ from dsg_mpi.costs.descent import EPSILON, Descent
 from dsg_mpi.costs.prox import Term, stacked_prox
 from dsg_mpi.costs.user import UserCost
 from dsg_mpi.costs.user_term import UserTerm
+from dsg_mpi.errors import RunError
 from dsg_mpi.group.base import Group
 from dsg_mpi.observer.optimality import Multipliers, confirms
 from dsg_mpi.observer.reference import NEWTON_UP_TO, Progress, Reference
@@ -34,6 +35,7 @@ REDUCTION = 1e-3  # of the gradient, in one stage
 STIFFEST, FLATTEST = 1e8, 1e-13  # 1/γ and ε at their limits, beside the costs' curvature
 SLIDING = 1e-7  # the ε from which moves that still grow are suspect
 FAR, FARTHEST = 1e6, 1e30  # how far along a ray the objective and the sets are tried, beside the size of x
+FAILED_PROJECTION = (RunError, np.linalg.LinAlgError)
 PATIENCE = 6  # stages without progress
 GOOD_ENOUGH = 1e-7  # the relative uncertainty that a reference may be left with, if stages stop gaining
 
@@ -44,9 +46,16 @@ class Envelopes(TotalCost):
     def __init__(self, group: Group, costs: Sequence[LocalCost], subgradients: Floats | None) -> None:
         super().__init__(group, costs)
         self._terms = terms_of(costs)
-        self._prox = stacked_prox(self._terms)
+        self._proxes = stacked_prox(self._terms)
         self.roughness = group.agree(lambda: max(term.roughness for term in self._terms), max)
         self.q = np.zeros((len(costs), costs[0].dimension)) if subgradients is None else subgradients
+
+    def _prox(self, x: Floats, step: float) -> Floats:
+        """A projection that fails at a point that only the search comes to must end the search, and not the run."""
+        try:
+            return self._proxes(x, step)
+        except FAILED_PROJECTION:
+            return np.full_like(x, np.nan)
 
     def smoothed_gradient(self, x: Floats, gamma: float) -> tuple[Floats, float]:
         self.spent += 1
@@ -86,7 +95,10 @@ class Envelopes(TotalCost):
 
     def _own_bends(self, x: Floats, gamma: float) -> tuple[Floats]:
         each = (_bends(term, x + gamma * q, gamma) for term, q in zip(self._terms, self.q, strict=True))
-        return (reduce(operator.add, each),)
+        try:
+            return (reduce(operator.add, each),)
+        except FAILED_PROJECTION:
+            return (np.full((len(x), len(x)), np.nan),)
 
     def _own_renewal(self, x: Floats, gamma: float) -> tuple[float, Floats]:
         t = x + gamma * self.q

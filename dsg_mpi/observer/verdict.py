@@ -10,7 +10,6 @@ import numpy as np
 
 from dsg_mpi.arrays import Floats
 from dsg_mpi.costs.user_term import UserTerm
-from dsg_mpi.errors import RunError
 from dsg_mpi.loop.stopping import ZERO
 from dsg_mpi.methods.advice import ILL_CONDITIONED, Situation, cure_for_divergence, cure_for_inexactness, why_it_crawls
 from dsg_mpi.network.base import NetworkNode
@@ -119,11 +118,7 @@ def _second_opinion(
 
     if not _may_search(instance):
         return None
-    search = ProximalSearch(instance.group, instance.costs, x, multipliers.subgradients)
-    try:
-        found = search.advance(SECOND_OPINION)
-    except RunError:  # A projection failed at a point that the run never came to.
-        return None
+    found = ProximalSearch(instance.group, instance.costs, x, multipliers.subgradients).advance(SECOND_OPINION)
     if not found:
         return None
     least = test.objective(found.x)
@@ -153,10 +148,7 @@ def _is_unbounded(instance: Instance, node: NetworkNode, end: End) -> bool:
         return False
     search = ProximalSearch(instance.group, instance.costs, instance.start[0])
     if search.may_be_unbounded:
-        try:
-            search.advance(SECOND_OPINION)
-        except RunError:
-            return False
+        search.advance(SECOND_OPINION)
     return search.unbounded
 
 
