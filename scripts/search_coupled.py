@@ -144,9 +144,11 @@ def draw(seed: int) -> Instance:
 def by_oracle(problem: Problem) -> Any:
     A, b, equal = problem.A, problem.b, problem.equal
     if not problem.Q.any():
-        found = linprog(problem.c, A[~equal], b[~equal], A[equal], b[equal], np.c_[problem.lower, problem.upper])
-        assert found.success, found.message
-        return found.x
+        # HiGHS can give up on very large costs, which large prices make.
+        for c in problem.c, problem.c / max(1, abs(problem.c).max()):
+            found = linprog(c, A[~equal], b[~equal], A[equal], b[equal], np.c_[problem.lower, problem.upper])
+            if found.success:
+                return found.x
     import cvxpy as cp
 
     # Clarabel is more accurate without offsets and wide bounds. No variable with a wide bound can reach 1e4.

@@ -30,7 +30,8 @@ def is_optimal(
 ) -> bool:
     """The allocation must be feasible and as cheap as the optimum, and the prices must support it."""
     allowed = max(FAR_OFF * tol, 10 * optimum.accuracy, ROUNDING)
-    if not max(optimum.errors(totals, programs[0].shared), infeasibility(group, programs, points, floors)) <= allowed:
+    error = float(optimum.errors(totals, programs[0].shared))
+    if not max(error, infeasibility(group, programs, points, floors)) <= allowed:
         return False
     if abs(prices - optimum.prices) @ optimum.volume <= allowed * optimum.cost_scale:
         return True
