@@ -9,23 +9,23 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from dsg_mpi.api import load, run, simulate, solve
-    from dsg_mpi.checking.check import check
-    from dsg_mpi.checking.verdict import Verdict
-    from dsg_mpi.costs.base import Cost
-    from dsg_mpi.costs.building import data_cost, quadratic_cost, split_rows, torch_cost
-    from dsg_mpi.costs.quadratic import paper_cost
-    from dsg_mpi.costs.terms import L1, Ball, Box, GroupL1, Polyhedron, Simplex, regularized
-    from dsg_mpi.coupled.participant import Participant
-    from dsg_mpi.errors import DsgError, InputError, RunError
-    from dsg_mpi.experiment.impairments import Impairments, LinkFault, NodeFault, Partition
+    from dsg_mpi.app.api import load, run, simulate, solve
+    from dsg_mpi.app.checking.check import check
+    from dsg_mpi.app.checking.verdict import Verdict
+    from dsg_mpi.app.studies.api import sweep
+    from dsg_mpi.core.errors import DsgError, InputError, RunError
+    from dsg_mpi.core.node import Node
+    from dsg_mpi.core.options.impairments import Impairments, LinkFault, NodeFault, Partition
     from dsg_mpi.launch.library import world
     from dsg_mpi.methods.base import Condition, Method, State
-    from dsg_mpi.methods.node import Node
     from dsg_mpi.methods.settings import Settings
+    from dsg_mpi.problems.constructors import data_cost, quadratic_cost, split_rows, torch_cost
+    from dsg_mpi.problems.costs.base import Cost
+    from dsg_mpi.problems.costs.quadratic import paper_cost
+    from dsg_mpi.problems.costs.regularizers import L1, Ball, Box, GroupL1, Polyhedron, Simplex, regularized
+    from dsg_mpi.problems.coupled.participant import Participant
     from dsg_mpi.results.model import Result, Results
-    from dsg_mpi.studies.api import sweep
-    from dsg_mpi.studies.results import SweepResults
+    from dsg_mpi.results.sweeps.results import SweepResults
 
 __all__ = [
     "L1",
@@ -69,23 +69,23 @@ __all__ = [
 
 # Loaded on first use, since the command must limit BLAS threads before NumPy is imported.
 _HOMES = {
-    "api": ("load", "run", "simulate", "solve"),
-    "checking.check": ("check",),
-    "checking.verdict": ("Verdict",),
-    "costs.base": ("Cost",),
-    "costs.building": ("data_cost", "quadratic_cost", "split_rows", "torch_cost"),
-    "costs.quadratic": ("paper_cost",),
-    "costs.terms": ("L1", "Ball", "Box", "GroupL1", "Polyhedron", "Simplex", "regularized"),
-    "coupled.participant": ("Participant",),
-    "errors": ("DsgError", "InputError", "RunError"),
-    "experiment.impairments": ("Impairments", "LinkFault", "NodeFault", "Partition"),
+    "app.api": ("load", "run", "simulate", "solve"),
+    "app.checking.check": ("check",),
+    "app.checking.verdict": ("Verdict",),
+    "problems.costs.base": ("Cost",),
+    "problems.constructors": ("data_cost", "quadratic_cost", "split_rows", "torch_cost"),
+    "problems.costs.quadratic": ("paper_cost",),
+    "problems.costs.regularizers": ("L1", "Ball", "Box", "GroupL1", "Polyhedron", "Simplex", "regularized"),
+    "problems.coupled.participant": ("Participant",),
+    "core.errors": ("DsgError", "InputError", "RunError"),
+    "core.options.impairments": ("Impairments", "LinkFault", "NodeFault", "Partition"),
     "launch.library": ("world",),
     "methods.base": ("Condition", "Method", "State"),
-    "methods.node": ("Node",),
+    "core.node": ("Node",),
     "methods.settings": ("Settings",),
     "results.model": ("Result", "Results"),
-    "studies.api": ("sweep",),
-    "studies.results": ("SweepResults",),
+    "app.studies.api": ("sweep",),
+    "results.sweeps.results": ("SweepResults",),
 }
 
 

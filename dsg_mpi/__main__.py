@@ -1,5 +1,5 @@
 import sys
 
-from dsg_mpi.cli.main import main
+from dsg_mpi.app.cli.main import main
 
 sys.exit(main())

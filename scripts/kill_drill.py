@@ -25,22 +25,22 @@ RECOVERY = ("roll-call:1", "flood:2", "restart:2", "era:2")
 
 
 def drill(launcher: str, seed: int, folder: Path) -> str:
-    dice, kind = random.Random(seed), KINDS[seed % len(KINDS)]
-    first, second = dice.sample(range(NODES), 2)
+    generator, kind = random.Random(seed), KINDS[seed % len(KINDS)]
+    first, second = generator.sample(range(NODES), 2)
     victims = {"one": [first], "rank 0": [0], "two at once": [first, second]}.get(kind, [first])
     # These moments are too brief to hit from outside, so that rank sends SIGKILL to itself.
-    trap = {KINDS[3]: dice.choice(RECOVERY), KINDS[4]: f"mid-file:{dice.randint(2, 4)}"}.get(kind)
+    trap = {KINDS[3]: generator.choice(RECOVERY), KINDS[4]: f"mid-file:{generator.randint(2, 4)}"}.get(kind)
     variables = {"DSG_MPI_PAUSE": "0.02", "DSG_MPI_DEATHS": f"{second}:{trap}" if trap else ""}
     nx.write_edgelist(nx.circulant_graph(NODES, [1, 2]), folder / "graph.edges", data=False)
     command = ["dsg-mpi", "run", "--problem", f"{Path(__file__).with_name('mortal_cost.py')}:Mortal", "--survive"]
-    command += ["--graph", str(folder / "graph.edges"), "--method", dice.choice(["auto", "nids", "dsg-balanced"])]
+    command += ["--graph", str(folder / "graph.edges"), "--method", generator.choice(["auto", "nids", "dsg-balanced"])]
     command += ["--tol", "1e-8", "--checkpoint-every", "10", "--launcher", launcher, "--out", str(folder / "out")]
     pipe = subprocess.PIPE
     with subprocess.Popen([*command, "--json"], stdout=pipe, stderr=pipe, text=True, env=os.environ | variables) as job:
         try:
             wait_for(lambda: any(folder.glob("out/checkpoints/*/era.npz")), job)
             family, pids = descendants(job.pid), ranks_of(job)
-            time.sleep(dice.uniform(0, 1))
+            time.sleep(generator.uniform(0, 1))
             for rank in victims:
                 send(pids[rank])
             output, log = job.communicate(timeout=120)

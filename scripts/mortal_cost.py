@@ -13,18 +13,18 @@ from typing import Any
 import numpy as np
 
 PLACES = {
-    "iteration": ("dsg_mpi.network.mpi", "MpiNode.post"),
-    "step": ("dsg_mpi.network.impaired", "ImpairedNode.send"),
+    "iteration": ("dsg_mpi.comm.network.mpi", "MpiNode.post"),
+    "step": ("dsg_mpi.comm.network.impaired", "ImpairedNode.send"),
     "mid-file": ("os", "fsync"),
-    "roll-call": ("dsg_mpi.survival.roll", "Roll.call"),
-    "flood": ("dsg_mpi.survival.news", "Flood._listen"),
-    "restart": ("dsg_mpi.survival.stage", "Stage.start"),
-    "era": ("dsg_mpi.survival.eras", "Eras.save"),
-    "gather": ("dsg_mpi.survival.stage", "Stage.result"),
+    "roll-call": ("dsg_mpi.runtime.recovery.failure_detector", "Roll.call"),
+    "flood": ("dsg_mpi.runtime.recovery.discovery", "Flood._listen"),
+    "restart": ("dsg_mpi.runtime.recovery.segment", "Stage.start"),
+    "era": ("dsg_mpi.runtime.recovery.checkpoints", "Eras.save"),
+    "gather": ("dsg_mpi.runtime.recovery.segment", "Stage.result"),
     "writing": ("dsg_mpi.results.store", "_write_histories"),
-    "closing": ("dsg_mpi.job.lead", "Lead.conclude"),
-    "plot": ("dsg_mpi.job.lead", "Lead.plot"),
-    "farewell": ("dsg_mpi.survival.surviving", "SurvivingCrew.disband"),
+    "closing": ("dsg_mpi.runtime.job.coordinator", "Lead.conclude"),
+    "plot": ("dsg_mpi.runtime.job.coordinator", "Lead.plot"),
+    "farewell": ("dsg_mpi.runtime.recovery.fault_tolerant", "SurvivingCrew.disband"),
 }
 DIMENSION = 4
 

@@ -25,12 +25,12 @@ from sklearn import datasets
 from suite import TARGET, Case, data_costs, print_header, print_random, print_row, standardized
 
 from dsg_mpi import Impairments, Result
-from dsg_mpi.arrays import Floats
-from dsg_mpi.costs.descent import Descent
-from dsg_mpi.costs.linear import LinearModel
-from dsg_mpi.group.base import Group
-from dsg_mpi.observer.reference import find_reference
-from dsg_mpi.observer.total import TotalCost
+from dsg_mpi.comm.groups.base import Group
+from dsg_mpi.core.arrays import Floats
+from dsg_mpi.problems.costs.descent import Descent
+from dsg_mpi.problems.costs.linear import LinearModel
+from dsg_mpi.problems.reference.smooth_search import find_reference
+from dsg_mpi.problems.reference.total import TotalCost
 
 LIMIT = 1000  # rounds
 FIRST_FRESH_SEED = 5000  # none from here on played a part in choosing the constants

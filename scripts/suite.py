@@ -20,10 +20,10 @@ import numpy as np
 from sklearn import datasets
 
 from dsg_mpi import Cost, Impairments, Result, paper_cost, simulate
-from dsg_mpi.arrays import Floats
-from dsg_mpi.costs.linear import LinearModel
-from dsg_mpi.costs.losses import LOSSES
-from dsg_mpi.costs.quadratic import Quadratic
+from dsg_mpi.core.arrays import Floats
+from dsg_mpi.problems.costs.linear import LinearModel
+from dsg_mpi.problems.costs.losses import LOSSES
+from dsg_mpi.problems.costs.quadratic import Quadratic
 
 TARGET = 1e-6
 LIMIT = 25_000

@@ -12,7 +12,8 @@ from launching import DSG, PYTHON, ROOT, execute, mpiexec, run
 from oracles import assert_close
 
 import dsg_mpi
-from dsg_mpi import InputError, api, paper_cost, simulate
+from dsg_mpi import InputError, paper_cost, simulate
+from dsg_mpi.app import api
 
 EXAMPLES = ROOT / "examples"
 COSTS = [paper_cost(node) for node in range(4)]
@@ -102,6 +103,6 @@ def test_a_built_wheel_is_whole_and_runs_outside_the_checkout(tmp_path):
         assert files <= set(wheel.namelist())
     # -S leaves out the hook by which the checkout is installed.
     paths = [str(tmp_path / "site"), sysconfig.get_path("purelib")]
-    code = f"import sys; sys.path += {paths}; from dsg_mpi.cli.main import main; sys.exit(main())"
+    code = f"import sys; sys.path += {paths}; from dsg_mpi.app.cli.main import main; sys.exit(main())"
     done = execute([PYTHON, "-S", "-c", code, "run", "-n", 3, "--engine", "local"], cwd=tmp_path)
     assert done.returncode == 0, done.stderr

@@ -175,7 +175,7 @@ def test_the_local_engine_needs_no_mpi(tmp_path):
 
 def test_only_rank_0_imports_heavy_libraries(tmp_path):
     code = (
-        "import sys; from dsg_mpi.cli.main import main; main(sys.argv[1:]); from mpi4py import MPI;"
+        "import sys; from dsg_mpi.app.cli.main import main; main(sys.argv[1:]); from mpi4py import MPI;"
         "heavy = {'scipy', 'networkx', 'matplotlib', 'numpy.random'} & set(sys.modules);"
         "print(f'heavy: {MPI.COMM_WORLD.rank} {bool(heavy)}')"  # in one piece, or the ranks' words may mingle
     )

@@ -257,9 +257,9 @@ def test_a_users_proximal_method_converges_and_one_that_only_says_so_does_not():
 
 
 def test_check_tries_the_declaration():
-    from dsg_mpi.checking.declarations import declarations
-    from dsg_mpi.checking.trials import Trials
-    from dsg_mpi.setup.plan import Choice
+    from dsg_mpi.app.checking.declarations import declarations
+    from dsg_mpi.app.checking.trials import Trials
+    from dsg_mpi.runtime.setup.plan import Choice
 
     class Inexact(Forgetful):
         exact = False

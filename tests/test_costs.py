@@ -11,8 +11,8 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.preprocessing import StandardScaler
 
 from dsg_mpi import paper_cost, simulate
-from dsg_mpi.costs.linear import LinearModel
-from dsg_mpi.costs.losses import LOSSES
+from dsg_mpi.problems.costs.linear import LinearModel
+from dsg_mpi.problems.costs.losses import LOSSES
 
 COSTS = ROOT / "tests/programs/costs.py"
 FAST = ["--method", "nids", "--tol", 1e-9, "--l2", 0.1]

@@ -14,10 +14,11 @@ from test_decentralized import PATH, PATH_LINKS, audited, check, wrapper  # noqa
 
 import dsg_mpi
 from dsg_mpi import Impairments, InputError, Participant, simulate
-from dsg_mpi.coupled import coupling, method
-from dsg_mpi.coupled.program import checked
-from dsg_mpi.coupled.response import ActiveSet, DemandCurve
-from dsg_mpi.report.page import report_page
+from dsg_mpi.problems.coupled import method
+from dsg_mpi.problems.coupled import problem as coupling
+from dsg_mpi.problems.coupled.program import checked
+from dsg_mpi.problems.coupled.response import ActiveSet, DemandCurve
+from dsg_mpi.results.report.page import report_page
 
 EXAMPLE = ROOT / "examples/charging.py"
 vehicle = runpy.run_path(str(EXAMPLE))["vehicle"]

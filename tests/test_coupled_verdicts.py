@@ -9,9 +9,9 @@ from launching import ROOT
 
 import dsg_mpi
 from dsg_mpi import InputError, Participant, simulate
-from dsg_mpi.coupled import coupling
-from dsg_mpi.coupled.cost import PriceCost
-from dsg_mpi.loop import fingerprint
+from dsg_mpi.problems.coupled import problem as coupling
+from dsg_mpi.problems.coupled.cost import PriceCost
+from dsg_mpi.runtime.checkpoints import fingerprint
 
 search = runpy.run_path(str(ROOT / "scripts/search_coupled.py"))
 
@@ -125,7 +125,9 @@ def test_the_prices_must_support_the_allocation(monkeypatch, price, status):
 
 
 def test_prices_may_start_far_below_the_optimal_ones(monkeypatch):
-    monkeypatch.setattr("dsg_mpi.coupled.method.first_penalty", lambda quantity, _: np.full_like(quantity, 1e14))
+    monkeypatch.setattr(
+        "dsg_mpi.problems.coupled.method.first_penalty", lambda quantity, _: np.full_like(quantity, 1e14)
+    )
     result = simulate([plant(1), plant(3), town(5)], "path")
     assert (result.status, result.objective) == ("converged", pytest.approx(7))
 
@@ -144,7 +146,8 @@ def test_a_checkpoint_that_probed_another_gradient_resumes_only_for_the_same_dat
     with monkeypatch.context() as earlier:
         earlier.setattr(PriceCost, "gradient", lambda self, x: 7 * x)
         earlier.setattr(
-            "dsg_mpi.job.session.fingerprint", lambda *a: {k: v for k, v in real(*a).items() if k != "participants"}
+            "dsg_mpi.runtime.job.session.fingerprint",
+            lambda *a: {k: v for k, v in real(*a).items() if k != "participants"},
         )
         dsg_mpi.run(costs=costs, iterations=10, **options)
     with pytest.raises(InputError, match="has changed"):

@@ -5,7 +5,7 @@ import re
 import pytest
 from launching import ROOT
 
-from dsg_mpi.cli.main import COMMANDS, main
+from dsg_mpi.app.cli.main import COMMANDS, main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LINK = re.compile(r"\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)")

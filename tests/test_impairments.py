@@ -10,9 +10,9 @@ from oracles import Dense, assert_close
 from test_methods import P, costs
 
 from dsg_mpi import Impairments, InputError, LinkFault, NodeFault, Partition, paper_cost, simulate
-from dsg_mpi.network.codecs import codec
-from dsg_mpi.network.faults import Dice, Outages
-from dsg_mpi.seeds import Stream
+from dsg_mpi.comm.network.codecs import codec
+from dsg_mpi.comm.network.faults import CounterGenerator, Outages
+from dsg_mpi.core.seeds import Stream
 
 EIGHT = [paper_cost(node) for node in range(8)]
 
@@ -209,7 +209,7 @@ def test_an_asynchronous_node_runs_ahead_of_a_slow_neighbour_without_flooding_it
 
 @pytest.mark.parametrize("length", [0, 8])
 def test_outages_have_the_share_and_length_asked_for(length):
-    chains = Outages(Dice(1, Stream.FAILURE, np.arange(200)), np.full(200, 0.3), np.full(200, length))
+    chains = Outages(CounterGenerator(1, Stream.FAILURE, np.arange(200)), np.full(200, 0.3), np.full(200, length))
     down = np.array([chains.at(clock) for clock in range(2000)])
     assert down.mean() == pytest.approx(0.3, abs=0.01)
     assert down.sum() / (down[1:] & ~down[:-1]).sum() == pytest.approx(length or 1 / 0.7, rel=0.03)

@@ -11,14 +11,16 @@ from coupled_cases import random_problem
 from oracles import FORMS, Dense, assert_close, first
 
 import dsg_mpi
-from dsg_mpi import paper_cost, parallel, simulate
-from dsg_mpi.costs import quadratic
-from dsg_mpi.costs.quadratic import Quadratic, paper_costs
+from dsg_mpi import paper_cost, simulate
+from dsg_mpi.comm.network import local
+from dsg_mpi.comm.network import local_chunked as pieces
+from dsg_mpi.core import parallel
+from dsg_mpi.core.seeds import Stream
+from dsg_mpi.graphs.build import build_topology
+from dsg_mpi.graphs.families import generate
 from dsg_mpi.methods.auto import Auto
-from dsg_mpi.network import local, pieces
-from dsg_mpi.seeds import Stream
-from dsg_mpi.topology.build import build_topology
-from dsg_mpi.topology.families import generate
+from dsg_mpi.problems.costs import quadratic
+from dsg_mpi.problems.costs.quadratic import Quadratic, paper_costs
 
 P = Dense.random(nx.connected_watts_strogatz_graph(12, 4, 0.5, seed=0))
 

@@ -59,7 +59,7 @@ def test_measures_survive_a_resume_and_the_history_file(tmp_path):
 
 
 def test_a_long_history_keeps_its_samples(monkeypatch):
-    monkeypatch.setattr("dsg_mpi.observer.history.EVERY_ITERATION_UP_TO", 200)
+    monkeypatch.setattr("dsg_mpi.runtime.monitors.history.EVERY_ITERATION_UP_TO", 200)
     columns = dsg_mpi.run(**HERE, iterations=3001, measure="objective")["tracking"].history
     sampled = columns["iteration"][np.isfinite(columns["objective"])]
     assert (sampled[-1], np.diff(sampled).max(), len(sampled) < 3001 / 16) == (3001, 64, True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dsg_mpi
-from dsg_mpi.network import local
+from dsg_mpi.comm.network import local
 
 N, D = 3, 5
 W = np.array([[0.7, 0.3, 0.0], [0.3, 0.5, 0.2], [0.0, 0.2, 0.8]])

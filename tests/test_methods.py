@@ -8,8 +8,8 @@ from launching import PYTHON, ROOT, dsg, execute, history, iterates, mpiexec, ru
 from oracles import FORMS, Dense, assert_close, first
 
 from dsg_mpi import InputError, simulate
-from dsg_mpi.costs.quadratic import Quadratic
-from dsg_mpi.fusion.choose import WIDE
+from dsg_mpi.problems.costs.quadratic import Quadratic
+from dsg_mpi.runtime.fusion.choose import WIDE
 
 P = Dense.random(nx.Graph([(0, 1), (1, 2), (2, 0), (2, 3), (3, 4)]))
 K = 15

@@ -16,7 +16,7 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 import dsg_mpi
 from dsg_mpi import InputError, torch_cost
-from dsg_mpi.cli import predict
+from dsg_mpi.app.cli import predict
 
 MODULES = ROOT / "tests/programs/modules.py"
 X, Y = load_digits(return_X_y=True)
@@ -300,7 +300,7 @@ import sys
 sys.modules["torch"] = None
 from dsg_mpi import *
 run(problem="softmax", data="digits.npz", nodes=2, engine="local", batch_size=50, epochs=1, non_convex=True)
-from dsg_mpi.cli.main import main
+from dsg_mpi.app.cli.main import main
 sys.argv[1:] = "run --engine local --problem softmax --data digits.npz --model {MODULES}:plain".split()
 sys.exit(main())
 """

@@ -17,8 +17,8 @@ from torch.utils.checkpoint import checkpoint
 
 import dsg_mpi
 from dsg_mpi import InputError, torch_cost
-from dsg_mpi.cli import predict
-from dsg_mpi.pickling import dumps
+from dsg_mpi.app.cli import predict
+from dsg_mpi.app.jobs.pickling import dumps
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -7,8 +7,8 @@ from launching import run
 from scipy import sparse
 
 from dsg_mpi import InputError
-from dsg_mpi.experiment.model import Experiment
-from dsg_mpi.setup.network import count_nodes, make_topology
+from dsg_mpi.core.options.experiment import Experiment
+from dsg_mpi.inputs.network import count_nodes, make_topology
 
 TWO_PARTS = "1 2\n3 4\n4 5\n5 3\n"
 

@@ -14,7 +14,7 @@ from test_methods import K, P, costs
 
 import dsg_mpi
 from dsg_mpi import Impairments, InputError, data_cost, simulate, split_rows
-from dsg_mpi.costs.outline import Outline
+from dsg_mpi.core.outline import Outline
 from dsg_mpi.methods.newton import AutoNewton
 
 

@@ -12,8 +12,8 @@ from scipy import stats
 
 import dsg_mpi
 from dsg_mpi import InputError, paper_cost
-from dsg_mpi.network.dice import Draws
-from dsg_mpi.seeds import Stream
+from dsg_mpi.core.counter_random import Draws
+from dsg_mpi.core.seeds import Stream
 
 FILE = ROOT / "tests/programs/methods.py"
 sys.path.append(str(FILE.parent))

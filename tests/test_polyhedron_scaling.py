@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dsg_mpi import L1, Box, InputError, Polyhedron
-from dsg_mpi.costs.combining import combined
+from dsg_mpi.problems.costs.combining import combined
 
 
 def exact_projection(x, G, h):

@@ -5,8 +5,8 @@ import re
 import pytest
 
 import dsg_mpi
-from dsg_mpi.loop import loop
-from dsg_mpi.report import console
+from dsg_mpi.app import console
+from dsg_mpi.runtime.solver import solver as loop
 
 
 @pytest.mark.parametrize("style", ["lines", "bar"])

@@ -9,7 +9,7 @@ import pyproximal
 import pytest
 
 from dsg_mpi import L1, Ball, Box, GroupL1, InputError, Polyhedron, Simplex, paper_cost, regularized, simulate
-from dsg_mpi.costs.combining import combined
+from dsg_mpi.problems.costs.combining import combined
 
 RNG = np.random.default_rng(0)
 G, WEIGHTS = RNG.standard_normal((4, 6)), np.array([0, 0.5, 1, 1, 2, 3])

@@ -33,11 +33,11 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 import dsg_mpi
 from dsg_mpi import InputError, RunError, paper_cost
-from dsg_mpi.experiment.keywords import LaunchOptions, RunKeywords
-from dsg_mpi.experiment.model import SECTIONS
-from dsg_mpi.loop.listener import Progress
-from dsg_mpi.report.console import Estimate, bar_line
-from dsg_mpi.report.tables import plain_table, run_table
+from dsg_mpi.app.console import Estimate, bar_line
+from dsg_mpi.app.keywords import LaunchOptions, RunKeywords
+from dsg_mpi.core.options.experiment import SECTIONS
+from dsg_mpi.results.report.tables import plain_table, run_table
+from dsg_mpi.runtime.listener import Progress
 
 CANCER = ROOT / "examples/data/breast_cancer.csv"
 FRAME = pd.read_csv(CANCER, float_precision="round_trip")

@@ -8,13 +8,13 @@ from sklearn import datasets
 from test_newton import Own, deal, scikit
 
 from dsg_mpi import data_cost, quadratic_cost
-from dsg_mpi.costs.user import UserCost
-from dsg_mpi.group.base import Group
-from dsg_mpi.methods.advice import why_it_crawls
+from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.methods.auto import Auto
 from dsg_mpi.methods.newton import AutoNewton
-from dsg_mpi.observer.conditioning import measure_conditioning
-from dsg_mpi.observer.reference import ReferenceSearch, find_reference
+from dsg_mpi.problems.costs.user import UserCost
+from dsg_mpi.problems.reference.smooth_search import ReferenceSearch, find_reference
+from dsg_mpi.problems.verdict.advice import why_it_crawls
+from dsg_mpi.problems.verdict.conditioning import measure_conditioning
 
 
 def distance(x, expected):
@@ -96,8 +96,8 @@ def test_all_ranks_follow_a_search_that_stops_and_goes_on():
     program = (
         "import numpy as np, dsg_mpi\n"
         "comm = dsg_mpi.world()\n"
-        "from dsg_mpi.group.mpi import joined\n"
-        "from dsg_mpi.observer.reference import ReferenceSearch\n"
+        "from dsg_mpi.comm.groups.mpi import joined\n"
+        "from dsg_mpi.problems.reference.smooth_search import ReferenceSearch\n"
         "cost = dsg_mpi.quadratic_cost(np.diag(np.geomspace(1, 1e8, 410)), np.full(410, comm.rank + 1.0))\n"
         "with joined(comm) as group:\n"
         "    search = ReferenceSearch(group, [cost], np.zeros(410))\n"

@@ -5,7 +5,7 @@ import pytest
 from sklearn.datasets import load_wine
 
 import dsg_mpi
-from dsg_mpi.loop.listener import Listener
+from dsg_mpi.runtime.listener import Listener
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(600, 450))
@@ -15,11 +15,13 @@ HERE = {"engine": "local", "progress": "off"}
 
 @pytest.fixture
 def dear_gradients(monkeypatch):
-    monkeypatch.setattr("dsg_mpi.observer.optimum.SECONDS_AN_OPERATION", 1e-6)
+    monkeypatch.setattr("dsg_mpi.problems.reference.optimum.SECONDS_AN_OPERATION", 1e-6)
 
 
 def test_a_dear_search_is_skipped_for_the_gradient_norm(dear_gradients, monkeypatch):
-    monkeypatch.setattr("dsg_mpi.observer.total.TotalCost.gradient", lambda *arguments: pytest.fail("it searched"))
+    monkeypatch.setattr(
+        "dsg_mpi.problems.reference.total.TotalCost.gradient", lambda *arguments: pytest.fail("it searched")
+    )
     results = dsg_mpi.run(**DATA, **HERE)
     result = results["auto"]
     assert (results.optimum, result.relative_error, result.status) == (None, None, "converged")

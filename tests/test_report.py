@@ -14,16 +14,16 @@ from launching import assert_refused, dsg, execute, history, run
 from matplotlib.figure import Figure
 
 import dsg_mpi
-from dsg_mpi.report import gallery
-from dsg_mpi.report.convergence import history_figure
-from dsg_mpi.report.latex import latex_table
-from dsg_mpi.report.layout import node_positions
-from dsg_mpi.report.markup import markdown_table
-from dsg_mpi.report.network import network_figure, traffic_figure
-from dsg_mpi.report.page import report_page
-from dsg_mpi.report.steps import node_step_figure
-from dsg_mpi.report.style import house_style, line_style
 from dsg_mpi.results.prediction import OLDER
+from dsg_mpi.results.report import gallery
+from dsg_mpi.results.report.convergence import history_figure
+from dsg_mpi.results.report.latex import latex_table
+from dsg_mpi.results.report.layout import node_positions
+from dsg_mpi.results.report.markup import markdown_table
+from dsg_mpi.results.report.network import network_figure, traffic_figure
+from dsg_mpi.results.report.page import report_page
+from dsg_mpi.results.report.steps import node_step_figure
+from dsg_mpi.results.report.style import house_style, line_style
 from dsg_mpi.results.store import read_results
 
 LABELS = ["$x^$", "<script>alert(1)</script>", "東京", "R&D"]

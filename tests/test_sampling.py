@@ -16,12 +16,12 @@ from sklearn.linear_model import Lasso, LogisticRegression
 
 import dsg_mpi
 from dsg_mpi import InputError, data_cost, simulate, split_rows
-from dsg_mpi.checking.declarations import declarations
-from dsg_mpi.checking.trials import Trials
-from dsg_mpi.costs.base import LocalCost
-from dsg_mpi.costs.quadratic import Quadratic
+from dsg_mpi.app.checking.declarations import declarations
+from dsg_mpi.app.checking.trials import Trials
 from dsg_mpi.methods import METHODS, built_in
-from dsg_mpi.setup.plan import Choice
+from dsg_mpi.problems.costs.base import LocalCost
+from dsg_mpi.problems.costs.quadratic import Quadratic
+from dsg_mpi.runtime.setup.plan import Choice
 
 GRAPH = nx.Graph([(0, 1), (1, 2), (2, 0), (2, 3)])
 SIZES, L2, L, B, K = (7, 12, 3, 18), 0.1, 4.0, 4, 22

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from dsg_mpi import Impairments, Partition, paper_cost, simulate
-from dsg_mpi.costs.linear import LinearModel
-from dsg_mpi.costs.losses import LOSSES
-from dsg_mpi.costs.quadratic import Quadratic
 from dsg_mpi.methods import built_in
 from dsg_mpi.methods.tuning import PROBES
+from dsg_mpi.problems.costs.linear import LinearModel
+from dsg_mpi.problems.costs.losses import LOSSES
+from dsg_mpi.problems.costs.quadratic import Quadratic
 
 both = pytest.mark.parametrize("method", ["dsg-balanced", "auto"])
 

@@ -115,7 +115,7 @@ def test_a_single_rank_runs(tmp_path):
 
 
 def test_a_long_history_is_thinned_but_keeps_its_ends(monkeypatch):
-    monkeypatch.setattr("dsg_mpi.observer.history.EVERY_ITERATION_UP_TO", 100)
+    monkeypatch.setattr("dsg_mpi.runtime.monitors.history.EVERY_ITERATION_UP_TO", 100)
     result = simulate(costs(P), P.graph, method="nids", iterations=6401, tol=0)
     kept = result.history["iteration"]
     assert kept[:101].tolist() == list(range(101))

@@ -10,15 +10,15 @@ import numpy as np
 import pytest
 from launching import DSG, assert_refused, dsg, finish, started, wait_until
 
-from dsg_mpi.costs.quadratic import paper_cost
-from dsg_mpi.errors import InputError
-from dsg_mpi.experiment.model import RunOptions
-from dsg_mpi.studies import claims, paper
-from dsg_mpi.studies.best import Goal, best_of, best_table
-from dsg_mpi.studies.files import columns_of
-from dsg_mpi.studies.grid import DEFAULT_STEPS, parse_seeds, parse_steps, parse_values
-from dsg_mpi.studies.rows import Row
-from dsg_mpi.topology.families import generate
+from dsg_mpi.app.studies import claims, paper
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.graphs.families import generate
+from dsg_mpi.problems.costs.quadratic import paper_cost
+from dsg_mpi.results.sweeps.best import Goal, best_of, best_table
+from dsg_mpi.results.sweeps.files import columns_of
+from dsg_mpi.results.sweeps.grid import DEFAULT_STEPS, parse_seeds, parse_steps, parse_values
+from dsg_mpi.results.sweeps.rows import Row
 
 
 def rows_of(path):

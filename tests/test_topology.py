@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dsg_mpi import InputError
-from dsg_mpi.topology.build import build_topology, graphs_by_name
-from dsg_mpi.topology.families import generate
-from dsg_mpi.topology.graph import Graph
+from dsg_mpi.graphs.build import build_topology, graphs_by_name
+from dsg_mpi.graphs.families import generate
+from dsg_mpi.graphs.graph import Graph
 
 
 def as_networkx(graph):

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from types import TracebackType
 from typing import NoReturn
 
-from dsg_mpi.errors import DsgError
+from dsg_mpi.core.errors import DsgError
 from dsg_mpi.launch.environment import EXPECTED_RANKS
 
 GRACE = 1.0  # seconds for ranks that fail together to finish their own clean-up
@@ -71,7 +71,7 @@ def ranks_are_lost() -> bool:
     return _losses["any"]
 
 
-def outlast_threads(status: int) -> None:
+def exit_despite_threads(status: int) -> None:
     """Call as the command ends. Python waits for every thread that a user's code has left running."""
     if ranks_are_lost():
         _leave_the_rest(status)

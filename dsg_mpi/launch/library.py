@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.launch.ancestry import launcher_processes
 from dsg_mpi.launch.ending import abort_on_uncaught_errors
 from dsg_mpi.launch.environment import Launch, detect_launch, inherited_variables

@@ -13,7 +13,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.memory import RANK_BYTES, available_memory, require_room
 from dsg_mpi.launch import ulfm
 from dsg_mpi.launch.environment import (
     EXPECTED_RANKS,
@@ -23,7 +24,6 @@ from dsg_mpi.launch.environment import (
     terminal_width,
 )
 from dsg_mpi.launch.library import CHOICE
-from dsg_mpi.launch.memory import RANK_BYTES, available_memory, require_room
 from dsg_mpi.launch.shared_memory import fitting_settings, free_bytes, likely_shortage
 from dsg_mpi.launch.supervisor import AbruptEnd, Watcher, supervise
 from dsg_mpi.launch.threads import THREAD_VARIABLES, thread_environment

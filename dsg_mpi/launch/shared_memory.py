@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 
 MB = 2**20
 FOLDER = "/dev/shm"

@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import IO
 
-from dsg_mpi.errors import InputError, RunError
+from dsg_mpi.core.errors import InputError, RunError
 from dsg_mpi.launch.ancestry import birth, descendants
 from dsg_mpi.launch.ending import CUT_OFF, GIVING_UP
 from dsg_mpi.launch.signals import STOP_SIGNALS, handling

@@ -1,6 +1,6 @@
 """Whether an MPI goes on when a rank dies. That part of MPI is called ULFM: user-level failure mitigation."""
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.launch.supervisor import to_our_stderr
 from dsg_mpi.launch.ulfm_start import is_switched_on
 

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.launch.threads import set_variables
 
 START_TIMEOUT = "DSG_MPI_START_TIMEOUT"

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 
 if TYPE_CHECKING:
     from dsg_mpi.methods.base import Method

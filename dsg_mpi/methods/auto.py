@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dsg_mpi.core.node import Node, OnLinks, Scalar, Vector
 from dsg_mpi.methods.base import SYMMETRIC_FAULTS, Method
-from dsg_mpi.methods.node import Node, OnLinks, Scalar, Vector
 from dsg_mpi.methods.tuning import TunedState, first_load, mixed_sigma, move, probe_curvature
 
 COUPLING = 1.2  # bounds the largest eigenvalue of the link factors; NIDS is stable up to 4/3

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dsg_mpi.core.node import Node, Scalar, Vector
 from dsg_mpi.methods.base import SYMMETRIC_FAULTS, Method
-from dsg_mpi.methods.node import Node, Scalar, Vector
 from dsg_mpi.methods.tuning import TunedState, first_load, mixed_sigma, move, probe_curvature
 
 BALANCE = 1.8  # the ratio ‖r̄‖/‖s̄‖ that the rule steers toward

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
-from dsg_mpi.errors import InputError
-from dsg_mpi.methods.node import Node, Scalar, Vector
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.node import Node, Scalar, Vector
 from dsg_mpi.methods.settings import Settings
 
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from dsg_mpi.core.node import Node, Vector
 from dsg_mpi.methods.base import State
-from dsg_mpi.methods.node import Node, Vector
 from dsg_mpi.methods.safeguards import Safeguarded
 
 

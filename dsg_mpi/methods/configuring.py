@@ -5,8 +5,8 @@ import dataclasses
 import inspect
 from typing import Any
 
-from dsg_mpi.errors import InputError, UnusedSetting
-from dsg_mpi.experiment.fields import require_known_keys
+from dsg_mpi.core.errors import InputError, UnusedSetting
+from dsg_mpi.core.options.fields import require_known_keys
 from dsg_mpi.methods.base import ConstantStep, Method
 from dsg_mpi.methods.settings import Settings
 

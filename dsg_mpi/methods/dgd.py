@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from dsg_mpi.core.node import Node, Scalar, Vector
 from dsg_mpi.methods.base import ConstantStep, State
-from dsg_mpi.methods.node import Node, Scalar, Vector
 
 
 @dataclass

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.node import Node, Vector
 from dsg_mpi.methods.base import SYMMETRIC_FAULTS, ConstantStep
-from dsg_mpi.methods.node import Node, Vector
 from dsg_mpi.methods.tracking import TrackingState
 from dsg_mpi.methods.tuning import ROUNDING
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dsg_mpi.core.node import Node, Scalar, Vector
 from dsg_mpi.methods.base import SYMMETRIC_FAULTS, State
-from dsg_mpi.methods.node import Node, Scalar, Vector
 from dsg_mpi.methods.safeguards import Safeguarded
 
 

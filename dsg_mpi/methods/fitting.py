@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from typing import Self
 
-from dsg_mpi.costs.outline import Outline
+from dsg_mpi.core.outline import Outline
 from dsg_mpi.methods.base import Method, S
 
 

@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
-from dsg_mpi.costs.forms import Form
+from dsg_mpi.core.forms import Form
+from dsg_mpi.core.node import Node, Scalar, Vector
 from dsg_mpi.methods.auto import AutoState
 from dsg_mpi.methods.metric import MetricState
-from dsg_mpi.methods.node import Node, Scalar, Vector
 from dsg_mpi.methods.tuning import FLAT, heed_growth
 
 TOO_FAR = 4.0  # times the curvature that the step allowed for

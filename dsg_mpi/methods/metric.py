@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
-from dsg_mpi.costs.forms import Form
+from dsg_mpi.core.arrays import Floats
+from dsg_mpi.core.forms import Form
+from dsg_mpi.core.node import Node, Scalar, Vector
 from dsg_mpi.methods.base import State
-from dsg_mpi.methods.node import Node, Scalar, Vector
 
 MEMORY = 0.5  # the share of M that outlasts a refresh
 LENDING = 0.7  # the share of M that comes from the neighbours

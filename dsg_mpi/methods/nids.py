@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from dsg_mpi.core.node import Node, Vector
 from dsg_mpi.methods.base import SYMMETRIC_FAULTS, ConstantStep, State
-from dsg_mpi.methods.node import Node, Vector
 from dsg_mpi.methods.settings import Settings
 
 

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from dsg_mpi.core.node import Node, Vector
 from dsg_mpi.methods.base import Method, State
-from dsg_mpi.methods.node import Node, Vector
 from dsg_mpi.methods.settings import Settings
 
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from dsg_mpi.core.node import Node
 from dsg_mpi.methods.nids import Nids, NidsState
-from dsg_mpi.methods.node import Node
 
 
 @dataclass(frozen=True)

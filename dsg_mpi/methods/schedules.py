@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.node import Node, Vector
 from dsg_mpi.methods.base import Method
 from dsg_mpi.methods.configuring import settings_of
-from dsg_mpi.methods.node import Node, Vector
 
 CONSTANT = "constant"
 # The factor on the step at iteration k of K, counted from 0. It is never 0.

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from dsg_mpi.errors import InputError
-from dsg_mpi.experiment.fields import switch
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.options.fields import switch
 
 T = TypeVar("T")
 

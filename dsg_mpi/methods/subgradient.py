@@ -1,7 +1,7 @@
 """The distributed projected subgradient method (Nedić, Ozdaglar and Parrilo)."""
 
+from dsg_mpi.core.node import Node
 from dsg_mpi.methods.dgd import DgdState, DiminishingDgd
-from dsg_mpi.methods.node import Node
 
 
 class Subgradient(DiminishingDgd):

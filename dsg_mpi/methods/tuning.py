@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dsg_mpi.core.node import Node, OnLinks, Scalar, Vector, weighted_difference
 from dsg_mpi.methods.base import State
-from dsg_mpi.methods.node import Node, OnLinks, Scalar, Vector, weighted_difference
 
 PROBES = 6  # gradients spent on the first curvature estimate
 FLAT = 1e-150  # stands for no curvature at all: any neighbour's σ outweighs it

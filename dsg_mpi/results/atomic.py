@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from dsg_mpi.errors import RunError
+from dsg_mpi.core.errors import RunError
 
 _fences: list[Callable[[], None]] = []
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
+from dsg_mpi.core.arrays import Floats
 from dsg_mpi.inputs.data.shard import INTERCEPT, Schema
 from dsg_mpi.inputs.files.text import spreadsheet_text
 

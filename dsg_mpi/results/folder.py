@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.results.lock import FolderLock
 
 # What a command writes. Where a text is given, a file that holds it shows that the folder's files

@@ -8,7 +8,7 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 
 NAME = ".dsg-mpi.lock"
 BEAT = 1.0  # seconds

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats, Ints
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.arrays import Floats, Ints
+from dsg_mpi.core.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
     import torch
     from matplotlib.axes import Axes
 
-    from dsg_mpi.experiment.keywords import Data, File, Model, ReadingOptions
+    from dsg_mpi.app.keywords import Data, File, Model, ReadingOptions
     from dsg_mpi.inputs.data.shard import Schema
 
 Status: TypeAlias = Literal["converged", "max_iterations", "diverged", "interrupted", "stalled", "split"]
@@ -153,7 +153,7 @@ class Result:
         if self.module_state is None:
             cause = "diverged" if self.status == "diverged" else "trained no PyTorch model"
             raise InputError(f"{self.method} {cause}, so it has no weights to load. Use another run.")
-        from dsg_mpi.models.flat import tensors
+        from dsg_mpi.problems.models.flat import tensors
 
         return tensors(self.module_state)
 
@@ -258,7 +258,7 @@ class Results(Mapping[str, Result]):
         self, ax: "Axes | None" = None, x: str = "rounds", y: str | None = None, x_scale: XScale = "auto"
     ) -> "Axes":
         """Draw the history's column `y`, by default the error, against `x`. Without `ax`, on a new pyplot figure."""
-        from dsg_mpi.report.convergence import plot_results
+        from dsg_mpi.results.report.convergence import plot_results
 
         return plot_results(self, ax, x, y, x_scale)
 
@@ -271,21 +271,21 @@ class Results(Mapping[str, Result]):
 
     def report(self, folder: "File", *, x_scale: XScale = "auto") -> Path:
         """Write report.html and its figures, as `dsg-mpi report` does, and return the page's path."""
-        from dsg_mpi.report.page import write_report
+        from dsg_mpi.results.report.page import write_report
 
         if self.labels:
             write_report(Path(folder), self, x_scale)
         return Path(folder, "report.html")
 
     def __repr__(self) -> str:
-        from dsg_mpi.report.tables import plain_table, run_advice, run_table
+        from dsg_mpi.results.report.tables import plain_table, run_advice, run_table
 
         return "\n".join([plain_table(run_table(self)), *run_advice(self)])
 
     def _repr_html_(self) -> str:
         from html import escape
 
-        from dsg_mpi.report.markup import html_table
-        from dsg_mpi.report.tables import run_advice, run_table
+        from dsg_mpi.results.report.markup import html_table
+        from dsg_mpi.results.report.tables import run_advice, run_table
 
         return html_table(run_table(self)) + "".join(f"<p>{escape(text)}</p>" for text in run_advice(self))

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
-from dsg_mpi.errors import InputError
-from dsg_mpi.experiment.fields import require_known_keys
-from dsg_mpi.experiment.keywords import ReadingOptions
-from dsg_mpi.experiment.model import PROBLEMS, ProblemOptions
-from dsg_mpi.experiment.references import is_code, is_object
+from dsg_mpi.app.keywords import ReadingOptions
+from dsg_mpi.core.arrays import Floats
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.options.experiment import PROBLEMS, ProblemOptions
+from dsg_mpi.core.options.fields import require_known_keys
+from dsg_mpi.core.options.references import is_code, is_object
+from dsg_mpi.core.usercode import load_object
 from dsg_mpi.inputs.data.encode import encode, predictions
 from dsg_mpi.inputs.data.shard import DataOptions, Schema, Source
-from dsg_mpi.observer.held_out import linear_scores
+from dsg_mpi.problems.held_out import linear_scores
 from dsg_mpi.results.model import Result
-from dsg_mpi.setup.usercode import load_object
 
 OLDER = (
     "these results come from a release that did not store how the data was encoded, so they cannot predict. "
@@ -63,8 +63,8 @@ def _unfinished(result: Result) -> list[str]:
 
 
 def _trained_scores(schema: Schema, result: Result, maker: Any, seed: int) -> Callable[[Any, Floats], Floats]:
-    from dsg_mpi.models.building import build_module, module_scores
-    from dsg_mpi.models.flat import probes_differ
+    from dsg_mpi.problems.models.building import build_module, module_scores
+    from dsg_mpi.problems.models.flat import probes_differ
 
     if isinstance(maker, str):
         if is_object(maker):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.errors import InputError, require_format
+from dsg_mpi.core.errors import InputError, require_format
 from dsg_mpi.results.atomic import write_arrays
 
 FORMAT = 1

@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
-from dsg_mpi.errors import InputError, require_format
-from dsg_mpi.experiment.references import split_settings
-from dsg_mpi.experiment.stored import experiment_toml, upgraded
+from dsg_mpi.core.arrays import Floats
+from dsg_mpi.core.errors import InputError, require_format
+from dsg_mpi.core.options.references import split_settings
+from dsg_mpi.core.parallel import slices
 from dsg_mpi.inputs.data.shard import Schema
+from dsg_mpi.inputs.experiment_file import experiment_toml, upgraded
 from dsg_mpi.methods import NAME
-from dsg_mpi.parallel import slices
 from dsg_mpi.results.atomic import replacing, write_arrays, write_text
 from dsg_mpi.results.changes import REAL_DEATHS
 from dsg_mpi.results.folder import OutputFolder
@@ -128,7 +128,7 @@ def write_experiment(folder: Path, options: Mapping[str, Any]) -> None:
 
 def write_plot(folder: Path, results: Results) -> None:
     if any(run.history for run in results.runs):
-        from dsg_mpi.report.convergence import write_convergence_plot
+        from dsg_mpi.results.report.convergence import write_convergence_plot
 
         write_convergence_plot(folder / "convergence.png", results)
 

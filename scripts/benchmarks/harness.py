@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi import paper_cost
+from dsg_mpi.graphs.build import build_topology
+from dsg_mpi.graphs.families import generate
 from dsg_mpi.launch.mpiexec import find_launcher
-from dsg_mpi.topology.build import build_topology
-from dsg_mpi.topology.families import generate
 
 PROGRAMS = Path(__file__).with_name("programs")
 PRODUCT = [sys.executable, "-m", "dsg_mpi", "run"]

@@ -16,7 +16,7 @@ from namespace_hosts import missing_programs, missing_rights, namespace_hosts
 
 from benchmarks.harness import PROGRAMS, Rows, duration, iteration_seconds, medians, mpiexec, program
 from dsg_mpi import paper_cost, simulate
-from dsg_mpi.topology.families import generate
+from dsg_mpi.graphs.families import generate
 
 HEADER = ("model", "case", "predicted", "measured", "measured / predicted")
 FITTED_AT, CHECKED_AT = (10, 300, 3000, 30_000, 300_000), (10, 1000, 10_000, 100_000)

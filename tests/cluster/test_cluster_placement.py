@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dsg_mpi.topology.graph import Graph
-from dsg_mpi.topology.placement import crossing_share, place
+from dsg_mpi.graphs.graph import Graph
+from dsg_mpi.graphs.placement import crossing_share, place
 
 
 def crossing_links(graph, host_of_rank, node_of_rank):

@@ -15,7 +15,7 @@ from matplotlib.image import imsave
 from scipy import sparse
 from scipy.io import netcdf_file, savemat
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.foreign import refuse_foreign_format
 from dsg_mpi.inputs.files.grid import read_grid
 from dsg_mpi.inputs.files.matlab import is_matlab, read_matlab

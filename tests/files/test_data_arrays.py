@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn.datasets import load_svmlight_file
 from sklearn.preprocessing import StandardScaler
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data.load import load
 from dsg_mpi.inputs.data.quadratics import read_quadratics
 from dsg_mpi.inputs.data.shard import DataOptions

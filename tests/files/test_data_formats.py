@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 from scipy.io import arff, savemat
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data.encode import encode
 from dsg_mpi.inputs.data.load import load
 from dsg_mpi.inputs.data.quadratics import read_quadratics

@@ -10,7 +10,7 @@ import pyarrow.csv
 import pytest
 from scipy import sparse
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data.encode import predictions
 from dsg_mpi.inputs.data.load import load
 from dsg_mpi.inputs.data.shard import DataOptions

@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 from scipy.io import savemat
 
-from dsg_mpi import limits
-from dsg_mpi.errors import InputError
+from dsg_mpi.core import limits
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data.encode import encode, predictions
 from dsg_mpi.inputs.data.load import load
 from dsg_mpi.inputs.data.shard import DataOptions, Schema

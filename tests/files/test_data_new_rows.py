@@ -11,7 +11,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data.encode import encode, predictions
 from dsg_mpi.inputs.data.load import load
 from dsg_mpi.inputs.data.shard import DataOptions, Schema

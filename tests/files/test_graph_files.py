@@ -12,8 +12,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from dsg_mpi import limits
-from dsg_mpi.errors import InputError
+from dsg_mpi.core import limits
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.matrix import read_matrix
 from dsg_mpi.inputs.graphs.matrix import read_weights
 from dsg_mpi.inputs.graphs.read import read_graph

@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 from scipy import sparse
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.graphs.matrix import read_weights
 from dsg_mpi.inputs.graphs.read import read_graph
 

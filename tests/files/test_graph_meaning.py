@@ -6,13 +6,13 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from dsg_mpi.errors import InputError
-from dsg_mpi.experiment.model import Experiment
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.options.experiment import Experiment
+from dsg_mpi.graphs.build import build_topology
+from dsg_mpi.graphs.graph import Graph
+from dsg_mpi.graphs.weights import self_weights
 from dsg_mpi.inputs.graphs.read import read_graph
-from dsg_mpi.setup.network import make_topology
-from dsg_mpi.topology.build import build_topology
-from dsg_mpi.topology.graph import Graph
-from dsg_mpi.topology.weights import self_weights
+from dsg_mpi.inputs.network import make_topology
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data import profile
 from dsg_mpi.inputs.data.load import load
 from dsg_mpi.inputs.data.shard import DataOptions

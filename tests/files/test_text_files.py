@@ -12,8 +12,8 @@ import tomli_w
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from dsg_mpi import limits
-from dsg_mpi.errors import InputError
+from dsg_mpi.core import limits
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files import stream
 from dsg_mpi.inputs.files.hostfile import read_hostfile
 from dsg_mpi.inputs.files.numbers import parse_number

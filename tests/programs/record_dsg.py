@@ -7,8 +7,8 @@ import networkx as nx
 import numpy as np
 
 import dsg_mpi
-from dsg_mpi.costs.quadratic import Quadratic
 from dsg_mpi.methods.dsg import Dsg
+from dsg_mpi.problems.costs.quadratic import Quadratic
 
 folder, comm, states = Path(sys.argv[1]), dsg_mpi.world(), []
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data.agreement import Agree, across, merge_notes
 from dsg_mpi.inputs.data.dataset import Dataset, Part
 from dsg_mpi.inputs.data.formats import open_arrays

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
+from dsg_mpi.core.arrays import Floats
 from dsg_mpi.inputs.files.column import Column, NumberColumn
 
 # These are the ways in which programs print a number: 7, +7, 7.00, 7.25 and 7.250e+00. A float holds 15 digits.

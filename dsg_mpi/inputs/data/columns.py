@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.messages import listed, quoted
 from dsg_mpi.inputs.files.table import Table
 from dsg_mpi.inputs.files.text import folded

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, TypeAlias
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.grid import SPACES, WORKBOOK
 from dsg_mpi.inputs.files.messages import quoted
 from dsg_mpi.inputs.files.numbers import Mark, marks_that_fit

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.arrays import Floats
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data import memory
 from dsg_mpi.inputs.data.columns import Heading
 from dsg_mpi.inputs.data.dataset import Surprise, Surprises, surprise_notes

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dsg_mpi import limits
-from dsg_mpi.arrays import Floats
-from dsg_mpi.errors import InputError
+from dsg_mpi.core import limits
+from dsg_mpi.core.arrays import Floats
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data.dataset import Surprise, Surprises
 from dsg_mpi.inputs.data.levels import GAP, UNSEEN, Values, as_coded, level_codes
 from dsg_mpi.inputs.data.shard import Matching, Schema

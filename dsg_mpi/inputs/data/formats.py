@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data import memory
 from dsg_mpi.inputs.data.libsvm import is_libsvm
 from dsg_mpi.inputs.data.shard import DataOptions, Source

@@ -4,8 +4,8 @@ from numbers import Real
 
 import numpy as np
 
-from dsg_mpi.arrays import Bools
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.arrays import Bools
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data.dataset import Dataset, Part
 from dsg_mpi.inputs.data.levels import select
 from dsg_mpi.inputs.data.shard import DataOptions

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dsg_mpi.arrays import Bools, Floats, Ints
+from dsg_mpi.core.arrays import Bools, Floats, Ints
 from dsg_mpi.inputs.data.shard import Matching
 from dsg_mpi.inputs.files.column import Coded
 from dsg_mpi.inputs.files.messages import listed, quoted

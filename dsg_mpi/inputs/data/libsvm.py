@@ -9,9 +9,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from dsg_mpi import limits
-from dsg_mpi.arrays import Floats, Ints
-from dsg_mpi.errors import InputError
+from dsg_mpi.core import limits
+from dsg_mpi.core.arrays import Floats, Ints
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data.agreement import Agree, across, first
 from dsg_mpi.inputs.data.dataset import Dataset, Part
 from dsg_mpi.inputs.data.holdout import hold_out

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data import memory
 from dsg_mpi.inputs.data.agreement import Agree, T, across, alone, first, merge_notes
 from dsg_mpi.inputs.data.arrays import read_array_data

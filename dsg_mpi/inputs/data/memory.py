@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data.shard import Source
 from dsg_mpi.inputs.files.messages import quoted
 from dsg_mpi.inputs.files.npz import Arrays

@@ -8,8 +8,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats, Ints
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.arrays import Floats, Ints
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data.decimal_mark import Example
 from dsg_mpi.inputs.files.column import Column
 from dsg_mpi.inputs.files.messages import counted, quoted

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
-from dsg_mpi.costs.terms import Box, Polyhedron
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.arrays import Floats
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files import npz
 from dsg_mpi.inputs.files.stream import within_memory
+from dsg_mpi.problems.costs.regularizers import Box, Polyhedron
 
 
 def read_quadratics(

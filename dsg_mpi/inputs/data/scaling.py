@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
+from dsg_mpi.core.arrays import Floats
 from dsg_mpi.inputs.data.shard import Schema
 
 _CHUNK = 2**20  # values handled at once, so that no temporary is as large as the data

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
+from dsg_mpi.core.arrays import Floats
 
 INTERCEPT = "(intercept)"
 

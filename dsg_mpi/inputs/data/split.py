@@ -5,10 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats, Ints
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.arrays import Floats, Ints
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.limits import MAX_CLASSES
 from dsg_mpi.inputs.data.shard import Shard
-from dsg_mpi.limits import MAX_CLASSES
 
 _QUANTILE_BINS = 10
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files import npz
 from dsg_mpi.inputs.files.column import ValueType
 from dsg_mpi.inputs.files.idx import labels_file, read_idx

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dsg_mpi.arrays import Bools, Floats
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.arrays import Bools, Floats
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data.agreement import Agree, across, first, merge_notes
 from dsg_mpi.inputs.data.codes import Spellings, spellings_of
 from dsg_mpi.inputs.data.columns import Heading

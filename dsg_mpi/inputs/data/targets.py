@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.arrays import Floats
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.limits import MAX_CLASSES
 from dsg_mpi.inputs.data.agreement import Agree, across
 from dsg_mpi.inputs.data.dataset import Dataset, Surprise, Surprises
 from dsg_mpi.inputs.data.levels import GAP, UNSEEN, Levels, Values, as_coded, level_codes, merge_tallies, tally
 from dsg_mpi.inputs.data.shard import Schema
 from dsg_mpi.inputs.files.column import Coded
 from dsg_mpi.inputs.files.messages import quoted
-from dsg_mpi.limits import MAX_CLASSES
 
 _FEW_CLASSES = 20  # more than this, nearly all of them rare, is a measurement or an identifier
 

@@ -9,8 +9,8 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from dsg_mpi import limits
-from dsg_mpi.errors import InputError
+from dsg_mpi.core import limits
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.grid import Grid, Row
 from dsg_mpi.inputs.files.messages import counted, quoted
 from dsg_mpi.inputs.files.table import MISSING_NUMBER, Table, check_width, table_of_rows

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dsg_mpi.arrays import Bools
+from dsg_mpi.core.arrays import Bools
 from dsg_mpi.inputs.files.column import Cells, Coded, Column, NumberColumn, TextColumn
 from dsg_mpi.inputs.files.numbers import is_number
 from dsg_mpi.inputs.files.text import plain_cell

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dsg_mpi.arrays import Bools, Floats
+from dsg_mpi.core.arrays import Bools, Floats
 from dsg_mpi.inputs.files.arrow import bitmap, coded, filtered, offsets_of, to_numpy
 from dsg_mpi.inputs.files.column import Cells, Coded
 from dsg_mpi.inputs.files.numbers import Mark, is_number

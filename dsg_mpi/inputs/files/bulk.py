@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from dsg_mpi.arrays import Ints
+from dsg_mpi.core.arrays import Ints
 from dsg_mpi.inputs.files.arrow import filtered, offsets_of
 from dsg_mpi.inputs.files.arrow_cells import ArrowCells, converted
 from dsg_mpi.inputs.files.column import Cells

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from dsg_mpi.arrays import Bools, Floats, Ints
+from dsg_mpi.core.arrays import Bools, Floats, Ints
 from dsg_mpi.inputs.files.numbers import Mark, number_text, parse_number
 
 ValueType: TypeAlias = Literal["text", "boolean", "integer", "float"]

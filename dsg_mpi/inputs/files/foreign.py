@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.stream import first_bytes
 
 _EXPORT = "Export it as CSV or Parquet"

@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.foreign import refuse_foreign_format
 from dsg_mpi.inputs.files.lines import Lines
 from dsg_mpi.inputs.files.messages import quoted

@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from dsg_mpi import limits
-from dsg_mpi.errors import InputError
+from dsg_mpi.core import limits
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.messages import quoted
 from dsg_mpi.inputs.files.text import read_text
 

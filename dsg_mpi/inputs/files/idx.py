@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.stream import first_bytes, read_blocks
 
 _TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}

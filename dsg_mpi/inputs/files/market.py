@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi import limits
-from dsg_mpi.errors import InputError
+from dsg_mpi.core import limits
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.messages import quoted
 from dsg_mpi.inputs.files.numbers import parse_number
 from dsg_mpi.inputs.files.text import text_lines

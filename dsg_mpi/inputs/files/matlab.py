@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.foreign import refuse_foreign_format
 from dsg_mpi.inputs.files.stream import check_size, first_bytes, open_seekable, reporting_damage
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi import limits
-from dsg_mpi.errors import InputError
+from dsg_mpi.core import limits
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files import npz
 from dsg_mpi.inputs.files.grid import Grid, Row, read_grid, usual_width
 from dsg_mpi.inputs.files.market import is_matrix_market, read_matrix_market

@@ -7,9 +7,9 @@ from typing import IO, Any, TypeAlias
 
 import numpy as np
 
-from dsg_mpi import limits
-from dsg_mpi.arrays import Floats
-from dsg_mpi.errors import InputError
+from dsg_mpi.core import limits
+from dsg_mpi.core.arrays import Floats
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.messages import listed, quoted
 from dsg_mpi.inputs.files.stream import ZIP_MAGIC, check_size, first_bytes, open_seekable, reporting_damage
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi import limits
-from dsg_mpi.arrays import Ints
-from dsg_mpi.errors import InputError
+from dsg_mpi.core import limits
+from dsg_mpi.core.arrays import Ints
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.column import Cells, Column, TextColumn
 from dsg_mpi.inputs.files.grid import SPACES, WORKBOOK, Grid, Row, usual_width
 from dsg_mpi.inputs.files.messages import counted, quoted

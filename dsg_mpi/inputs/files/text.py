@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.foreign import refuse_foreign_format
 from dsg_mpi.inputs.files.messages import quoted
 from dsg_mpi.inputs.files.stream import ZIP_MAGIC, read_blocks, within_memory

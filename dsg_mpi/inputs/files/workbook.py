@@ -12,7 +12,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.messages import listed, quoted
 from dsg_mpi.inputs.files.numbers import Mark, is_number, marks_that_fit
 from dsg_mpi.inputs.files.stream import check_size, read_blocks

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.grid import Grid, Row, read_grid, split_lines
 from dsg_mpi.inputs.files.matrix import is_matrix_format, matrix_from_rows, read_labelled_matrix
 from dsg_mpi.inputs.files.numbers import is_number, parse_integer

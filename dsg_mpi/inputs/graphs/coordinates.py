@@ -4,15 +4,15 @@ from collections import Counter
 
 import numpy as np
 
-from dsg_mpi.arrays import Floats
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.arrays import Floats
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.graphs.geometry import pairs_within
 from dsg_mpi.inputs.files.grid import read_grid
 from dsg_mpi.inputs.files.matrix import is_matrix_format, parse_entry, read_matrix
 from dsg_mpi.inputs.files.messages import listed, quoted
 from dsg_mpi.inputs.files.numbers import parse_integer
 from dsg_mpi.inputs.files.table import Table, read_table
 from dsg_mpi.inputs.graphs.graph_file import GraphFile, Source, check_counts, column_named
-from dsg_mpi.topology.geometry import pairs_within
 
 X_NAMES = r"(pos|coord)?x(pos|coord|coordinate|m|km)?|easting|lon|lng|long|longitude"
 Y_NAMES = r"(pos|coord)?y(pos|coord|coordinate|m|km)?|northing|lat|latitude"

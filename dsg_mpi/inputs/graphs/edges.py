@@ -6,7 +6,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.grid import SPACES, Grid, Row, usual_width
 from dsg_mpi.inputs.files.messages import counted, listed, quoted
 from dsg_mpi.inputs.files.numbers import is_number, parse_integer

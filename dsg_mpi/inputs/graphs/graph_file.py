@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dsg_mpi import limits
-from dsg_mpi.arrays import Floats, Ints
-from dsg_mpi.errors import InputError
+from dsg_mpi.core import limits
+from dsg_mpi.core.arrays import Floats, Ints
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.messages import counted, listed, quoted
 from dsg_mpi.inputs.files.numbers import parse_integer
 from dsg_mpi.inputs.files.text import folded

@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.grid import SPACES
 from dsg_mpi.inputs.files.matrix import is_matrix_format
 from dsg_mpi.inputs.files.messages import quoted

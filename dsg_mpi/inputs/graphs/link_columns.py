@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.graphs.components import count_parts
+from dsg_mpi.graphs.graph import Graph
 from dsg_mpi.inputs.files.grid import Grid, Row
 from dsg_mpi.inputs.files.messages import listed, quoted
 from dsg_mpi.inputs.files.numbers import is_number, parse_integer, parse_number
 from dsg_mpi.inputs.files.text import folded
 from dsg_mpi.inputs.graphs.graph_file import column_named, label_key
-from dsg_mpi.topology.components import count_parts
-from dsg_mpi.topology.graph import Graph
 
 Pair = tuple[int, int]
 

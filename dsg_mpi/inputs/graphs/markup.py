@@ -12,8 +12,8 @@ from xml.etree import ElementTree
 import networkx
 import numpy as np
 
-from dsg_mpi.arrays import Floats, Ints
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.arrays import Floats, Ints
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.messages import listed, quoted
 from dsg_mpi.inputs.files.numbers import parse_integer
 from dsg_mpi.inputs.files.text import plain_spaces, text_blocks

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.matrix import LabelledMatrix, read_labelled_matrix
 from dsg_mpi.inputs.files.messages import quoted
 from dsg_mpi.inputs.graphs.graph_file import GraphFile, label_key, match_labels

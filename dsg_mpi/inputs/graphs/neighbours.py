@@ -6,7 +6,7 @@ Its own parsers would split the node (0, 1) in two, and could not name a faulty 
 import re
 from collections.abc import Iterator
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.grid import SPACES
 from dsg_mpi.inputs.files.messages import quoted
 from dsg_mpi.inputs.files.text import text_lines

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.messages import counted, quoted
 from dsg_mpi.inputs.files.numbers import number_text
 from dsg_mpi.inputs.files.text import plain_spaces, read_text

@@ -4,12 +4,12 @@ import importlib
 import re
 from pathlib import Path
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.options.graph_formats import FORMATS, UNREAD
 from dsg_mpi.inputs.files.foreign import refuse_foreign_format
 from dsg_mpi.inputs.files.messages import quoted
 from dsg_mpi.inputs.files.stream import within_memory
 from dsg_mpi.inputs.files.text import text_blocks
-from dsg_mpi.inputs.graphs.formats import FORMATS, UNREAD
 from dsg_mpi.inputs.graphs.graph_file import GraphFile, Source, assemble
 from dsg_mpi.inputs.graphs.lines import holds_lines, splits_lines
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.messages import quoted
 from dsg_mpi.inputs.files.numbers import parse_integer, parse_number
 from dsg_mpi.inputs.files.text import plain_spaces, text_lines

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.arrays import Bools, Floats, Ints
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.arrays import Bools, Floats, Ints
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.messages import counted, listed
 from dsg_mpi.inputs.matpower.costs import Segment, segments_of
 from dsg_mpi.inputs.matpower.script import Row, read_tables

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsg_mpi.errors import InputError
+from dsg_mpi.core.errors import InputError
 
 PIECEWISE, POLYNOMIAL = 1, 2
 ROUNDED = 1e-6  # Files round their costs, so a point may lie this share of the largest cost above a convex curve.

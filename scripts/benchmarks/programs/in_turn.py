@@ -12,16 +12,16 @@ import numpy as np
 from cheap_cost import Diagonal
 from mpi4py import MPI
 
-from dsg_mpi.costs.linear import LinearModel
-from dsg_mpi.costs.losses import LOSSES
-from dsg_mpi.costs.user import UserCost
-from dsg_mpi.fusion.choose import fused_step
-from dsg_mpi.loop.allocator import reuse_freed_arrays
+from dsg_mpi.comm.network.mpi import MpiNode
+from dsg_mpi.comm.watchdog import Watchdog
+from dsg_mpi.graphs.build import build_topology
+from dsg_mpi.graphs.families import generate
 from dsg_mpi.methods.dsg import Dsg
-from dsg_mpi.network.mpi import MpiNode
-from dsg_mpi.network.watch import Watch
-from dsg_mpi.topology.build import build_topology
-from dsg_mpi.topology.families import generate
+from dsg_mpi.problems.costs.linear import LinearModel
+from dsg_mpi.problems.costs.losses import LOSSES
+from dsg_mpi.problems.costs.user import UserCost
+from dsg_mpi.runtime.fusion.choose import fused_step
+from dsg_mpi.runtime.solver.allocator import reuse_freed_arrays
 
 TURNS = 30
 comm, count, rows = MPI.COMM_WORLD, int(sys.argv[1]), int(sys.argv[2])
@@ -30,7 +30,7 @@ method, rng, problems = Dsg(sigma_min=10.0, sigma_max=20.0, sigma_0=10.0), np.ra
 for _ in range(count):
     X = rng.random((rows, 50)) - 0.5
     ridge = LinearModel(X, X.sum(axis=1), LOSSES["ridge"](), all_rows=rows, l2_share=0.1)
-    node = MpiNode(view, ridge if rows else UserCost(Diagonal(comm.rank, comm.size), comm.rank), comm, Watch(comm))
+    node = MpiNode(view, ridge if rows else UserCost(Diagonal(comm.rank, comm.size), comm.rank), comm, Watchdog(comm))
     reuse_freed_arrays(node.dimension)
     state = method.init(node, np.zeros(node.dimension))
     problems.append((fused_step(method, node, state) or method.step, node, state))

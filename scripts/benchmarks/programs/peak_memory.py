@@ -13,11 +13,11 @@ def resident(field: str) -> int:
 
 iterating = 0
 if sys.argv[1:]:
-    from dsg_mpi.cli.main import main
+    from dsg_mpi.app.cli.main import main
     from dsg_mpi.launch.threads import limit_threads
 
     limit_threads()  # before NumPy loads, as in the command; afterwards it takes a search of every library
-    from dsg_mpi.loop.loop import Loop
+    from dsg_mpi.runtime.solver.solver import Loop
 
     def run_and_look(self: Loop, *arguments: object, run=Loop.run) -> None:
         global iterating

@@ -1,0 +1,42 @@
+"""`dsg-mpi report`."""
+
+from pathlib import Path
+
+from dsg_mpi.app.api import load
+from dsg_mpi.app.cli.arguments import Parser
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.results.report.comparison import folder_names, write_comparison
+from dsg_mpi.results.store import read_results
+from dsg_mpi.results.sweeps.files import holds_sweep
+
+
+def main(words: list[str]) -> int:
+    parser = Parser("report", "DIR...", "Write report.html, and PNG and PDF figures in figures/.")
+    parser.add_argument(
+        "folders", nargs="+", type=Path, metavar="DIR", help="the folder of a run or a sweep; or of several runs"
+    )
+    parser.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: into a lone DIR)")
+    parser.add_argument(
+        "--x-scale",
+        choices=("auto", "linear", "log"),
+        default="auto",
+        help="of the curves (default: linear, unless one would be too short to read)",
+    )
+    arguments = parser.parse_args(words)
+    folders, out = arguments.folders, arguments.out or arguments.folders[0]
+    for folder in folders:
+        if (folder / "reproduce.json").exists() and not (folder / "summary.json").exists() and not holds_sweep(folder):
+            raise InputError(
+                f"{folder} comes from `dsg-mpi reproduce`, which writes its own tables. Give another folder."
+            )
+    if len(folders) == 1:
+        page = load(folders[0]).report(out, x_scale=arguments.x_scale)
+    else:
+        for folder in filter(holds_sweep, folders):
+            raise InputError(f"{folder} holds a sweep, which has a report of its own. Give it alone.")
+        if not arguments.out:
+            raise InputError("a report on several runs needs a folder of its own. Name one with --out.")
+        sources = {name: read_results(folder) for name, folder in zip(folder_names(folders), folders, strict=True)}
+        page = write_comparison(out, sources, arguments.x_scale)
+    print(f"Wrote {page}, and its figures as PNG and PDF in {out / 'figures'}.")
+    return 0

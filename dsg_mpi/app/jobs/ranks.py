@@ -1,0 +1,56 @@
+"""Be one of the ranks that a launcher has started."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.options.experiment import Experiment
+from dsg_mpi.core.options.fields import flag
+from dsg_mpi.launch.ending import ranks_are_lost
+from dsg_mpi.launch.environment import detect_launch
+from dsg_mpi.launch.library import require_one_world, separate_worlds, world
+from dsg_mpi.launch.ulfm_start import require_ob1
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from dsg_mpi.comm.groups.base import Group
+
+ONE_PROCESS = "--engine local runs all nodes in one process. Start it without mpiexec."
+
+
+@contextmanager
+def join(comm: "MPI.Intracomm | None" = None) -> Iterator["Group"]:
+    """The group of `comm`, or of all ranks."""
+    comm = comm or world()  # before anything imports mpi4py.MPI, which would choose a library by itself
+    from mpi4py import MPI
+
+    from dsg_mpi.comm.groups.mpi import joined
+
+    if ranks_are_lost():
+        raise InputError("ranks were lost in an earlier run, and MPI cannot start another without them. Launch again.")
+    require_one_world(MPI.COMM_WORLD.size)
+    require_ob1()
+    with joined(comm) as group:
+        yield group
+
+
+def unused_launching(launching: dict[str, object]) -> list[str]:
+    """For the local engine. These are warnings, since a script may set the engine by a flag and the rest always."""
+    return [
+        f"{flag(name)} does nothing with --engine local, which starts no ranks."
+        for name in launching
+        if launching[name]
+    ]
+
+
+def require_fit(experiment: Experiment, ranks: int, launching: dict[str, object]) -> None:
+    """Refuse what cannot run on ranks that exist already."""
+    if experiment.run.engine == "local":
+        raise InputError(ONE_PROCESS)
+    if launching.get("hostfile"):
+        raise InputError("--hostfile comes too late under a launcher. Give it to mpiexec, or leave mpiexec out.")
+    launch = detect_launch()
+    if launch and launch.size is None and ranks == 1 and experiment.network.nodes != 1:
+        raise separate_worlds("does not say how many processes it started (if just one, pass -n 1)", 1)

@@ -1,0 +1,36 @@
+"""Tell the user how far a study has come, on standard error."""
+
+import time
+
+from dsg_mpi.app.console import Console, bar_line
+from dsg_mpi.runtime.listener import Warner
+
+
+class Tally(Console):
+    """Counts finished runs where `Console` counts iterations. If `silent`, it gives only Python's own warnings."""
+
+    def __init__(self, style: str, *, silent: bool = False) -> None:
+        super().__init__(style)
+        self._silent = silent
+
+    def show(self, text: str, *, warning: bool) -> None:
+        (Warner().show if self._silent else super().show)(text, warning=warning)
+
+    def start(self, total: int, unit: str, done: int = 0) -> None:
+        self._total, self._unit, self._done, self._began = total, unit, done, time.monotonic()
+        self._due = self._began + self._interval
+        if self._style == "bar":
+            self._draw("")
+
+    def advance(self, latest: str) -> None:
+        self._done += 1
+        if time.monotonic() >= self._due:
+            self._draw(latest)
+
+    def finish(self) -> None:
+        self._write("")
+
+    def _draw(self, latest: str) -> None:
+        facts = f"{self._done:,} of {self._total:,} in {time.monotonic() - self._began:.0f} s"
+        line = f"{self._unit.capitalize()}: {facts}; {latest}"
+        self._update(line, lambda width: bar_line(self._unit, self._done / self._total, facts, width))

@@ -1,0 +1,140 @@
+"""A sweep's runs: every method at every setting, in every case and on every seed."""
+
+import itertools
+from collections.abc import Generator, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+from dsg_mpi.app.studies.engines import Bench, run_on_ranks
+from dsg_mpi.core.options.experiment import Experiment, RunOptions, step_over_lipschitz
+from dsg_mpi.core.options.references import Objects
+from dsg_mpi.launch.signals import StopRequest
+from dsg_mpi.results.model import Result
+from dsg_mpi.results.sweeps.grid import Step, Value
+from dsg_mpi.results.sweeps.rows import OWN_STEP, Row, case_name, outcome
+from dsg_mpi.runtime.job.model import Interrupted
+
+
+@dataclass(frozen=True)
+class Case:
+    """One graph, with one value of each varied option. Methods are tuned for each case apart."""
+
+    graph: str
+    options: dict[str, Value]
+    experiment: Experiment
+    objects: Objects = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return case_name(self.graph, self.options)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One method at one setting."""
+
+    label: str  # of the method as the user named it
+    method: str  # as an experiment names it, with the varied settings
+    takes_step: bool
+    step: Step
+    settings: dict[str, Value]
+
+
+class Task(NamedTuple):
+    case: Case
+    seed: int
+    candidate: Candidate
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Its runs are numbered by case, then seed, then candidate. An instance is a case with a seed."""
+
+    cases: list[Case]
+    seeds: tuple[int, ...]
+    steps: tuple[Step, ...]
+    candidates: list[Candidate]
+
+    @property
+    def options(self) -> RunOptions:
+        return self.cases[0].experiment.run
+
+    @property
+    def size(self) -> int:
+        return len(self.cases) * len(self.seeds) * len(self.candidates)
+
+    def task(self, number: int) -> Task:
+        instance, candidate = divmod(number, len(self.candidates))
+        case, seed = divmod(instance, len(self.seeds))
+        return Task(self.cases[case], self.seeds[seed], self.candidates[candidate])
+
+    def by_instance(self, numbers: Iterable[int]) -> list[list[int]]:
+        return [list(group) for _, group in itertools.groupby(numbers, lambda number: number // len(self.candidates))]
+
+    def bench(self, case: Case, seed: int, request: StopRequest) -> Bench:
+        firsts = {each.label: each for each in reversed(self.candidates)}.values()
+        # With a step of the grid, since a method's own default may need an L that the costs lack.
+        step = next((each.step for each in self.candidates if each.takes_step), None)
+        methods = list(dict.fromkeys(each.method for each in firsts))[::-1]
+        return Bench(case.experiment.changed(seed=seed, step=step, method=methods), request, case.objects)
+
+    def row(self, number: int, bench: Bench, result: Result) -> Row:
+        case, seed, candidate = self.task(number)
+        value = result.parameters.get("alpha")
+        if multiple := step_over_lipschitz(candidate.step):
+            value = multiple / (result.constants.get("lipschitz") or bench.lipschitz)
+        elif candidate.step:
+            value = float(candidate.step)
+        step = str(candidate.step or OWN_STEP) if candidate.takes_step else None
+        about = case.graph, bench.nodes, bench.spectral_gap, seed, candidate.label, step, value
+        return Row(
+            *about, **outcome(result), error_kind=bench.error_kind, options=case.options, settings=candidate.settings
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        graphs = list(dict.fromkeys(case.graph for case in self.cases))
+        grid = {"graphs": graphs, "steps": list(self.steps), "seeds": list(self.seeds)}
+        grid["cases"] = [{"graph": case.graph, "options": case.options} for case in self.cases]
+        grid["candidates"] = list(map(vars, self.candidates))
+        return {"grid": grid, "experiments": {case.name: case.experiment.to_mapping() for case in self.cases}}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        grid, experiments = stored["grid"], map(Experiment.from_mapping, stored["experiments"].values())
+        cases = [Case(**case, experiment=each) for case, each in zip(grid["cases"], experiments, strict=True)]
+        return cls(cases, tuple(grid["seeds"]), tuple(grid["steps"]), [Candidate(**c) for c in grid["candidates"]])
+
+
+class Runner:
+    """Makes runs in this process. It keeps the latest instance, which the next run is likely to share."""
+
+    def __init__(self, sweep: Sweep, request: StopRequest) -> None:
+        self._sweep, self._request = sweep, request
+        self._benches: dict[tuple[str, int], Bench] = {}
+
+    def run(self, number: int) -> Row:
+        case, seed, candidate = self._sweep.task(number)
+        if (case.name, seed) not in self._benches:
+            self._benches.clear()
+            self._benches[case.name, seed] = self._sweep.bench(case, seed, self._request)
+        bench = self._benches[case.name, seed]
+        return self._sweep.row(number, bench, bench.run(candidate.method, step=candidate.step))
+
+
+def rows_on_ranks(
+    sweep: Sweep, numbers: list[int], request: StopRequest, launching: Mapping[str, Any]
+) -> Generator[tuple[int, Row], None, None]:
+    for group in sweep.by_instance(numbers):
+        case, seed, _ = sweep.task(group[0])
+        bench, candidates = sweep.bench(case, seed, request), {n: sweep.task(n).candidate for n in group}
+        # Launching costs more than most runs, so the methods that share a step share a launch.
+        for step in dict.fromkeys(each.step for each in candidates.values()):
+            if request.signal:
+                raise Interrupted(request.signal)
+            wanted = {number: each.method for number, each in candidates.items() if each.step == step}
+            methods = list(dict.fromkeys(wanted.values()))
+            runs, stopped = run_on_ranks(bench.experiment.changed(method=methods, step=step), case.objects, launching)
+            done = dict(zip(methods, runs, strict=False))
+            yield from ((n, sweep.row(n, bench, done[method])) for n, method in wanted.items() if method in done)
+            if stopped:
+                raise Interrupted(stopped)

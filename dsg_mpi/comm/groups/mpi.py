@@ -1,0 +1,206 @@
+"""The observer's plane over MPI."""
+
+import pickle
+import struct
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from itertools import chain, repeat
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from dsg_mpi.comm.groups.base import Group
+from dsg_mpi.comm.watchdog import SilenceError, Watchdog
+from dsg_mpi.core.arrays import Floats
+from dsg_mpi.core.errors import DsgError, RunError, describe
+from dsg_mpi.launch.ending import abort_job
+
+T = TypeVar("T")
+PIECE = 2**30  # MPI counts are 32-bit
+LARGE = 2**20  # bytes
+BRIEF = 0.002  # seconds to spin in set-up, where ranks mostly wait for one that is working
+
+
+class MpiGroup(Group):
+    """Set-up values go up and down one fixed binomial tree. So their sums never depend on the hosts,
+    and rank 0 needs log₂ n connections, not n.
+
+    `algorithm` is the other plane: a communicator for messages between neighbours, and nothing else.
+    """
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self.launched_rank, self.size, self.host = comm.rank, comm.size, MPI.Get_processor_name()
+        self._adopt(comm.Dup())
+
+    def _adopt(self, comm: Any) -> None:
+        self.observer: MPI.Intracomm = comm
+        self.algorithm: MPI.Intracomm = comm.Dup()
+        self.observer.Set_name("dsg-observer")
+        self.algorithm.Set_name("dsg-algorithm")
+        self.rank, self.watch = comm.rank, Watchdog(comm)
+        self._build_tree()
+
+    def _build_tree(self) -> None:
+        span = self.rank & -self.rank or self.size
+        steps = (1 << level for level in range(self.size.bit_length()))
+        self._children = [self.rank + step for step in steps if step < span and self.rank + step < self.size]
+        self._parent = self.rank - span
+
+    def renumber(self, node: int) -> None:
+        renumbered = self.observer.Split(0, node)
+        self.close()
+        self._adopt(renumbered)
+
+    def guard(self, neighbours: dict[int, str], timeout: float) -> None:
+        self.watch.guard(neighbours, timeout)
+
+    def without_timeout(self) -> AbstractContextManager[None]:
+        return self.watch.patient()
+
+    def close(self) -> None:
+        self.watch.guard({}, 0)
+        self.observer.Free()
+        self.algorithm.Free()
+
+    def _send(self, value: Any, rank: int) -> None:
+        """Large arrays go beside the pickle, from where they lie, and are never copied into it."""
+        apart: list[memoryview] = []
+
+        def keep_inside(buffer: pickle.PickleBuffer) -> bool:
+            if buffer.raw().nbytes < LARGE:
+                return True
+            apart.append(buffer.raw())
+            return False
+
+        data = pickle.dumps(value, protocol=5, buffer_callback=keep_inside)
+        head = b"".join(len(part).to_bytes(8) for part in apart) + data
+        parts = [struct.pack("2q", len(head), len(apart)), *_pieces([memoryview(head), *apart])]
+        self.watch.wait([self.observer.Isend(part, rank) for part in parts])
+        self.operations, self.bytes = self.operations + 1, self.bytes + sum(map(len, parts))
+
+    def _receive(self, rank: int) -> Any:
+        sizes = bytearray(16)
+        self.watch.wait([self.observer.Irecv(sizes, rank, 0)], spin=BRIEF)
+        length, count = struct.unpack("2q", sizes)
+        (head,) = self._fill([length], rank)
+        apart = self._fill([int.from_bytes(head[8 * k : 8 * k + 8]) for k in range(count)], rank)
+        return pickle.loads(head[8 * count :], buffers=apart)
+
+    def _fill(self, lengths: list[int], rank: int) -> list[memoryview]:
+        buffers = [np.empty(length, np.uint8).data for length in lengths]
+        self.watch.wait([self.observer.Irecv(piece, rank, 0) for piece in _pieces(buffers)])
+        return buffers
+
+    def _attempt(self, work: Callable[[], T]) -> T | DsgError:
+        try:
+            return work()
+        except (Exception, SystemExit) as error:
+            if isinstance(error, DsgError) and (error.shared or error.exit_status == 2):
+                return error
+            if isinstance(error, SilenceError | MPI.Exception):
+                raise  # Some rank will never take part in agreeing on this one.
+            return RunError(self.describe_failure(error))
+
+    def describe_failure(self, error: BaseException) -> str:
+        if isinstance(error, MPI.Exception) and error.error_class in (MPI.ERR_PROC_FAILED, MPI.ERR_PROC_FAILED_PENDING):
+            return "a rank has died. --survive carries a run through that, but not its set-up. Start it again."
+        node = f" (node {self.rank})" if self.rank != self.launched_rank else ""
+        return f"rank {self.launched_rank}{node} on {self.host}: {describe(error)}"
+
+    def _down(self, value: Any) -> Any:
+        if self.rank:
+            value = self._receive(self._parent)
+        for child in reversed(self._children):
+            self._send(value, child)
+        if isinstance(value, DsgError):
+            value.shared = True
+            raise value
+        return value
+
+    def allreduce(self, work: Callable[[], T], merge: Callable[[T, T], T]) -> T:
+        value: Any = self._attempt(work)
+        for child in self._children:
+            theirs = self._receive(child)
+            if not isinstance(value, DsgError):
+                value = theirs if isinstance(theirs, DsgError) else self._attempt(lambda: merge(value, theirs))  # noqa: B023
+        if self.rank:
+            self._send(value, self._parent)
+        return self._down(value)
+
+    def each(self, work: Callable[[], T]) -> T:
+        own: list[T] = []
+        self.allreduce(lambda: own.append(work()), lambda a, b: None)
+        return own[0]
+
+    def broadcast(self, work: Callable[[], T]) -> T:
+        return self._down(self._attempt(work) if self.rank == 0 else None)
+
+    def _route(self) -> Iterator[int]:
+        """For each rank below this one in the tree, in order, the child that leads to it."""
+        for child in self._children:
+            yield from repeat(child, min(child - self.rank, self.size - child))
+
+    def scatter(self, work: Callable[[], Iterable[T]]) -> list[T]:
+        # Items pass one at a time, so no rank holds more than its own and one other.
+        items: Any = self._attempt(lambda: iter(work())) if self.rank == 0 else None
+
+        def take() -> Any:
+            nonlocal items
+            if self.rank:
+                return self._receive(self._parent)
+            item = items if isinstance(items, DsgError) else self._attempt(lambda: next(items))
+            items = item if isinstance(item, DsgError) else items
+            return item
+
+        own = take()
+        for child in self._route():
+            self._send(take(), child)
+        self.broadcast(lambda: items if isinstance(items, DsgError) else None)
+        return [own]
+
+    def gather(self, rows: Any) -> Any:
+        parts = chain([rows], map(self._receive, self._route()))
+        if self.rank == 0:
+            return np.concatenate(list(parts))
+        for part in parts:
+            self._send(part, self._parent)
+        return None
+
+    def start_sum(self, values: Floats) -> Callable[[], None]:
+        return self._started(self.observer.Iallreduce(MPI.IN_PLACE, values), values)
+
+    def start_maximum(self, values: Floats) -> Callable[[], None]:
+        source, target = (values, None) if self.rank else (MPI.IN_PLACE, values)
+        return self._started(self.observer.Ireduce(source, target, MPI.MAX), values)
+
+    def _started(self, request: MPI.Request, values: Floats) -> Callable[[], None]:
+        self.operations, self.bytes = self.operations + 1, self.bytes + values.nbytes
+        return lambda: self.watch.wait([request])
+
+    def synchronize(self) -> None:
+        self.watch.wait([self.observer.Ibarrier()], spin=1.0)
+        self.operations += 1
+
+    def abort(self, error: BaseException) -> NoReturn:
+        """End the whole job for an error that the other ranks know nothing of."""
+        abort_job(self.rank, lambda: print(f"\ndsg-mpi: error: {self.describe_failure(error)}", file=sys.stderr))
+
+
+def _pieces(buffers: list[memoryview]) -> list[memoryview]:
+    return [buffer[at : at + PIECE] for buffer in buffers for at in range(0, len(buffer), PIECE)]
+
+
+@contextmanager
+def joined(comm: MPI.Intracomm) -> Iterator[MpiGroup]:
+    """A group on `comm`, in which no failure of one rank leaves the others waiting."""
+    group = MpiGroup(comm)
+    try:
+        yield group
+    except BaseException as error:
+        if group.size > 1 and not getattr(error, "shared", False):
+            group.abort(error)
+        raise
+    finally:
+        group.close()

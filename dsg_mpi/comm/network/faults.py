@@ -1,0 +1,180 @@
+"""Which links and nodes are down in each round, what is lost, and how long things take.
+
+Every draw is a hash of the seed, the round and the link. So both ends of a link agree without
+talking, both engines draw alike, and a resumed run draws as the unbroken one would have.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dsg_mpi.core.arrays import Bools, Floats, Ints
+from dsg_mpi.core.counter_random import CounterGenerator
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.options.impairments import Impairments
+from dsg_mpi.core.seeds import Stream
+from dsg_mpi.core.view import View
+from dsg_mpi.graphs.graph import Graph
+
+
+def with_ranks(impairments: Impairments, graph: Graph) -> Impairments:
+    """Replace the labels of single nodes by their ranks, checking that they and their links exist."""
+    ranks = {label: rank for rank, label in enumerate(graph.labels)}
+
+    def rank(label: str | int) -> int:
+        if str(label) not in ranks:
+            known = graph.name_nodes(range(graph.size))
+            raise InputError(f"an impairment names node '{label}', but the graph has only {known}.")
+        return ranks[str(label)]
+
+    for fault in impairments.link:
+        a, b = map(rank, fault.between)
+        if b * graph.size + a not in graph.keys and (fault.one_way or a * graph.size + b not in graph.keys):
+            raise InputError(
+                f"a [[link]] joins {' and '.join(map(str, fault.between))}, but the graph has no such link."
+            )
+    return replace(
+        impairments,
+        link=[replace(fault, between=[*map(rank, fault.between)]) for fault in impairments.link],
+        node=[replace(fault, name=rank(fault.name)) for fault in impairments.node],
+        partition=[
+            replace(cut, nodes=[*map(rank, cut.nodes)] or range(graph.size // 2)) for cut in impairments.partition
+        ],
+    )
+
+
+@dataclass
+class Outages:
+    """Two-state Markov chains that are down a `share` of the time, for spells of mean `length`.
+
+    A length of 0 makes every tick independent.
+    """
+
+    generator: CounterGenerator
+    share: Floats
+    length: Floats
+
+    def __post_init__(self) -> None:
+        recover = np.where(self.length > 0, 1 / np.maximum(self.length, 1), 1 - self.share)
+        self._stay, self._fall = 1 - recover, recover * self.share / (1 - self.share)
+        self.clock, self.down = 0, self.generator(0) < self.share
+
+    def at(self, clock: int) -> Bools:
+        while self.clock < clock:
+            self.clock += 1
+            self.down = self.generator(self.clock) < np.where(self.down, self._stay, self._fall)
+        return self.down
+
+
+class Faults:
+    """The impairments as they touch one process's links. `impairments` names nodes by rank."""
+
+    def __init__(self, view: View, impairments: Impairments, *, seed: int, graph_period: int, begun: int = 0) -> None:
+        def generator(stream: Stream, names: Ints) -> CounterGenerator:
+            return CounterGenerator(seed, stream, names, begun)
+
+        self._impairments, self._period, self._size = impairments, graph_period, view.size
+        incoming, outgoing = view.incoming, view.outgoing
+        # Links are listed incoming first, then outgoing.
+        self._split = len(incoming)
+        senders = np.concatenate([incoming.far, outgoing.own])
+        receivers = np.concatenate([incoming.own, outgoing.far])
+        self._weights = np.hstack([incoming.weights, outgoing.weights])
+        self._arcs = senders * view.size + receivers
+        self._cuts = []
+        for cut in impairments.partition:
+            side = np.array(cut.nodes, dtype=np.int64)
+            self._cuts.append((cut, np.isin(senders, side) != np.isin(receivers, side)))
+
+        edges = np.minimum(senders, receivers) * view.size + np.maximum(senders, receivers)
+        self._outages = Outages(generator(Stream.FAILURE, edges), *map(self._on_links, ("link_failure", "burst")))
+        self._loss = self._on_links("packet_loss")[: self._split]
+        self._loss_dice = generator(Stream.LOSS, self._arcs[: self._split])
+        self._delay, self._jitter, bandwidth = (
+            self._on_links(n)[self._split :] for n in ("delay", "jitter", "bandwidth")
+        )
+        self._seconds_a_byte = 8e-6 / np.where(bandwidth > 0, bandwidth, np.inf)
+        self._jitter_dice = generator(Stream.JITTER, self._arcs[self._split :])
+
+        # A node follows its neighbours' sleep too, as both ends of a link know that it is down.
+        self._nodes = np.unique(np.concatenate([senders, receivers, view.nodes]))
+        self._ends = np.searchsorted(self._nodes, [senders, receivers])
+        self._own = np.searchsorted(self._nodes, view.nodes)
+        self._naps = Outages(generator(Stream.SLEEP, self._nodes), *map(self._on_nodes, ("sleep", "sleep_length")))
+        self._stall, self._stall_time, self._slow = (
+            float(self._on_nodes(name)[self._own[0]]) for name in ("stall", "stall_time", "slow")
+        )
+        self._stall_dice = generator(Stream.STALL, np.array(view.nodes[:1]))
+        self.sleepy = impairments.anywhere("sleep", "asleep")
+        self._awake_links: Any = np.ones(len(senders), dtype=bool)
+
+    def _on_links(self, name: str) -> Floats:
+        own = {}
+        for fault in self._impairments.link:
+            a, b = map(int, fault.between)
+            arcs = [a * self._size + b] if fault.one_way else [a * self._size + b, b * self._size + a]
+            if getattr(fault, name) is not None:
+                own.update(dict.fromkeys(arcs, getattr(fault, name)))
+        usual = getattr(self._impairments, name) or 0.0
+        return (
+            np.array([own.get(arc, usual) for arc in self._arcs.tolist()]) if own else np.full(len(self._arcs), usual)
+        )
+
+    def _on_nodes(self, name: str) -> Floats:
+        values = np.full(len(self._nodes), getattr(self._impairments, name) or 0.0)
+        for fault in self._impairments.node:
+            if getattr(fault, name) is not None:
+                values[self._nodes == int(fault.name)] = getattr(fault, name)
+        return values
+
+    def begin_iteration(self, iteration: int) -> Bools | None:
+        """Return which of this process's nodes sleep through the iteration, if any do."""
+        if not self.sleepy:
+            return None
+        asleep = self._naps.at(iteration)
+        for fault in self._impairments.node:
+            if _within(iteration, iteration, fault.asleep):
+                asleep = asleep | (self._nodes == int(fault.name))
+        self._awake_links = ~asleep[self._ends].any(axis=0)
+        return asleep[self._own] if asleep[self._own].any() else None
+
+    def links(self, round_: int) -> tuple[Floats, Bools]:
+        """Return the weight of each incoming link, 0 if it is down, and which outgoing links are up."""
+        up = self._awake_links & ~self._outages.at(round_)
+        for cut, crossing in self._cuts:
+            if cut.start <= round_ < cut.start + cut.rounds:
+                up &= ~crossing
+        weights = self._weights[round_ // self._period % len(self._weights)] * up
+        return weights[: self._split], weights[self._split :] != 0
+
+    def cut_between(self, first: int, last: int) -> bool:
+        """Whether a partition takes one of these links down in any of the rounds `first` to `last`."""
+        return any(_within(first, last, [(cut.start, cut.rounds)]) and crossing.any() for cut, crossing in self._cuts)
+
+    def lost(self, round_: int) -> Bools:
+        return self._loss_dice(round_) < self._loss
+
+    def travel_seconds(self, round_: int, size: int) -> Floats:
+        return (self._delay + self._jitter * self._jitter_dice(round_)) / 1000 + size * self._seconds_a_byte
+
+    def stall_seconds(self, iteration: int) -> float:
+        """Drawn by iteration, not by update, so that a run meets the same stalls with and without asynchrony."""
+        return self._stall_time / 1000 if self._stall and self._stall_dice(iteration)[0] < self._stall else 0.0
+
+    @property
+    def slow_seconds(self) -> float:
+        return self._slow / 1000
+
+    def snapshot(self) -> dict[str, Any]:
+        chains = {"outages": self._outages, "naps": self._naps}
+        return {f"{name}.{part}": getattr(chain, part) for name, chain in chains.items() for part in ("clock", "down")}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        for name, chain in (("outages", self._outages), ("naps", self._naps)):
+            chain.clock, chain.down = saved[f"{name}.clock"], saved[f"{name}.down"]
+
+
+def _within(first: int, last: int, spans: Sequence[tuple[int, int]]) -> bool:
+    return any(start <= last and first < start + length for start, length in spans)

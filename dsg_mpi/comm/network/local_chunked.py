@@ -1,0 +1,176 @@
+"""A large network in one process. Work on links goes piece by piece, in the cache and on several cores."""
+
+import copy
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from dsg_mpi.comm.network.local import LocalNode
+from dsg_mpi.core.arrays import Floats, Ints
+from dsg_mpi.core.node import OnLinks
+from dsg_mpi.core.parallel import for_each
+from dsg_mpi.core.view import Links, View
+from dsg_mpi.problems.costs.base import LocalCost
+
+PIECE_LINKS, PIECE_ENTRIES = 2**16, 2**20  # about the most links in a piece, and the most links × d
+CACHED = 2**18  # entries, which stay in the cache in any order
+MANY_PIECES = 16  # from which a plain product with W gains by threads
+CLOSER = 4  # times; a new order must bring neighbours this much closer, as every value is moved there and back
+
+
+class Piece:
+    """Some nodes that lie close together in the graph, and their incoming links.
+
+    A node's *place* is its position in an order that keeps neighbours close, so that their values share the cache.
+    """
+
+    def __init__(self, rows: slice, order: Ints, places: Ints, starts: Ints, links: Links) -> None:
+        self.rows, self.nodes = rows, order[rows]
+        self._firsts = starts[self.nodes]
+        self.degrees = starts[self.nodes + 1] - self._firsts
+        self._starts = np.concatenate([[0], np.cumsum(self.degrees)])
+        own = self.links()
+        self.far, self.weights = places.take(links.far.take(own)), links.weights[0].take(own)[:, None]
+        self._apart = sparse.csr_array((self.weights[:, 0], self.far, self._starts), (len(self.nodes), len(order)))
+        self.load = self.add_up(self.weights)
+
+    def links(self) -> Ints:
+        """Their numbers in the whole network."""
+        return np.repeat(self._firsts - self._starts[:-1], self.degrees) + np.arange(self._starts[-1])
+
+    @cached_property
+    def rows_of_w(self) -> Any:
+        nodes = np.arange(len(self.nodes) + 1)
+        return self._apart + sparse.csr_array(
+            (1 - self.load[:, 0], self.rows.start + nodes[:-1], nodes), self._apart.shape
+        )
+
+    def add_up(self, terms: Floats) -> Floats:
+        if terms.shape[1] == 1:
+            return np.add.reduceat(terms[:, 0], self._starts[:-1], dtype=float)[:, None]
+        return sparse.csr_array((np.ones(len(terms)), np.arange(len(terms)), self._starts)) @ terms
+
+    def times(self, weights: Floats, placed: Floats) -> Floats:
+        """Σ_j c_ij v_j."""
+        matrix = copy.copy(self._apart)
+        matrix.data = np.ascontiguousarray(weights[:, 0], dtype=float)
+        return matrix @ placed
+
+
+class Sent(Sequence[Floats]):
+    """An `OnLinks` that holds a row for each node, by place. It makes a row for each link only when asked."""
+
+    def __init__(self, placed: Floats, places: Ints, links: Links) -> None:
+        self.placed, self._places, self._links = placed, places, links
+
+    @cached_property
+    def mine(self) -> Floats:
+        return self.placed.take(self._places, axis=0).take(self._links.own, axis=0)
+
+    @cached_property
+    def theirs(self) -> Floats:
+        return self.placed.take(self._places, axis=0).take(self._links.far, axis=0)
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, index: Any) -> Any:
+        return (self.mine, self.theirs)[index]
+
+
+class PiecewiseNode(LocalNode):
+    """Every node must have an incoming link."""
+
+    def __init__(self, view: View, costs: Sequence[LocalCost]) -> None:
+        super().__init__(view, costs)
+        links, n = view.incoming, view.size
+        starts = np.searchsorted(links.own, np.arange(n + 1))
+        closer = _closer_order(view, starts) if n * self.dimension > CACHED else None
+        self._reordered, self._order = closer is not None, np.arange(n) if closer is None else closer
+        self._places = np.argsort(self._order)
+        filled = np.cumsum(np.diff(starts)[self._order]) // max(min(PIECE_LINKS, PIECE_ENTRIES // self.dimension), 1)
+        cuts = pairwise([0, *(1 + np.flatnonzero(np.diff(filled))).tolist(), n])
+        self._pieces = [Piece(slice(*cut), self._order, self._places, starts, links) for cut in cuts]
+        self._loads = self._by_pieces(lambda piece: piece.load)
+        self._sum_whole = self.sum_links
+        vars(self).update(sum_links=self._sum, total_links=self._sum)
+
+    def keep(self, value: Floats) -> Floats:
+        return value.astype(float, copy=False).take(self._order, axis=0) if self._reordered else super().keep(value)
+
+    def mixed_rows(self) -> tuple[Floats, ...]:
+        if not self._reordered and len(self._pieces) < MANY_PIECES:
+            return super().mixed_rows()
+        return tuple(map(self._mix, self._values))
+
+    def _mix(self, placed: Floats) -> Floats:
+        return self._by_pieces(lambda piece: piece.rows_of_w @ placed)
+
+    def received(self) -> tuple[Any, ...]:
+        return tuple(Sent(placed, self._places, self._links) for placed in self._values)
+
+    def disagreement(self) -> Floats:
+        return -self.pull(self.received()[0], self.weights)
+
+    def pull(self, value: Any, weights: Any, *arguments: Any) -> Floats:
+        """As Σ_j c_ij (v_j − z) − (Σ_j c_ij)(v_i − z), which is one sparse product.
+
+        z is a typical v. So rounding shrinks with the disagreement, and is 0 at consensus.
+        """
+        if not isinstance(value, Sent):
+            return super().pull(value, weights, *arguments)
+        a, b, c = value.placed[np.arange(1, 4) * self.view.size // 4]
+        median = np.clip(a, np.minimum(b, c), np.maximum(b, c))
+        apart = value.placed - np.where(np.isfinite(median), median, 0.0)
+
+        def of_piece(piece: Piece) -> Floats:
+            factors = self._on_piece(piece, weights, arguments)
+            if factors.shape[1] > 1:
+                mine, theirs = self._cut(value, piece)
+                return piece.add_up(factors * (theirs - mine))
+            pulled = piece.times(factors, apart)
+            pulled -= (piece.load if factors is piece.weights else piece.add_up(factors)) * apart[piece.rows]
+            return pulled
+
+        return self._by_pieces(of_piece)
+
+    def _sum(self, terms: Any, *arguments: Any) -> Floats:
+        if arguments:
+            return self._by_pieces(lambda piece: piece.add_up(self._on_piece(piece, terms, arguments)))
+        return self._loads.copy() if terms is self.weights else self._sum_whole(terms)
+
+    def _on_piece(self, piece: Piece, terms: Any, arguments: tuple[Any, ...]) -> Floats:
+        return terms(*(self._cut(each, piece) for each in arguments)) if arguments else self._cut(terms, piece)
+
+    def _cut(self, given: Any, piece: Piece) -> Any:
+        """The part of something on links that belongs to one piece."""
+        if given is self.weights:
+            return piece.weights
+        if isinstance(given, Sent):
+            mine = given.placed[piece.rows].repeat(piece.degrees, axis=0)
+            return OnLinks(mine, given.placed.take(piece.far, axis=0))
+        if isinstance(given, OnLinks):
+            return OnLinks(*(self._cut(side, piece) for side in given))
+        return given.take(piece.links(), axis=0) if np.ndim(given) > 1 else given
+
+    def _by_pieces(self, work: Callable[[Piece], Floats]) -> Floats:
+        """Join the pieces' rows, in the nodes' own order."""
+        parts: dict[Piece, Floats] = {}
+        for_each(lambda piece: parts.update({piece: work(piece)}), self._pieces)
+        placed = np.concatenate([parts[piece] for piece in self._pieces]) if len(parts) > 1 else parts[self._pieces[0]]
+        return placed.take(self._places, axis=0) if self._reordered else placed
+
+
+def _closer_order(view: View, starts: Ints) -> Ints | None:
+    """The nodes in an order that keeps neighbours close. None where their own order is about as good."""
+    links, n = view.incoming, view.size
+    pattern = sparse.csr_array((np.ones(len(links), np.int8), links.far, starts), (n, n))
+    order = reverse_cuthill_mckee(pattern, symmetric_mode=not view.directed).astype(np.int64)
+    some = slice(None, None, 1 + len(links) // PIECE_LINKS)
+    own, far, places = links.own[some], links.far[some], np.argsort(order)
+    return order if CLOSER * np.median(abs(places[own] - places[far])) < np.median(abs(own - far)) else None

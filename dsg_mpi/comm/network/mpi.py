@@ -1,0 +1,129 @@
+"""The fast path: one packed message a neighbour a round, over persistent requests."""
+
+from collections.abc import Callable
+from operator import itemgetter
+from os import sched_yield
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from dsg_mpi.comm.network.base import FLAG_BYTES, NetworkNode, columns_of
+from dsg_mpi.comm.network.side_messages import trade_parcels
+from dsg_mpi.comm.watchdog import Watchdog
+from dsg_mpi.core.arrays import Floats, Ints
+from dsg_mpi.core.node import OnLinks
+from dsg_mpi.core.view import View
+from dsg_mpi.problems.costs.base import LocalCost
+
+start_all = MPI.Prequest.Startall
+QUICK_TURNS = 1000  # before a wait is worth timing
+
+
+class Channel:
+    """Requests over the buffers of one round. Row 0 is the node's own message, and each row ends in the word."""
+
+    def __init__(self, rows: Floats, view: View, comm: MPI.Intracomm) -> None:
+        words = rows.view(np.uint8)[:, -FLAG_BYTES:].view(np.float64)[:, 0]  # also behind narrower numbers
+        self.words: Any = words.data if words.flags.aligned else words  # a memoryview reads and writes floats quickest
+        self.requests = [
+            *(comm.Recv_init(row, j) for row, j in zip(rows[1:], view.incoming.far.tolist(), strict=True)),
+            *(comm.Send_init(rows[0], j) for j in view.outgoing.far.tolist()),
+        ]
+        self.bytes = rows[0].nbytes * len(view.outgoing)
+
+
+class Layout:
+    """Where the values of one kind of message lie in a channel."""
+
+    def __init__(self, node: "MpiNode", values: tuple[Any, ...]) -> None:
+        columns, dtype = columns_of([*map(node.as_rows, values)]), node.row_of_w.dtype
+        rows = self.rows = np.zeros((len(node.row_of_w), columns[-1].stop + FLAG_BYTES // dtype.itemsize), dtype)
+        self.channel = node.open_channel(rows)
+        self.slots = [rows[0, part] for part in columns]
+        self.on_links = tuple(
+            OnLinks(np.broadcast_to(rows[0, part], rows[1:, part].shape), rows[1:, part]) for part in columns
+        )
+        # One C call cuts a mixed row into its values.
+        places = [part if np.ndim(value) else part.start for part, value in zip(columns, values, strict=True)]
+        self.split = itemgetter(*places) if len(places) > 1 else lambda row: (row[places[0]],)
+
+
+class MpiNode(NetworkNode):
+    """Neighbours are always summed in the order of their ranks, so a run repeats bit for bit."""
+
+    def __init__(self, view: View, cost: LocalCost, comm: MPI.Intracomm, watch: Watchdog) -> None:
+        super().__init__(view, [cost], stacked=False)
+        self.comm, self._watch = comm, watch
+        weights = view.incoming.weights[0]
+        self._link_weights = weights.astype(cost.dtype)
+        self.row_of_w = np.concatenate([[1 - weights.sum()], weights], dtype=cost.dtype)
+        self._links = len(view.outgoing)
+        self._channels: list[Channel] = []
+        self._layouts: dict[tuple[Any, ...], Layout] = {}
+
+    def open_channel(self, rows: Floats) -> Channel:
+        self._channels.append(Channel(rows, self.view, self.comm))
+        return self._channels[-1]
+
+    def post(self, channel: Channel) -> None:
+        channel.words[0] = self.word
+        start_all(channel.requests)
+        self.messages += self._links
+        self.bytes += channel.bytes
+
+    def finish(self, channel: Channel) -> None:
+        # Polling is as quick as Waitall, and lets a silent neighbour be noticed. A test may take in
+        # only one message, so it is tried a few times before the core goes to another rank.
+        turns = 0
+        for request in channel.requests:
+            while not (request.Test() or request.Test() or request.Test() or request.Test()):
+                turns += 1
+                if turns > QUICK_TURNS:
+                    self._watch.wait(channel.requests)
+                sched_yield()
+        self.word = max(channel.words)
+        self.rounds += 1
+
+    def send(self, *values: Any) -> None:
+        shapes = tuple([v.shape if type(v) is np.ndarray else () if type(v) is float else np.shape(v) for v in values])
+        try:
+            layout = self._layout = self._layouts[shapes]
+        except KeyError:
+            layout = self._layout = self._layouts[shapes] = Layout(self, values)
+        for slot, value in zip(layout.slots, values):  # noqa: B905 (equal by construction, and this is hot)
+            slot[...] = value
+        self.post(layout.channel)
+
+    def post_side_message(self, parcel: Floats, links: Ints) -> Callable[[], Floats]:
+        self.count_side_message(parcel, links)
+        return trade_parcels(parcel[0], self.view.incoming.far[links], self.comm, self._watch)
+
+    def mixed(self) -> tuple[Any, ...]:
+        layout = self._layout
+        self.finish(layout.channel)
+        return layout.split(self.row_of_w.dot(layout.rows))
+
+    def received(self) -> tuple[OnLinks, ...]:
+        self.finish(self._layout.channel)
+        return self._layout.on_links
+
+    def exchange_rows(self, *values: Floats) -> Floats:
+        """One round, with the mixing left to the caller. Return a (1 + degree, values, d) view of the buffer."""
+        self.send(*values)
+        self.finish(self._layout.channel)
+        return self._layout.rows[:, :-1].reshape(len(self.row_of_w), len(values), -1)
+
+    def disagreement(self) -> Floats:
+        layout = self._layout
+        self.finish(layout.channel)
+        return self._link_weights.dot(layout.slots[0] - layout.on_links[0].theirs)
+
+    def forget_layouts(self) -> None:
+        """Leave the buffers of `send` as they are from now on."""
+        self._layouts.clear()
+
+    def close(self) -> None:
+        while self._channels:
+            for request in self._channels.pop().requests:
+                request.Free()

@@ -1,0 +1,93 @@
+"""Wait for MPI without hogging a core, and name a neighbour that has gone silent."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from os import sched_yield
+
+from mpi4py import MPI
+
+from dsg_mpi.core.errors import RunError
+
+ALIVE = 77  # the tag of an empty note that says "I am waiting too"
+STOOD_STILL = "With a method of your own, the nodes may disagree on the rounds: try `dsg-mpi check`."
+
+
+class SilenceError(RunError):
+    """A wait timed out."""
+
+
+class Watchdog:
+    """One frozen rank soon leaves all others waiting, most of them for a healthy neighbour.
+
+    So in a long wait a rank tells its neighbours that it is alive, and a time-out names those
+    that have said nothing. The notes travel on the observer's communicator.
+    """
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self._comm = comm
+        self.timeout = 0.0
+        self._neighbours: dict[int, str] = {}
+        self._heard: set[int] = set()
+        self._notes: list[MPI.Request] = []
+        self._quarters = 0
+        self.while_waiting: Callable[[], object] | None = None
+
+    def guard(self, neighbours: dict[int, str], timeout: float) -> None:
+        """Start watching these ranks, given with their descriptions; a timeout of 0 stops it."""
+        self._neighbours, self.timeout = neighbours, timeout
+        self._read_notes()
+
+    @contextmanager
+    def patient(self) -> Iterator[None]:
+        """For work that may take any time."""
+        timeout, self.timeout = self.timeout, 0.0
+        try:
+            yield
+        finally:
+            self.timeout = timeout
+
+    def wait(self, requests: Sequence[MPI.Request], *, spin: float = 0.05) -> None:
+        """After `spin` seconds, nap between polls, leaving the core to the rank that is awaited."""
+        start = self.begin()
+        for request in requests:
+            while not (request.Test() or request.Test()):
+                if self.while_waiting:
+                    self.while_waiting()
+                waited = self.check(start)
+                if waited < spin:
+                    sched_yield()
+                else:
+                    time.sleep(min(waited / 50, 0.005))
+
+    def begin(self) -> float:
+        self._quarters = 0
+        return time.monotonic()
+
+    def check(self, start: float) -> float:
+        """Return the seconds waited since `begin`, or raise if a neighbour has been silent too long."""
+        waited = time.monotonic() - start
+        if not self.timeout or waited < (self._quarters + 1) * self.timeout / 4:
+            return waited
+        self._quarters += 1
+        self._read_notes()
+        if self._quarters % 4 == 0:
+            silent = [name for rank, name in self._neighbours.items() if rank not in self._heard]
+            # If all answer, the fault lies further off, and its own neighbours will name it.
+            if silent or self._quarters >= 12:
+                cause = f"{', '.join(silent)} went silent" if silent else "the network stood still"
+                raise SilenceError(
+                    f"time-out: {cause} for {waited:.0f} s. A rank has frozen or its host is cut off; "
+                    "if an iteration really takes that long, raise --timeout. " + STOOD_STILL
+                )
+        if self._quarters % 4 == 1:
+            self._heard.clear()
+        self._notes = [note for note in self._notes if not note.Test()]
+        self._notes += [self._comm.Isend(b"", rank, ALIVE) for rank in self._neighbours]
+        return waited
+
+    def _read_notes(self) -> None:
+        status = MPI.Status()
+        while self._comm.Iprobe(MPI.ANY_SOURCE, ALIVE, status):
+            self._comm.Recv(bytearray(), status.source, ALIVE)
+            self._heard.add(status.source)

@@ -1,0 +1,164 @@
+"""Declare an option once, and have it checked alike as a flag, a TOML key and a keyword argument."""
+
+import dataclasses
+import math
+import numbers
+import os
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
+
+from dsg_mpi.core.errors import InputError
+
+# Takes a flag's text, a TOML value or its own result. Raises ValueError with what it expected.
+Parser = Callable[[Any], Any]
+
+
+def option(default: Any, parse: Parser, metavar: str = "", help: str = "", *, repeats: bool = False) -> Any:
+    """An option with no help has no flag. One that `repeats` takes its flag several times."""
+    return dataclasses.field(
+        default=default, metadata={"parse": parse, "metavar": metavar, "help": help, "repeats": repeats}
+    )
+
+
+def flag(name: str) -> str:
+    # Of all that a [[node]] table can say, its flag says only how slow the node is.
+    return "--slow-node" if name == "node" else "--" + name.replace("_", "-")
+
+
+def require_known_keys(keys: Iterable[str], known: Iterable[str], where: str) -> None:
+    known = list(known)
+    for key in keys:
+        if key not in known:
+            import difflib
+
+            close = difflib.get_close_matches(key, known, n=1)
+            cure = f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(known)}."
+            raise InputError(f"{where} has no option '{key}'. {cure}")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Options:
+    """A group of options, checked and put in their normal form when it is built.
+
+    Groups inherit comparing and printing. Generating them for each would slow the start of every rank.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash(tuple(vars(self).values()))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if value is field.default:
+                continue
+            try:
+                object.__setattr__(self, field.name, field.metadata["parse"](value))
+            except ValueError as expected:
+                name = flag(field.name) if field.metadata["help"] else f"'{field.name}'"
+                raise InputError(f"{name} must be {expected}, not {value!r}.") from None
+        self.check()
+
+    def check(self) -> None:
+        """Refuse combinations that make no sense."""
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [field.name for field in dataclasses.fields(cls)]
+
+    @classmethod
+    def from_mapping(cls, values: Mapping[str, Any]) -> Self:
+        return cls(**{name: values[name] for name in cls.names() if name in values})
+
+
+def number(low: float = 0, high: float = math.inf, *, above: bool = False, below: bool = True) -> Parser:
+    """A finite number from `low` to `high`; `above` and `below` leave out those ends."""
+    expected = f"a number {'above' if above else 'of at least'} {low:g}"
+    if high < math.inf:
+        expected += f" and {'below' if below else 'at most'} {high:g}"
+
+    def parse(value: Any) -> float:
+        try:
+            result = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError, OverflowError):
+            result = math.nan
+        if not low <= result <= high or (above and result == low) or (below and result == high):
+            raise ValueError(expected)
+        return result
+
+    return parse
+
+
+positive = number(above=True)
+probability = number(0, 1)
+
+
+def integer(low: int, high: int = 2**63 - 1) -> Parser:
+    def parse(value: Any) -> int:
+        try:
+            exact = isinstance(value, numbers.Integral) or (isinstance(value, str) and value.isdecimal())
+            result = int(value) if exact else float(value)
+            if not isinstance(value, bool) and result % 1 == 0 and low <= result <= high:
+                return int(result)
+        except (TypeError, ValueError):
+            pass
+        raise ValueError(f"a whole number from {low} to {high:,}" if high < 2**40 else f"a whole number from {low} up")
+
+    return parse
+
+
+def switch(value: Any) -> bool:
+    words = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+    if str(value).strip().lower() not in words:
+        raise ValueError("true or false")
+    return words[str(value).strip().lower()]
+
+
+def text(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Integral | os.PathLike):
+        raise ValueError("text")
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not str(value).strip() or "\0" in str(value):
+        raise ValueError("some text")
+    return str(value).strip()
+
+
+def choice(*choices: str) -> Parser:
+    def parse(value: Any) -> str:
+        if str(value).strip().lower() not in choices:
+            raise ValueError(f"one of {', '.join(choices)}")
+        return str(value).strip().lower()
+
+    return parse
+
+
+def several(parse: Parser) -> Parser:
+    """A list, or text with commas."""
+
+    def parse_all(value: Any) -> tuple[Any, ...]:
+        if isinstance(value, str):
+            value = value.split(",")
+        return tuple(map(parse, value if isinstance(value, list | tuple | range | set) else [value]))
+
+    return parse_all
+
+
+def tables(kind: type[Options], name: str, from_text: Callable[[str], dict[str, Any]] | None = None) -> Parser:
+    """A list of `kind`, given as such, as TOML tables, or as the texts of a repeated flag."""
+
+    def parse_one(value: Any) -> Options:
+        if isinstance(value, str) and from_text:
+            value = from_text(value)
+        if isinstance(value, dict):
+            require_known_keys(value, kind.names(), f"[[{name}]]")
+            value = kind(**value)
+        if not isinstance(value, kind):
+            raise ValueError(f"a list of [[{name}]] tables")
+        return value
+
+    return lambda value: tuple(map(parse_one, value if isinstance(value, list | tuple) else [value]))

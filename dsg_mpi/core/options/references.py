@@ -1,0 +1,54 @@
+"""How an option names what is not built in: the user's code, and objects that were passed from Python."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+from dsg_mpi.core.errors import InputError
+
+PYTHON = "<python>"
+Objects: TypeAlias = Mapping[str, Any]  # by their references
+
+_SETTING = re.compile(r"(.*)@\s*([A-Za-z_][\w-]*)\s*=([^@]*)", re.DOTALL)
+
+
+def is_code(name: str) -> bool:
+    """Whether a problem, a method or a measure is the user's own: FILE.py:NAME, MODULE:NAME or an object."""
+    return ":" in name
+
+
+def reference(name: str) -> str:
+    """What stands in an experiment for an object. Objects are never stored."""
+    return f"{PYTHON}:{name}"
+
+
+def is_object(name: str | None) -> bool:
+    return (name or "").startswith(f"{PYTHON}:")
+
+
+def look_up(name: str | None, objects: Objects) -> Any:
+    """The object that an option refers to; None if it refers to none."""
+    if name and is_object(name) and name not in objects:
+        raise InputError(
+            f"this experiment was given '{name.partition(':')[2]}' as a Python object, which is not stored. "
+            "Pass the same object to dsg_mpi.run again; to continue a run, add resume=True and the same `out`."
+        )
+    return objects.get(name or "")
+
+
+def split_settings(method: str) -> tuple[str, dict[str, str]]:
+    """NAME@KEY=VALUE@KEY=VALUE as its name and its settings."""
+    pairs = []
+    while match := _SETTING.fullmatch(method):
+        method = match[1]
+        pairs.append((match[2].replace("-", "_"), match[3].strip()))
+    if len(settings := dict(reversed(pairs))) < len(pairs):
+        raise InputError(f"the method {method} is given one setting twice. Name the method twice to try both.")
+    return method.strip(), settings
+
+
+def with_settings(name: str, settings: Mapping[str, object]) -> str:
+    def shown(value: object) -> str:
+        return ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+
+    return name + "".join(f"@{key}={shown(value)}" for key, value in settings.items())

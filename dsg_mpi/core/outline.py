@@ -1,0 +1,32 @@
+"""The sizes of a problem, for a method that fits its work to them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+from dsg_mpi.problems.costs.base import LocalCost
+
+
+class Outline(NamedTuple):
+    """It is the same on all nodes, and says nothing of the costs' values or the graph's spectrum."""
+
+    dimension: int
+    outputs: int  # x holds this many blocks of coefficients on the same features
+    has_hessian: bool  # whether every cost has one
+    nodes: int  # the most that one process holds
+    links: int  # the same for incoming links
+
+    @classmethod
+    def of(cls, costs: Sequence[LocalCost], links: int) -> Self:
+        """The outline of one process. `merged` joins it with the others'."""
+        outputs = {cost.outputs for cost in costs}
+        has_hessian = all(cost.has_hessian for cost in costs)
+        return cls(costs[0].dimension, outputs.pop() if len(outputs) == 1 else 1, has_hessian, len(costs), links)
+
+    def merged(self, other: "Outline") -> "Outline":
+        return Outline(
+            self.dimension,
+            self.outputs if self.outputs == other.outputs else 1,
+            self.has_hessian and other.has_hessian,
+            max(self.nodes, other.nodes),
+            max(self.links, other.links),
+        )

@@ -1,0 +1,104 @@
+"""Experiments as TOML files."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from dsg_mpi.core.errors import InputError, require_format
+from dsg_mpi.core.options.experiment import Experiment, method_list, overridden
+from dsg_mpi.core.options.fields import several, text
+from dsg_mpi.core.options.references import is_code, is_object, split_settings, with_settings
+
+FORMAT = 1
+
+
+def read_experiment(
+    path: Path | None, overrides: Mapping[str, Any], held: Mapping[str, Any] | None = None
+) -> Experiment:
+    """Paths in the file, or in `held` in its place, are relative to it; those in `overrides` to the working folder."""
+    values: dict[str, Any] = {}
+    if path:
+        from dsg_mpi.inputs.files.toml import read_toml
+
+        values = read_toml(path) if held is None else dict(held)
+        if values.keys() >= {"format", "check_gradient", "placement"}:
+            values = upgraded(values)
+        values.setdefault("seed_costs", "seed" in values)
+        require_format(path, str(values.pop("format", FORMAT)).strip(), str(FORMAT))  # typed by hand, perhaps as "1"
+    try:
+        merged = overridden(_anchored(values, path.parent if path else Path()), _anchored(overrides, Path()))
+        return Experiment.from_mapping(merged)
+    except InputError as error:
+        if path and not _fails_alike(overrides, error):
+            raise InputError(f"{path}: {error}") from None
+        raise
+
+
+def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A run stores every option. Where it lacks one, it was made when things were done in the way given here."""
+    return {"seed_costs": False, "full_reference": bool(stored.get("reference", True))} | dict(stored)
+
+
+def _fails_alike(overrides: Mapping[str, Any], error: InputError) -> bool:
+    try:
+        Experiment.from_mapping(overrides)
+    except InputError as other:
+        return str(other) == str(error)
+    return False
+
+
+def stored_experiment(folder: Path) -> Path:
+    if not (path := folder / "experiment.toml").is_file():
+        raise InputError(f"{folder} holds no experiment.toml. Give the folder that a run's --out named.")
+    return path
+
+
+def experiment_toml(options: Mapping[str, Any]) -> str:
+    import tomli_w
+
+    return tomli_w.dumps({"format": FORMAT, **options})
+
+
+def _anchored(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Make paths absolute, so that the stored experiment reruns from anywhere."""
+
+    def absolute(name: str) -> str:
+        return name if is_object(name) else os.path.abspath(folder / os.path.expanduser(name))
+
+    def share_or_file(name: str) -> str:
+        try:
+            return str(float(name))
+        except ValueError:
+            return absolute(name)
+
+    def name_or_file(name: str) -> str:
+        if not os.path.isfile(absolute(name)):
+            return name
+        # A built-in name wins over a file that happens to share it; write ./ring for the file.
+        from dsg_mpi.graphs.build import is_family
+        from dsg_mpi.graphs.weights import RULES
+
+        return name if is_family(name) or name.lower() in RULES else absolute(name)
+
+    def code(name: str) -> str:
+        bare, settings = split_settings(name)
+        source, _, attribute = bare.rpartition(":")
+        is_file = is_code(bare) and source.endswith(".py")
+        return with_settings(f"{absolute(source)}:{attribute}", settings) if is_file else name
+
+    single = {"data": absolute, "start": absolute, "graph": name_or_file, "weights": name_or_file, "problem": code}
+    single |= {"optimum": absolute, "test": share_or_file, "model": code}
+    listed = {"graph_sequence": name_or_file, "method": code, "measure": code}
+    result = dict(values)
+    for key, anchor in (single | listed).items():
+        try:
+            if key in values and key in listed:
+                result[key] = [
+                    anchor(name) for name in (method_list if key == "method" else several(text))(values[key])
+                ]
+            elif key in values:
+                result[key] = anchor(text(values[key]))
+        except ValueError:
+            continue  # The option's own check reports it.
+    return result

@@ -1,0 +1,63 @@
+"""From the nodes' participants to a problem that the rest of a run can take."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from dsg_mpi.comm.groups.base import Group
+from dsg_mpi.core.arrays import Ints
+from dsg_mpi.core.options.experiment import Experiment
+from dsg_mpi.core.options.fields import flag
+from dsg_mpi.problems.costs.base import LocalCost
+from dsg_mpi.problems.coupled.cost import PriceCost
+from dsg_mpi.problems.coupled.participant import Participant
+from dsg_mpi.problems.coupled.problem import Coupling
+from dsg_mpi.problems.coupled.program import checked
+from dsg_mpi.runtime.setup.instance import Problem
+
+# A problem's option is refused unless it is here, so that a new one is never silently ignored.
+PROBLEM_OPTIONS = ("problem", "data", "start", "encoding", "separator", "seed_costs")
+OTHER_METHODS_OPTIONS = ("step", "safeguards", "lipschitz", "convexity", "measure", "batch_size")
+
+
+def coupled_problem(
+    group: Group,
+    experiment: Experiment,
+    participants: Sequence[Participant],
+    nodes: range,
+    files: Sequence[Path],
+    outputs: Sequence[Ints] | None = None,
+    **about: Any,
+) -> Problem:
+    """With `outputs`, each variable is added into that entry of its node's allocation."""
+    _refuse_options(group, experiment)
+    programs = group.each(lambda: list(map(checked, participants, nodes)))
+
+    def own_counts() -> dict[tuple[int, int], int]:
+        """For each kind of constraint and count of rows, the first node that has it."""
+        pairs = reversed([*zip(nodes, programs, strict=True)])
+        return {(kind, rows): node for node, each in pairs for kind, rows in enumerate(each.shared.counts) if rows}
+
+    node_of, counts = group.allreduce(own_counts, lambda a, b: b | a), [0, 0]
+    if not node_of:
+        group.refuse("the participants share nothing. Give them `shared_equal` or `shared_at_most`.")
+    for (kind, rows), node in sorted(node_of.items()):
+        if other := counts[kind]:
+            group.refuse(
+                f"the rows of `{('shared_equal', 'shared_at_most')[kind]}` differ in number: node "
+                f"{node_of[kind, other]} has {other} but node {node} has {rows}. Give all a row for each resource."
+            )
+        counts[kind] = rows
+    programs = [program.with_shared_rows(*counts) for program in programs]
+    costs: list[LocalCost] = group.each(lambda: [PriceCost(program) for program in programs])
+    shared = {"shared": {"equal": counts[0], "at_most": counts[1]}}
+    return Problem(costs, files, coupling=Coupling(programs, shared | about, outputs))
+
+
+def _refuse_options(group: Group, experiment: Experiment) -> None:
+    unusable = [name for name in experiment.problem.names() if name not in PROBLEM_OPTIONS]
+    for options, names in ((experiment.problem, unusable), (experiment.run, OTHER_METHODS_OPTIONS)):
+        for field in dataclasses.fields(options):
+            if field.name in names and getattr(options, field.name) != field.default:
+                group.refuse(f"{flag(field.name)} does not apply to a problem with shared resources. Leave it out.")

@@ -1,0 +1,112 @@
+"""Give each node the cost that an experiment describes."""
+
+import inspect
+import operator
+import pickle
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from dsg_mpi.comm.groups.base import Group
+from dsg_mpi.comm.groups.memory import require_memory
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.options.experiment import DISPATCH, Experiment
+from dsg_mpi.core.options.references import Objects, is_code
+from dsg_mpi.core.usercode import load_object, source_file
+from dsg_mpi.core.view import View
+from dsg_mpi.problems.costs.base import LocalCost
+from dsg_mpi.problems.costs.quadratic import paper_costs
+from dsg_mpi.problems.costs.user import UserCost
+from dsg_mpi.runtime.listener import Listener
+from dsg_mpi.runtime.setup.instance import Problem
+
+PAPER_DIMENSION = 10
+
+
+class PackedCosts(NamedTuple):
+    """Costs from the Python process that started the ranks. Each is unpacked by its own node alone."""
+
+    pickles: list[bytes]  # on rank 0
+
+
+def load_problem(group: Group, experiment: Experiment, objects: Objects, view: View, listener: Listener) -> Problem:
+    options = experiment.problem
+    if is_code(options.problem):
+        problem = _user_costs(group, experiment, group.each(lambda: load_object(options.problem, objects)), view)
+    elif options.problem == DISPATCH:
+        from dsg_mpi.problems.coupled.dispatch import dispatch_problem
+
+        problem = dispatch_problem(group, experiment, view.nodes, listener)
+    elif options.data:
+        from dsg_mpi.problems.loading.data import data_problem
+
+        problem = data_problem(group, experiment, objects, view, listener)
+    else:
+        d = options.dimension or PAPER_DIMENSION
+        require_memory(group, 8.0 * d * d * (len(view.nodes) + 5), f"dense quadratics of dimension {d:,}")
+        return Problem([*paper_costs(view.nodes, dimension=d, seed=experiment.run.seed)])
+
+    def check_dimension() -> None:
+        if options.dimension not in (None, found := problem.costs[0].dimension):
+            raise InputError(f"--dimension is {options.dimension}, but the problem has {found}. Leave it out.")
+
+    if options.dimension:
+        group.each(check_dimension)
+    return problem
+
+
+def _user_costs(group: Group, experiment: Experiment, given: Any, view: View) -> Problem:
+    name = experiment.problem.problem
+    packed = group.scatter(lambda: given.pickles) if isinstance(given, PackedCosts) else None
+
+    def build() -> list[Any]:
+        if packed:
+            return list(map(pickle.loads, packed))
+        if callable(given):
+            make = _with_seed(given, name, experiment)
+            return [make(node, view.size) for node in view.nodes]
+        if len(given) != view.size:
+            raise InputError(f"there are {len(given)} costs for {view.size} nodes. Give every rank the whole list.")
+        return [given[node] for node in view.nodes]
+
+    costs: list[Any] = []
+
+    def kinds() -> dict[bool, int]:
+        costs.extend(build())
+        if any(isinstance(cost, type) and inspect.isfunction(vars(cost).get("__init__")) for cost in costs):
+            raise InputError(
+                "a cost is a class. Give an instance for each node, or the class itself in place of the list."
+            )
+        return {_is_participant(cost): node for cost, node in zip(costs, view.nodes, strict=True)}
+
+    node_of, files = group.allreduce(kinds, operator.or_), list(filter(None, [source_file(name)]))
+    if len(node_of) > 1:
+        group.refuse(f"node {node_of[True]} has a Participant, but node {node_of[False]} has not. Give every node one.")
+    if True in node_of:
+        from dsg_mpi.problems.coupled.loading import coupled_problem
+
+        return coupled_problem(group, experiment, costs, view.nodes, files)
+    nodes = zip(costs, view.nodes, strict=True)
+    own = group.each(lambda: [cost if isinstance(cost, LocalCost) else UserCost(cost, node) for cost, node in nodes])
+    return Problem(own, files)
+
+
+def _is_participant(cost: object) -> bool:
+    """Nobody can have one unless its module is loaded, and other problems need not load it."""
+    module = sys.modules.get("dsg_mpi.problems.coupled.participant")
+    return module is not None and isinstance(cost, module.Participant)
+
+
+def _with_seed(factory: Any, name: str, experiment: Experiment) -> Callable[[int, int], Any]:
+    """A factory asks for the run's seed by having a parameter of that name."""
+    signature = inspect.signature(factory)
+    asked = signature.parameters.get("seed")
+    wanted = asked and (experiment.problem.seed_costs or asked.default is asked.empty)
+    seed = {"seed": experiment.run.seed} if wanted and "seed" not in list(signature.parameters)[:2] else {}
+    try:
+        signature.bind(0, 1, **seed)
+    except TypeError:
+        raise InputError(
+            f"{name} must take two arguments, (rank, size), and return that node's cost. It may also take `seed`."
+        ) from None
+    return lambda node, size: factory(node, size, **seed)

@@ -1,0 +1,129 @@
+"""Costs from the user's data. Rank 0 reads one source and deals it out, or each node reads a file of its own."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dsg_mpi.comm.groups.base import Group
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.limits import MAX_DIMENSION
+from dsg_mpi.core.options.experiment import Experiment, ProblemOptions
+from dsg_mpi.core.options.references import Objects, is_object, look_up
+from dsg_mpi.core.usercode import load_model, source_file
+from dsg_mpi.core.view import View
+from dsg_mpi.inputs.data.agreement import Agree, alone, merge_notes
+from dsg_mpi.inputs.data.shard import DataOptions, Loaded, Shard, Source
+from dsg_mpi.problems.costs.base import LocalCost
+from dsg_mpi.problems.costs.linear import LinearModel
+from dsg_mpi.problems.costs.losses import make_loss
+from dsg_mpi.problems.costs.quadratic import Quadratic
+from dsg_mpi.problems.held_out import HeldOut
+from dsg_mpi.runtime.listener import Listener
+from dsg_mpi.runtime.setup.instance import Problem
+
+
+def data_problem(group: Group, experiment: Experiment, objects: Objects, view: View, listener: Listener) -> Problem:
+    options = experiment.problem
+    paths = [options.data_file(node) for node in view.nodes]
+    if not options.file_per_node:
+        paths = paths[: group.rank == 0 and not is_object(options.data)]
+    if options.problem == "quadratic":
+        problem = _quadratics(group, options, view, paths, listener)
+    else:
+        problem = _fitted_models(group, experiment, objects, view, paths, listener)
+    if options.file_per_node and (unread := options.data_file(view.size)).exists():
+        listener.warn(f"{unread} and any later files are not read, as there are {view.size} nodes.")
+    return problem
+
+
+def _quadratics(group: Group, options: ProblemOptions, view: View, paths: list[Path], listener: Listener) -> Problem:
+    notes: list[str] = []
+
+    def read() -> list[LocalCost]:
+        from dsg_mpi.inputs.data.quadratics import read_quadratics
+
+        costs: list[LocalCost] = []
+        for path in paths:
+            terms: list[tuple[Any, ...]] = []
+            matrices, centres = read_quadratics(path, single=options.file_per_node, notes=notes, terms=terms)
+            for A, b, parts in zip(matrices, centres, terms, strict=True):
+                costs.append(Quadratic(A.copy(), b))
+                costs[-1].parts = parts
+        if not options.file_per_node and len(costs) != view.size:
+            raise InputError(
+                f"{paths[0]} holds costs for {len(costs)} nodes, but the network has {view.size}. "
+                f"Run {len(costs)} nodes."
+            )
+        return costs
+
+    costs = group.each(read) if options.file_per_node else group.scatter(read)
+    for note in group.allreduce(lambda: merge_notes([], notes), merge_notes):
+        listener.note(note)
+    return Problem(costs, paths)
+
+
+def _fitted_models(
+    group: Group, experiment: Experiment, objects: Objects, view: View, paths: list[Path], listener: Listener
+) -> Problem:
+    options, seed = experiment.problem, experiment.run.seed
+    loss = make_loss(options.problem, options.huber_delta)
+    loaded: list[Loaded] = []
+    maker = group.each(lambda: load_model(options.model or "", objects)) if options.model else None
+
+    def read(agree: Agree = alone) -> list[Shard]:
+        from dsg_mpi.inputs.data.load import load
+
+        test = options.test if not isinstance(options.test, str) else _source(options.test, objects, group)
+        shared = {name: getattr(options, name) for name in DataOptions.__dataclass_fields__ if hasattr(options, name)}
+        reading = replace(DataOptions(loss.task, **shared), seed=seed, test=test)
+        found = load(paths or [look_up(options.data, objects)], reading, agree)
+        loaded.append(found._replace(shards=[]))  # Rank 0 must not go on holding all rows.
+        return found.shards
+
+    def read_and_split() -> Iterator[Shard]:
+        from dsg_mpi.inputs.data.split import split
+
+        return split(read()[0], view.size, options.split, seed=seed, alpha=options.dirichlet_alpha)
+
+    def shape() -> tuple[int, int, int]:
+        schema = loaded[0].schema
+        if options.free_intercept and not schema.intercept:
+            raise InputError("--free-intercept needs an intercept, and this model has none. Add --intercept.")
+        outputs = len(schema.classes) if loss.task == "multiclass" else 1
+        if not options.model and outputs * schema.width > MAX_DIMENSION:
+            raise InputError(
+                f"{outputs:,} classes of {schema.width:,} features pass the limit of {MAX_DIMENSION:,} "
+                "coefficients. Check --label, or use fewer features."
+            )
+        for note in schema.notes:
+            listener.note(note)
+        return schema.rows, schema.width, outputs
+
+    shards = read(group.allreduce) if options.file_per_node else group.scatter(read_and_split)
+    rows, width, outputs = group.broadcast(shape)
+    test = HeldOut(loaded[0].test if loaded else None, loss.task)
+    if options.file_per_node and loaded[0].held_out:
+        test = test._replace(owners=np.repeat(view.nodes, loaded[0].held_out))
+    if options.model:
+        from dsg_mpi.problems.models.building import data_costs, module_scores
+
+        counts = rows, width, outputs
+        module, costs = data_costs(group, maker, shards, experiment, listener, shape=counts, nodes=view.size)
+        test = test._replace(scores=partial(module_scores, module))
+        paths = [*paths, *filter(None, [source_file(options.model)])]
+        listener.note(f"Model: {costs[0].dimension:,} parameters, in float32.")
+    else:
+        model = partial(LinearModel, all_rows=rows, l2_share=options.l2 / view.size, outputs=outputs)
+        costs = [model(shard.features, shard.targets, loss, free_intercept=options.free_intercept) for shard in shards]
+    return Problem(costs, paths, loaded[0].schema if group.rank == 0 else None, None if options.test is None else test)
+
+
+def _source(name: str, objects: Objects, group: Group) -> Source | None:
+    """Only rank 0 reads the test rows."""
+    if group.rank:
+        return None
+    return look_up(name, objects) if is_object(name) else Path(name)

@@ -1,0 +1,121 @@
+"""The model that a run fitted to data: its objective, its test score and its coefficients."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from dsg_mpi.core.options.experiment import PROBLEMS, REGULARIZER_OPTIONS
+from dsg_mpi.inputs.data.shard import INTERCEPT, Schema
+from dsg_mpi.results.model import Result, Results
+from dsg_mpi.results.prediction import OLDER
+from dsg_mpi.results.report.convergence import legend_label
+from dsg_mpi.results.report.document import Drawing, Picture, figure_grid, paragraph
+from dsg_mpi.results.report.markup import html_table
+from dsg_mpi.results.report.style import GREY, draw_grid, legend_figure, line_style, method_styles
+from dsg_mpi.results.report.tables import Table, figure, short_name
+
+DRAWN, LISTED = 20, 200  # coefficients
+LONGEST_NAME = 30
+
+
+def fit_section(results: Results, pictures: Sequence[Picture]) -> Iterator[str]:
+    if results.about["experiment"]["problem"] not in PROBLEMS[1:]:
+        return
+    yield html_table(fit_table(results), text_columns=1)
+    if not results.model:
+        yield paragraph(OLDER[0].upper() + OLDER[1:])
+        return
+    if not results.about["experiment"].get("test"):
+        yield paragraph("No rows were held out, so there is no test score. Pass --test FILE or --test 0.2 for one.")
+    if model := results.about["experiment"].get("model"):
+        yield paragraph(
+            f"The model is {short_name(model)}, with {results.about['dimension']:,} parameters. The objective is its "
+            "mean loss on all training rows, plus any penalty. model.npz holds each method's trained weights."
+        )
+    if runs := _fitted(results):
+        if any(map(results.about["experiment"].get, REGULARIZER_OPTIONS)):
+            zeros = ", ".join(f"{np.count_nonzero(run.solution == 0):,} for {run.method}" for run in runs)
+            yield paragraph(f"Of the {len(runs[0].solution):,} coefficients, these are exactly 0: {zeros}.")
+        yield figure_grid(pictures, "model")
+        places, count = _largest(runs, LISTED), len(runs[0].solution)
+        which = (
+            f"the {LISTED} largest as fitted, of {count:,} (coefficients.csv holds all)" if count > LISTED else "all"
+        )
+        table = html_table(_coefficient_table(results.model, runs, places), text_columns=1)
+        opened = " open" * (count <= DRAWN)
+        yield f"<details{opened}><summary>Coefficients in the data's own units: {which}</summary>{table}</details>"
+
+
+def fit_table(results: Results) -> Table:
+    least = results.about.get("optimal_objective")
+    scores = list(dict.fromkeys(name for run in results.runs for name in run.test or ()))
+    patterns = {"accuracy": ".1%", "rmse": ".4g", "rows": ",.0f"}
+    table = [["method", "objective", "above the optimum", *(f"test {n}".replace("rmse", "RMSE") for n in scores)]]
+    for run in results.runs:
+        own = run.parts[0]["optimal_objective"] if run.parts else least
+        gap = None if own is None or run.objective is None else run.objective - own
+        table.append([run.method, figure(run.objective, ".8g"), figure(gap, ".1e")])
+        table[-1] += [figure((run.test or {}).get(name), patterns[name]) for name in scores]
+    if least is None:
+        return [row[:2] + row[3:] for row in table]
+    return [*table, ["(the optimum)", figure(least, ".8g"), *["-"] * (1 + len(scores))]]
+
+
+def _fitted(results: Results) -> list[Result]:
+    """The runs that have a coefficient for each feature."""
+    is_linear = results.model and not results.about["experiment"].get("model")
+    return [run for run in results.runs if run.status != "diverged" and len(run.parts or ()) < 2] if is_linear else []
+
+
+def _largest(runs: Sequence[Result], count: int) -> list[int]:
+    sizes = np.abs([run.solution for run in runs]).max(axis=0)
+    return np.argsort(-sizes, kind="stable")[:count].tolist()
+
+
+def _feature(model: Schema, place: int, size: int) -> tuple[str | None, str]:
+    """The class, if each has coefficients of its own, and the feature at this place in a solution."""
+    block, index = divmod(place, model.width)
+    name = model.feature_names[index] if index < len(model.feature_names) else INTERCEPT
+    return model.classes[block] if size > model.width else None, name
+
+
+def _coefficient_table(model: Schema, runs: Sequence[Result], places: Sequence[int]) -> Table:
+    named, table = [run.coefficients for run in runs], [["feature", *(run.method for run in runs)]]
+    features = [_feature(model, place, len(runs[0].solution)) for place in places]
+    # Centring gives the model a constant term in the data's units, even if none was fitted.
+    constants = [(label, INTERCEPT) for label, _ in features] * (model.centre is not None)
+    for label, name in dict.fromkeys([*features, *constants]):
+        values = [(each if label is None else each[label])[name] for each in named]
+        table.append([name if label is None else f"{label}: {name}", *(figure(value, ".5g") for value in values)])
+    return table
+
+
+def coefficient_drawings(results: Results) -> Iterator[Drawing]:
+    if not (runs := _fitted(results)) or not (model := results.model):
+        return
+    places, size = _largest(runs, DRAWN), len(runs[0].solution)
+    names = [": ".join(filter(None, _feature(model, place, size))) for place in places]
+    names = [name if len(name) <= LONGEST_NAME else f"{name[:14]}…{name[-15:]}" for name in names]
+    styles = dict(zip(results, method_styles(list(results)), strict=True))
+
+    def draw(axes: Axes) -> list[Any]:
+        handles, rows = [], np.arange(len(places))
+        for index, run in enumerate(runs):
+            look: dict[str, Any] = line_style(styles[run.method]) | {
+                "linestyle": "none",
+                "markevery": None,
+                "markersize": 3.5,
+            }
+            apart = 0.6 * ((index + 0.5) / len(runs) - 0.5)  # so that methods that agree do not hide each other
+            handles += axes.plot(run.solution[places], rows + apart, label=legend_label(results, run), **look)
+        axes.axvline(0, color=GREY, linewidth=0.7)
+        axes.set_yticks(rows, names, parse_math=False, fontsize=8)
+        axes.set(xlabel="coefficient, as fitted", ylim=(len(places) - 0.4, -0.6))
+        draw_grid(axes)
+        return handles
+
+    caption = f"The {DRAWN} largest of {size:,} coefficients" if size > DRAWN else "The coefficients"
+    caption += ", of features that were scaled." if model.scale is not None else "."
+    yield "model", "coefficients", caption, legend_figure(draw, 1 + 0.17 * len(places))

@@ -1,0 +1,178 @@
+"""The network, drawn with the traffic on its links."""
+
+import functools
+import textwrap
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, font_manager
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from dsg_mpi.core.arrays import Bools, Floats, Ints
+from dsg_mpi.results.model import Result, Results
+from dsg_mpi.results.report.style import COLOUR_MAP, COLOURS, WIDTH
+from dsg_mpi.results.report.tables import byte_size, figure
+from dsg_mpi.results.report.traffic import BYTES, DELIVERED, MESSAGES, is_even, link_summary, used_links
+
+LABELLED_UP_TO = 40  # nodes
+ARROWS_UP_TO = 1500  # links
+VECTOR_UP_TO = 5000  # more lines than this are an image inside the PDF, which would otherwise be slow to open
+LINKS_DRAWN = 100_000
+LONGEST_LABEL = 16
+PLAIN_LINK, LOST_LINK, DOWN = "#7a7a7a", "#e0e0e0", "#d62728"
+
+
+def network_figure(results: Results, points: Floats) -> Figure:
+    """The graph, with the traffic of the methods that loaded all its links alike."""
+    even = [(run, links) for run in results.runs if (links := used_links(run)) is not None and is_even(links)]
+    lines = [f"{run.method}: {link_summary(links)}" for run, links in even]
+    if lines:
+        lines.insert(0, "On every link:" if results.about["network"]["directed"] else "On every link, each way:")
+    drawing, axes = _canvas(results, points, lines, len(results.edges))
+    edges = _sample(results.edges)
+    starts, ends = points[edges[:, 0]], points[edges[:, 1]]
+    down = _mark_those_down(axes, points, results, results.runs[-1:])
+    colours = np.where(down[edges].any(axis=1), LOST_LINK, PLAIN_LINK).tolist() if down.any() else PLAIN_LINK
+    _draw_links(axes, starts, ends, _line_width(len(edges)), colors=colours)
+    if results.about["network"]["directed"]:
+        _draw_arrows(axes, starts, ends, PLAIN_LINK)
+    return drawing
+
+
+def traffic_figure(results: Results, points: Floats, run: Result) -> Figure:
+    """The graph, with each link's colour and width showing what it carried in one run."""
+    links = used_links(run)
+    assert links is not None
+    caption = [f"{run.method}, on one link in one direction:", link_summary(links)]
+    drawing, axes = _canvas(results, points, caption, len(links), right=1.1)
+    _mark_those_down(axes, points, results, [run])
+    # Under packet loss all links send alike, and differ in what arrives.
+    column = next((c for c in (BYTES, MESSAGES) if np.ptp(links[:, c])), DELIVERED)
+    norm = Normalize(links[:, column].min(), links[:, column].max())
+    colours = ListedColormap(colormaps[COLOUR_MAP](np.linspace(0.9, 0, 256)))  # the busiest darkest
+
+    shown = _sample(links)
+    starts, ends, load = points[shown[:, 0]], points[shown[:, 1]], shown[:, column]
+    directed = results.about["network"]["directed"]
+    # The two directions of a link share its line: each has the half that leaves its sender.
+    two_way = np.isin(shown[:, 1] * len(points) + shown[:, 0], links[:, 0] * len(points) + links[:, 1])
+    stops = np.where(two_way[:, None], (starts + ends) / 2, ends)
+    widths = _line_width(len(results.edges)) * (0.8 + 1.4 * np.asarray(norm(load)))
+    lines = _draw_links(axes, starts, stops, widths, array=load, cmap=colours, norm=norm)
+    if directed:
+        _draw_arrows(axes, starts, stops, colours(norm(load)))
+
+    bar = drawing.colorbar(lines, cax=axes.inset_axes((1.0, 0.1, 0.035, 0.8)), ticks=MaxNLocator(5, integer=True))
+    bar.set_label({BYTES: "sent", MESSAGES: "messages sent", DELIVERED: "messages delivered"}[column])
+    bar.formatter = FuncFormatter(lambda value, _: _tick_label(value, links, column))
+    return drawing
+
+
+def _mark_those_down(axes: Axes, points: Floats, results: Results, runs: Sequence[Result]) -> Bools:
+    """Cross out the nodes that did not last until the end of these runs, and return which they are."""
+    down = np.zeros(len(points), dtype=bool)
+    for run in runs:
+        down |= run.survivors is not None and ~np.isin(results.labels, run.survivors or [])
+    if down.any():
+        size = 260 if len(points) <= LABELLED_UP_TO else max(8, min(80, 6000 / len(points)))
+        x, y = points[down].T
+        axes.scatter(x, y, s=size, marker="x", color=DOWN, linewidths=1.3, zorder=3.5, gid="down")
+        axes.set_title(f"{axes.get_title()}; {down.sum():,} down (×)")
+    return down
+
+
+def _tick_label(value: float, links: Ints, column: int) -> str:
+    if column != BYTES:
+        return figure(value)
+    size = links[:, BYTES].sum() / links[:, MESSAGES].sum()
+    one_size = np.allclose(links[:, BYTES], size * links[:, MESSAGES], rtol=0.01)
+    return byte_size(value) + (f"\n{value / size:,.0f} msg" if one_size else "")
+
+
+def _canvas(results: Results, points: Floats, caption: list[str], lines: int, right: float = 0) -> tuple[Figure, Axes]:
+    """A figure with the nodes and a caption, ready for so many lines, with `right` inches left free."""
+    caption = [part for line in caption for part in textwrap.wrap(line, 54 if right else 68)]
+    # Placed by hand: the layout engine pushes a long caption off the page when the axes must stay square.
+    below, side = 0.15 + 0.16 * len(caption), WIDTH - right
+    drawing = Figure(figsize=(WIDTH, height := below + side + 0.35))
+    axes = drawing.add_axes((0, below / height, side / WIDTH, side / height))
+    axes.set(xlim=(-0.09, 1.09), ylim=(-0.06, 1.08), aspect="equal", xticks=[], yticks=[])
+    axes.spines[:].set_visible(False)
+    axes.set_xlabel("\n".join(caption), fontsize=9, parse_math=False)
+    n, links = len(points), len(results.edges)
+    kind = "one-way link" if results.about["network"]["directed"] else "link"
+    title = f"{n:,} node{'s' * (n != 1)}, {links:,} {kind}{'s' * (links != 1)}"
+    axes.set_title(title + (" (a sample is drawn)" if lines > LINKS_DRAWN else ""))
+    _draw_nodes(axes, points, results.labels)
+    return drawing, axes
+
+
+def _draw_nodes(axes: Axes, points: Floats, labels: list[str]) -> None:
+    n = len(points)
+    names = [_readable(label, node) for node, label in enumerate(labels)] if n <= LABELLED_UP_TO else []
+    inside = bool(names) and max(map(len, names)) <= 2
+    if inside:
+        axes.scatter(points[:, 0], points[:, 1], s=150, facecolor="white", edgecolor=COLOURS[0], zorder=3)
+    else:
+        size = min(40, 2000 / n)
+        axes.scatter(
+            points[:, 0], points[:, 1], s=size, color=COLOURS[0], linewidths=0, zorder=3, rasterized=n > VECTOR_UP_TO
+        )
+    backing = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.8}
+    place: dict[str, Any] = {"xytext": (0, -0.5)} if inside else {"xytext": (0, 9), "bbox": backing}
+    for name, point in zip(names, points, strict=False):
+        axes.annotate(
+            name, point, textcoords="offset points", ha="center", va="center", size=7.5, parse_math=False, **place
+        ).set_zorder(4)
+
+
+def _readable(label: str, node: int) -> str:
+    """The label, cut to fit; or the node's number, where the font would draw empty boxes."""
+    if not label.isprintable() or any(ord(letter) not in _glyphs() for letter in label):
+        return f"#{node}"
+    return label if len(label) <= LONGEST_LABEL else label[: LONGEST_LABEL - 1] + "…"
+
+
+@functools.cache
+def _glyphs() -> Collection[int]:
+    return font_manager.get_font(font_manager.findfont("DejaVu Sans")).get_charmap()
+
+
+def _sample(links: Ints) -> Ints:
+    if len(links) <= LINKS_DRAWN:
+        return links
+    return links[np.random.default_rng(0).choice(len(links), LINKS_DRAWN, replace=False)]
+
+
+def _line_width(links: int) -> float:
+    return float(np.clip(10 / np.sqrt(max(links, 1)), 0.04, 1.6))
+
+
+def _draw_links(axes: Axes, starts: Floats, ends: Floats, widths: Any, **colouring: Any) -> LineCollection:
+    segments: Any = np.stack([starts, ends], axis=1)
+    lines = LineCollection(segments, linewidths=widths, rasterized=len(starts) > VECTOR_UP_TO, **colouring)
+    axes.add_collection(lines, autolim=False)
+    return lines
+
+
+def _draw_arrows(axes: Axes, starts: Floats, ends: Floats, colours: Any) -> None:
+    """An arrowhead part of the way along each link, where no node covers it."""
+    if not 0 < len(starts) <= ARROWS_UP_TO:
+        return
+    along = ends - starts
+    heads = along / np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-12)
+    length = float(np.clip(0.25 / np.sqrt(len(starts)), 0.012, 0.035))
+    shape: dict[str, Any] = {
+        "width": length / 5,
+        "headwidth": 3.5,
+        "headlength": 5,
+        "headaxislength": 4.5,
+        "minshaft": 1,
+    }
+    where = starts + 0.65 * along
+    axes.quiver(*where.T, *heads.T, color=colours, units="xy", angles="xy", scale=1 / length, pivot="mid", **shape)

@@ -1,0 +1,220 @@
+"""A sweep's two kinds of figure: curves at the best settings, and the cost of the goal against a varied key."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter, FuncFormatter, NullLocator
+
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.options.experiment import step_over_lipschitz
+from dsg_mpi.core.options.fields import require_known_keys
+from dsg_mpi.results.report.bands import QUANTILES, median_curve
+from dsg_mpi.results.report.columns import COST_WORDS, COSTS, axis_label, history_column, is_logarithmic, require_cost
+from dsg_mpi.results.report.convergence import method_label
+from dsg_mpi.results.report.curves import draw_curves, label_log_axis
+from dsg_mpi.results.report.document import require_x_scale
+from dsg_mpi.results.report.style import draw_grid, line_style, method_styles, on_users_axes, say_empty
+from dsg_mpi.results.sweeps.best import Best, best_of, grouped
+from dsg_mpi.results.sweeps.grid import Value
+from dsg_mpi.results.sweeps.results import SweepResults, require_curves
+from dsg_mpi.results.sweeps.rows import Row, pairs
+
+LOG_BEYOND = 12  # ratio of the largest value on an axis to the least
+TICKS_AT_VALUES = 7  # or fewer
+Where = Mapping[str, Any]
+
+
+def plot_sweep(results: SweepResults, axes: Axes | None, x: str, y: str | None, x_scale: str, where: Where) -> Axes:
+    require_x_scale(x_scale)
+    if not results.best:
+        raise InputError("the sweep stopped before any method had run all its settings on a seed. Resume it first.")
+    keys, x = varied_keys(results), x.replace("-", "_")
+    where = {key.replace("-", "_"): value for key, value in where.items()}
+    require_known_keys(where, place(results.runs[0]), "plot's where")
+    if not any(_matches(row, where) for row in results.runs):
+        cases = "; ".join(dict.fromkeys(best.case for best in results.best))
+        raise InputError(f"no case has {', '.join(pairs(where))}. The cases are: {cases}.")
+    # A setting may be called `rounds` too. A cost, or "error", as y then shows that the setting is meant.
+    if x in keys and (x not in COST_WORDS or y in (*COST_WORDS, "error")):
+        known = [*COST_WORDS, "error", *results.runs[0].measures]
+        require_known_keys([cost := (y or results.goal.heading).replace("-", "_")], known, f"plot's y against {x}")
+        return on_users_axes(axes, lambda axes: draw_costs(axes, results, x, cost, x_scale, where))
+    require_known_keys([x], [*COST_WORDS, *keys], "plot's x")
+    require_curves(results)
+    require_cost(COST_WORDS[x], (row.curves for row in results.runs if _matches(row, where)))
+    column = history_column(y or main_error(results), (row.curves for row in results.runs))
+    return on_users_axes(axes, lambda axes: draw_bands(axes, results, COST_WORDS[x], column, x_scale, where))
+
+
+def main_error(results: SweepResults) -> str:
+    if results.goal.column == "objective":
+        return "objective"
+    return "relative_error" if any(row.relative_error is not None for row in results.runs) else "consensus_error"
+
+
+def place(row: Row) -> dict[str, Value]:
+    """What makes a run's case."""
+    return {"graph": row.graph, **row.options}
+
+
+def varied_keys(results: SweepResults) -> dict[str, list[Value]]:
+    keys: dict[str, dict[Value, None]] = {}
+    for row in results.runs:
+        for key, value in (place(row) | row.tuning).items():
+            keys.setdefault(key, {})[value] = None
+    return {key: list(values) for key, values in keys.items()}
+
+
+def _matches(row: Row, where: Where) -> bool:
+    return all(value == place(row)[key] or str(value) == str(place(row)[key]) for key, value in where.items())
+
+
+def _case_names(rows: Sequence[Row], without: str = "") -> Callable[[Row], str]:
+    """Name a run's case by only what differs among these runs."""
+    keys = [key for key in place(rows[0]) if key != without and len({place(row)[key] for row in rows}) > 1]
+    return lambda row: ", ".join(row.graph if key == "graph" else f"{key}={row.options[key]}" for key in keys)
+
+
+def draw_bands(axes: Axes, results: SweepResults, x: str, y: str, x_scale: str, where: Where) -> list[Any]:
+    found = [best for best in results.best if _matches(best.runs[0], where) and y in best.runs[0].curves]
+    kinds = {run.error_kind for best in found for run in best.runs}
+    axes.set(xlabel=COSTS[x].label, ylabel=axis_label(y, (kinds.pop() or "absolute") if len(kinds) == 1 else ""))
+    if not found:
+        say_empty(axes, "no run of this case has such a curve")
+        return []
+    runs = [run for best in found for run in best.runs]
+    log_y = is_logarithmic(y, [run.curves[y] for run in [run for run in runs if run.status != "diverged"] or runs])
+    case_of, curves = _case_names(runs), []
+    for best, style in zip(found, method_styles([best.method for best in found], axes), strict=True):
+        failed = [] if best.score else [f"failed on {best.seeds - best.most_seeds} of {best.seeds}"]
+        label = method_label(best.method, best.runs[0].tuning, failed, case_of(best.runs[0]))
+        curves.append(median_curve(best.runs, x, y, label, style, log_y=log_y))
+    targets = {results.about["experiments"][best.case].get("target_error") for best in found}
+    target = targets.pop() if len(targets) == 1 and y == "relative_error" else None
+    return draw_curves(axes, curves, x_scale=x_scale, x_unit=COSTS[x].unit, target=target, log_y=log_y)
+
+
+def draw_costs(axes: Axes, results: SweepResults, key: str, cost: str, x_scale: str, where: Where) -> list[Any]:
+    """At each value of `key`, a method is at the best of its other settings."""
+    rows = [row for compared in results.compared for row in compared if _matches(row, where)]
+    if not rows:
+        say_empty(axes, "no run of this case has finished")
+        return []
+    case_of = _case_names(rows, without=key)
+    series = grouped(rows, lambda row: (row.method, case_of(row)))
+    values = list(dict.fromkeys(value for row in rows if (value := _value(row, key)) is not None))
+    positions = _draw_key_axis(axes, key, values, x_scale)
+    handles, heights = [], []
+    for ((method, case), own), style in zip(series.items(), method_styles([m for m, _ in series], axes), strict=True):
+        points = {value: best_of(runs, results.goal) for value, runs in grouped(own, lambda r: _value(r, key)).items()}
+        points = dict(sorted(points.items(), key=lambda point: positions.get(point[0], 0)))
+        low, middle, high = np.array([_quartiles(results, best, cost) for best in points.values()]).T
+        look: dict[str, Any] = line_style(style) | {"markevery": None, "label": _label(method, case, key, points)}
+        if None in points:  # It has no such setting, so it is a level to compare with.
+            look["marker"] = "none"
+            handles.append(axes.axhline(middle[0], **look))
+        else:
+            x = np.array([positions[value] for value in points])
+            if not _are_numbers(key, values):
+                x, look = x + 0.5 * ((len(handles) + 0.5) / len(series) - 0.5), look | {"linestyle": "none"}
+            handles += axes.plot(x, middle, **look)
+            axes.vlines(x, low, high, color=look["color"], alpha=0.35, linewidth=3)
+        heights += [height for height in (*low, *middle, *high) if math.isfinite(height)]
+    _draw_cost_axis(axes, results, cost, heights)
+    return handles
+
+
+def _value(row: Row, key: str) -> Value | None:
+    return (place(row) | row.tuning).get(key)
+
+
+def _quartiles(results: SweepResults, best: Best, cost: str) -> list[float]:
+    """NaN, which leaves a gap, unless every seed succeeded."""
+    if not best.score:
+        return [math.nan] * 3
+    name = {"iteration": "iterations"}.get(column := COST_WORDS.get(cost, ""), column)
+    values = [results.goal.cost(run, name) if name else run.measures.get(cost, run.relative_error) for run in best.runs]
+    if None in values:
+        require_cost(column or "iteration", (run.curves for run in best.runs))
+        require_curves(results)  # Format 1 has no gradients to the target.
+        raise InputError("these runs have no error, since they had no reference optimum. Draw a cost instead.")
+    return np.quantile(np.array(values, dtype=np.float64), QUANTILES).tolist()
+
+
+def _label(method: str, case: str, key: str, points: Mapping[Any, Best]) -> str:
+    chosen = [best.runs[0].tuning for best in points.values() if best.score]
+    keys = [name for name in (chosen[0] if chosen else ()) if name != key]
+    same = {name: chosen[0][name] for name in keys if all(each[name] == chosen[0][name] for each in chosen)}
+    remarks = [f"best {name}" for name in keys if name not in same]
+    if failures := len(points) - len(chosen):
+        remarks.append(f"failed at {failures} of {len(points)}" if chosen else "failed")
+    return method_label(method, same, remarks, case)
+
+
+def _number(key: str, value: Value) -> float | None:
+    if key == "step" and value != "default":
+        return step_over_lipschitz(value) or float(value)
+    return None if isinstance(value, str | bool) else value
+
+
+def _are_numbers(key: str, values: Sequence[Value]) -> bool:
+    """Steps in units of 1/L and plain ones have no common scale."""
+    units = {str(value).upper().endswith(("L", "L)")) for value in values}
+    return all(_number(key, value) is not None for value in values) and len(units) == 1
+
+
+def _draw_key_axis(axes: Axes, key: str, values: Sequence[Value], x_scale: str) -> dict[Any, float]:
+    """Return the place of each value."""
+    axes.set_xlabel(key.replace("_", " "))
+    if not _are_numbers(key, values):
+        names = [text if len(text := str(value)) <= 24 else f"…{text[-23:]}" for value in values]
+        slant: dict[str, Any] = (
+            {"rotation": 30, "ha": "right"} if len(names) * max(map(len, names), default=0) > 48 else {}
+        )
+        axes.set_xticks(range(len(values)), names, parse_math=False, **slant)
+        axes.set_xlim(-0.5, max(len(values), 1) - 0.5)
+        return {value: float(index) for index, value in enumerate(values)}
+    places = {value: _number(key, value) or 0.0 for value in values}
+    low, high = min(places.values()), max(places.values())
+    if x_scale == "log" and low <= 0:
+        raise InputError(f"{key} goes down to {low:g}, which a logarithmic axis cannot show. Use a linear x scale.")
+    if key == "step" and step_over_lipschitz(values[0]):
+        axes.set_xlabel("step, in units of 1/L")
+    if log := x_scale == "log" or (x_scale == "auto" and 0 < LOG_BEYOND * low < high):
+        axes.set_xscale("log")
+    # The axis spans all that was tried, so that a failure shows as a gap.
+    margin = max((high / low) ** 0.05, 1.05) if log else 0.05 * ((high - low) or 1)
+    axes.set_xlim((low / margin, high * margin) if log else (low - margin, high + margin))
+    if log:
+        label_log_axis(axes.xaxis)
+    gaps = np.diff(np.log(sorted(places.values())) if log else sorted(places.values()))
+    if len(places) <= TICKS_AT_VALUES and (gaps >= gaps.sum() / 10).all():
+        axes.set_xticks(list(places.values()), [f"{place:g}" for place in places.values()])
+        axes.xaxis.set_minor_locator(NullLocator())
+    return places
+
+
+def _draw_cost_axis(axes: Axes, results: SweepResults, cost: str, heights: Sequence[float]) -> None:
+    if cost not in (*COST_WORDS, "error"):
+        axes.set_ylabel(f"{axis_label(cost, '')} at the end")
+        axes.set_yscale(
+            "log" if heights and min(heights) > 0 and is_logarithmic(cost, [np.array(heights)]) else "linear"
+        )
+        draw_grid(axes)
+        return
+    word, _, unit = COSTS[COST_WORDS[cost]] if cost in COST_WORDS else ("error", "", "")
+    is_end = word == "error" and results.goal.heading != "error"
+    axes.set_ylabel("error at the end" if is_end else f"{word} {results.goal.until}")
+    draw_grid(axes)
+    if not heights:
+        say_empty(axes, "every method failed")
+    elif 0 < LOG_BEYOND * min(heights) < max(heights):
+        axes.set_yscale("log")
+        label_log_axis(axes.yaxis)
+    else:
+        axes.set_ylim(0, 1.06 * max(heights) or 1)
+    if word != "error":
+        axes.yaxis.set_major_formatter(EngFormatter(unit) if unit else FuncFormatter(lambda y, _: f"{y:,.10g}"))

@@ -1,0 +1,59 @@
+"""What is kept of a run's curves. Both are thinned, so a long run stays small."""
+
+from typing import Any
+
+import numpy as np
+
+from dsg_mpi.core.arrays import Floats
+from dsg_mpi.results.model import HISTORY_COLUMNS
+
+EVERY_ITERATION_UP_TO = 100_000  # then every 2nd up to twice that, every 4th up to four times, ...
+TRACED_NODES, TRACE_SAMPLES = 100, 1024
+
+
+class History:
+    """One row of HISTORY_COLUMNS an iteration, with the rows of data read so far if the run is `sampled`."""
+
+    def __init__(self, table: Floats | None = None, *, sampled: bool) -> None:
+        self._names = (*HISTORY_COLUMNS, "rows") if sampled else HISTORY_COLUMNS
+        self._blocks = [np.empty((0, len(self._names))) if table is None else table]
+
+    def add(self, **columns: Any) -> None:
+        self._blocks[-1] = _thinned(self._blocks[-1])
+        self._blocks.append(np.array([columns[name] for name in self._names]).T)
+
+    def set_latest(self, column: str, values: Floats) -> None:
+        self._blocks[-1][-len(values) :, HISTORY_COLUMNS.index(column)] = values
+
+    def table(self) -> Floats:
+        *earlier, newest = self._blocks
+        return np.concatenate([*earlier, _thinned(newest[:-1]), newest[-1:]])
+
+    def columns(self) -> dict[str, Floats]:
+        return dict(zip(self._names, self.table().T, strict=True))
+
+    def first_below(self, error: float | None) -> tuple[int, int]:
+        """The iteration and the round at which the error first met `error`, or (−1, −1)."""
+        columns = self.columns()
+        met = np.flatnonzero(columns["relative_error"] <= (error or -1))
+        return (int(columns["iteration"][met[0]]), int(columns["rounds"][met[0]])) if met.size else (-1, -1)
+
+
+def _thinned(rows: Floats) -> Floats:
+    if not len(rows) or rows[-1, 0] <= EVERY_ITERATION_UP_TO:
+        return rows
+    stride = 2 ** np.ceil(np.log2(np.maximum(rows[:, 0] / EVERY_ITERATION_UP_TO, 1)))
+    return rows[rows[:, 0] % stride == 0]
+
+
+class StepTrace:
+    """The steps of the first TRACED_NODES nodes at iterations 0, stride, 2 · stride, ..."""
+
+    def __init__(self, nodes: range) -> None:
+        self.steps = np.empty((0, len(range(nodes.start, min(nodes.stop, TRACED_NODES)))))
+        self.stride = 1
+
+    def add(self, first: int, steps: Floats) -> None:
+        self.steps = np.concatenate([self.steps, steps[-first % self.stride :: self.stride, : self.steps.shape[1]]])
+        if len(self.steps) > TRACE_SAMPLES:
+            self.steps, self.stride = self.steps[::2], 2 * self.stride

@@ -1,0 +1,92 @@
+"""From the stages before a change to the parts after it. Ranks find these out by messages between neighbours.
+
+The local engine works out what those messages would bring, and what they would cost.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from dsg_mpi.core.arrays import Bools
+from dsg_mpi.runtime.recovery.discovery import Flood, Part, parts_of
+from dsg_mpi.runtime.recovery.process_group import DISCOVERY, ProcessGroup
+from dsg_mpi.runtime.recovery.propagation import Propagation, RoundInterrupted, hops_from
+from dsg_mpi.runtime.recovery.segment import Segment
+from dsg_mpi.runtime.runner import marked_for_profilers
+from dsg_mpi.runtime.setup.instance import Instance
+
+if TYPE_CHECKING:
+    from dsg_mpi.comm.groups.mpi import MpiGroup
+    from dsg_mpi.comm.groups.subgroup import Subgroup
+
+PROPAGATION_STEPS = 100  # at most, for each node. A method that hardly ever talks must hear of a change all the same
+Affected = Sequence[
+    tuple[Segment, Bools]
+]  # each stage that the change touches, with those of its nodes that stop first
+
+
+def discover_parts(
+    whole: Instance,
+    processes: ProcessGroup,
+    affected: Affected,
+    before: Bools,
+    after: Bools,
+    iteration: int,
+    spared: Bools | None = None,
+) -> list[Part]:
+    """Return the new parts of this process's nodes. `spared` marks those of them that go on as they were."""
+    taking_part = (before | after)[whole.view.nodes] & (True if spared is None else ~spared)
+    most_steps = PROPAGATION_STEPS * whole.view.size
+    if whole.options.engine == "local":
+        for segment, stopped in affected:
+            assert segment.propagation and segment.instance.topology
+            segment.propagation.run(
+                segment.plan.method, most_steps, hops_from(segment.instance.topology.graph, stopped)
+            )
+        return list(parts_of(processes.replicated.topology.graph, after & taking_part))
+    if not taking_part[0]:
+        return []
+    with marked_for_profilers(whole):
+        return _on_a_rank(
+            whole, processes, affected, before | after, processes.tag(iteration, DISCOVERY), most_steps, after
+        )
+
+
+def _on_a_rank(
+    whole: Instance,
+    processes: ProcessGroup,
+    affected: Affected,
+    present: Bools,
+    tag: int,
+    most_steps: int,
+    after: Bools,
+) -> list[Part]:
+    from dsg_mpi.comm.groups.subgroup import TaggedComm
+
+    group, neighbours = cast("MpiGroup", whole.group), whole.view.incoming.far
+    comm, watch = TaggedComm(group.algorithm, range(group.size), tag), group.watch
+    try:
+        flood = Flood(comm, watch, neighbours[present[neighbours]].tolist(), 2 * group.size + processes.links)
+        posted = 0
+        for segment, stopped in affected:
+            propagation = cast(Propagation, segment.propagation)
+
+            def give_up_if_cut_off() -> None:
+                if flood.stopped_short_of(propagation.posted):  # noqa: B023
+                    raise RoundInterrupted
+
+            watch.while_waiting = give_up_if_cut_off
+            propagation.run(segment.plan.method, most_steps, np.where(stopped, 0, np.inf))
+            watch.while_waiting, posted = None, propagation.posted
+        parts = [flood.run(neighbours, posted)] if after[group.rank] else []
+        if not parts:
+            flood.leave_quietly()
+    except BaseException:
+        watch.while_waiting = None
+        comm.abandon()
+        raise
+    for segment, _ in affected:
+        cast("Subgroup", segment.instance.group).comms[1].clear(segment.instance.view.incoming.far.tolist(), watch)
+        segment.loop.node.close()
+    return parts
