@@ -6,7 +6,7 @@ The names in `__all__` are the public interface. Everything else may change betw
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from dsg_mpi.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from dsg_mpi.app.api import load, run, simulate, solve
@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from dsg_mpi.app.checking.verdict import Verdict
     from dsg_mpi.app.studies.api import sweep
     from dsg_mpi.core.errors import DsgError, InputError, RunError
-    from dsg_mpi.core.node import Node
+    from dsg_mpi.core.node import Condition, Node
     from dsg_mpi.core.options.impairments import Impairments, LinkFault, NodeFault, Partition
     from dsg_mpi.launch.library import world
-    from dsg_mpi.methods.base import Condition, Method, State
+    from dsg_mpi.methods.base import Method, State
     from dsg_mpi.methods.settings import Settings
     from dsg_mpi.problems.constructors import data_cost, quadratic_cost, split_rows, torch_cost
     from dsg_mpi.problems.costs.base import Cost
@@ -80,8 +80,8 @@ _HOMES = {
     "core.errors": ("DsgError", "InputError", "RunError"),
     "core.options.impairments": ("Impairments", "LinkFault", "NodeFault", "Partition"),
     "launch.library": ("world",),
-    "methods.base": ("Condition", "Method", "State"),
-    "core.node": ("Node",),
+    "methods.base": ("Method", "State"),
+    "core.node": ("Condition", "Node"),
     "methods.settings": ("Settings",),
     "results.model": ("Result", "Results"),
     "app.studies.api": ("sweep",),

@@ -13,7 +13,8 @@ from launching import ROOT
 
 import dsg_mpi
 from dsg_mpi import InputError
-from dsg_mpi.methods import METHODS, built_in
+from dsg_mpi.core.options.method_names import METHODS
+from dsg_mpi.methods import built_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -14,7 +14,8 @@ from sklearn import datasets, linear_model, preprocessing
 
 import dsg_mpi
 from dsg_mpi import L1, Ball, Box, InputError, Polyhedron, quadratic_cost, regularized, simulate
-from dsg_mpi.methods import METHODS, built_in
+from dsg_mpi.core.options.method_names import METHODS
+from dsg_mpi.methods import built_in
 
 P = Dense.random(nx.Graph([(0, 1), (1, 2), (2, 0), (2, 3)]))
 RNG = np.random.default_rng(0)

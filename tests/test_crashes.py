@@ -16,7 +16,8 @@ from test_methods import costs
 
 import dsg_mpi
 from dsg_mpi import InputError
-from dsg_mpi.methods import METHODS, built_in
+from dsg_mpi.core.options.method_names import METHODS
+from dsg_mpi.methods import built_in
 
 sys.path.append(str(ROOT / "scripts"))
 import recovery

@@ -14,7 +14,8 @@ import pytest
 from launching import DSG, PYTHON, ROOT, execute, iterates, mpiexec, run
 from oracles import Dense
 
-from dsg_mpi.methods import METHODS, built_in
+from dsg_mpi.core.options.method_names import METHODS
+from dsg_mpi.methods import built_in
 
 PROGRAMS = ROOT / "tests/programs"
 NEIGHBOURLY = [name for name in METHODS if not built_in(name).centralized and name != "dsg-printed"]

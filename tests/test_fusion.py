@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from launching import PYTHON, ROOT, execute, iterates, mpiexec, run
 
-from dsg_mpi.methods import METHODS
+from dsg_mpi.core.options.method_names import METHODS
 
 RANKS = 4
 UNFUSED = ("centralized", "centralized-sgd", "auto-newton", "proxskip", "led", "dsgd", "qg-dsgd", "momentum-tracking")

@@ -11,7 +11,8 @@ from test_methods import P, costs
 
 from dsg_mpi import Impairments, InputError, LinkFault, NodeFault, Partition, paper_cost, simulate
 from dsg_mpi.comm.network.codecs import codec
-from dsg_mpi.comm.network.faults import CounterGenerator, Outages
+from dsg_mpi.comm.network.faults import Outages
+from dsg_mpi.core.counter_random import CounterGenerator
 from dsg_mpi.core.seeds import Stream
 
 EIGHT = [paper_cost(node) for node in range(8)]

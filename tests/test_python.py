@@ -34,8 +34,9 @@ from sklearn.linear_model import LogisticRegression, Ridge
 import dsg_mpi
 from dsg_mpi import InputError, RunError, paper_cost
 from dsg_mpi.app.console import Estimate, bar_line
-from dsg_mpi.app.keywords import LaunchOptions, RunKeywords
+from dsg_mpi.app.keywords import RunKeywords
 from dsg_mpi.core.options.experiment import SECTIONS
+from dsg_mpi.core.options.types import LaunchOptions
 from dsg_mpi.results.report.tables import plain_table, run_table
 from dsg_mpi.runtime.listener import Progress
 

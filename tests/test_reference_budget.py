@@ -15,7 +15,7 @@ HERE = {"engine": "local", "progress": "off"}
 
 @pytest.fixture
 def dear_gradients(monkeypatch):
-    monkeypatch.setattr("dsg_mpi.problems.reference.optimum.SECONDS_AN_OPERATION", 1e-6)
+    monkeypatch.setattr("dsg_mpi.problems.reference.optimum.SECONDS_PER_OPERATION", 1e-6)
 
 
 def test_a_dear_search_is_skipped_for_the_gradient_norm(dear_gradients, monkeypatch):

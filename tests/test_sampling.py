@@ -18,7 +18,8 @@ import dsg_mpi
 from dsg_mpi import InputError, data_cost, simulate, split_rows
 from dsg_mpi.app.checking.declarations import declarations
 from dsg_mpi.app.checking.trials import Trials
-from dsg_mpi.methods import METHODS, built_in
+from dsg_mpi.core.options.method_names import METHODS
+from dsg_mpi.methods import built_in
 from dsg_mpi.problems.costs.base import LocalCost
 from dsg_mpi.problems.costs.quadratic import Quadratic
 from dsg_mpi.runtime.setup.plan import Choice

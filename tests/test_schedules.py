@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import dsg_mpi
-from dsg_mpi.methods import METHODS, built_in
+from dsg_mpi.core.options.method_names import METHODS
+from dsg_mpi.methods import built_in
 
 EXACT = [name for name in METHODS if built_in(name).takes_schedule and built_in(name).exact and name != "gt-saga"]
 CENTRES = np.array([[3.0, 0.5], [1.0, -0.7], [-1.0, 0.4], [5.0, 0.0]])

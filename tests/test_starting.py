@@ -29,7 +29,8 @@ from launching import (
 )
 
 from dsg_mpi import InputError
-from dsg_mpi.launch.threads import THREAD_VARIABLES, usable_cores
+from dsg_mpi.core.parallel import usable_cores
+from dsg_mpi.launch.threads import THREAD_VARIABLES
 from dsg_mpi.results import lock
 
 QUICK = ["--method", "auto", "--iterations", 5, "--tol", 0, "--no-plot"]

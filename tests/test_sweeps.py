@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 
 import dsg_mpi
 from dsg_mpi import InputError, RunError
-from dsg_mpi.launch.threads import usable_cores
+from dsg_mpi.core.parallel import usable_cores
 from dsg_mpi.results.report.bands import median_curve
 from dsg_mpi.results.report.latex import latex_table
 from dsg_mpi.results.report.sweep_page import sweep_drawings, sweep_page

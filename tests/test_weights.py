@@ -7,9 +7,10 @@ from launching import iterates, run
 from scipy import optimize
 
 from dsg_mpi import Impairments, InputError, paper_cost, simulate
+from dsg_mpi.core.options.method_names import METHODS
 from dsg_mpi.graphs.build import build_topology
 from dsg_mpi.graphs.families import generate
-from dsg_mpi.methods import METHODS, built_in
+from dsg_mpi.methods import built_in
 
 NEIGHBOURS = nx.to_numpy_array(nx.cycle_graph(5))
 OTHERS = 1 - NEIGHBOURS - np.eye(5)

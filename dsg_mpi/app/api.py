@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from dsg_mpi.app.jobs.dispatch import dispatch
 from dsg_mpi.app.jobs.keywords import describe
-from dsg_mpi.app.keywords import File, Progress, RunKeywords, SolveOptions
+from dsg_mpi.app.keywords import Progress, RunKeywords, SolveOptions
+from dsg_mpi.app.option_docs import lists_options
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.fields import require_known_keys
+from dsg_mpi.core.options.types import File
 from dsg_mpi.problems.costs.base import Cost
 from dsg_mpi.results.model import Result, Results
 from dsg_mpi.runtime.job.model import Job, Output
-from dsg_mpi.runtime.listener import Listener, Warner
+from dsg_mpi.runtime.listener import Listener, WarningListener
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from dsg_mpi.results.sweeps.results import SweepResults
 
 
+@lists_options(RunKeywords.__annotations__)
 def run(
     experiment: File | None = None,
     *,
@@ -33,13 +36,49 @@ def run(
     progress: Progress = "auto",
     **options: Unpack[RunKeywords],
 ) -> Results:
-    """Run methods on a problem over a network, as `dsg-mpi run` does. Each flag is a keyword.
+    """Run methods on a problem over a network, as `dsg-mpi run` does.
 
-    `experiment` is a TOML file, which the keywords override. Nothing is written unless `out` names a
-    folder; `resume` continues the run in it, and takes the other options from there.
-    With the default `engine="mpi"` this starts one rank for each node, or under a launcher joins the ranks that exist.
+    With the default `engine="mpi"` this starts one rank per node, or under a launcher joins the ranks that exist.
 
-    >>> results = run(nodes=8, graph="ring", method=["auto", "nids@step=0.5/L"], engine="local", progress="off")
+    Parameters
+    ----------
+    experiment : str or path, optional
+        A TOML file of options, which the keywords override.
+    out : str or path, optional
+        A folder for the results and the checkpoints. Without it, nothing is written.
+    overwrite : bool, default False
+        Replace earlier results in `out`.
+    resume : bool, default False
+        Continue the run in `out`. Options that are not given are taken from there.
+    plot : bool, default True
+        Write convergence.png into `out`.
+    progress : {"auto", "bar", "lines", "off"}, default "auto"
+        How to show progress on standard error. With "off", warnings become Python warnings.
+    **options
+        Each flag of `dsg-mpi run`, as listed under Other Parameters. Where a flag takes a file or a name, the keyword
+        also takes the object itself: a networkx graph, a matrix, a data frame, a pair (X, y), a method or a function.
+
+    Returns
+    -------
+    Results
+        Each method's `Result`, by the method's name.
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Raises
+    ------
+    InputError
+        For bad input. It is found before the first iteration.
+    RunError
+        For a fault during the run, such as a silent neighbour.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> methods = ["auto", "nids@step=0.5/L"]
+    >>> results = dsg_mpi.run(nodes=8, graph="ring", method=methods, engine="local", progress="off")
     >>> [result.status for result in results.values()]
     ['converged', 'converged']
     """
@@ -48,7 +87,7 @@ def run(
         if out is None:
             needing = {"resume": resume, "overwrite": overwrite}
             needing |= {name: bool(options.get(name)) for name in ("checkpoint_every", "checkpoint_seconds")}
-            for name in filter(needing.get, needing):
+            if name := next(filter(needing.get, needing), None):
                 raise InputError(f"`{name}` needs a folder. Pass `out` too.")
             return Job(*describe(Path(experiment) if experiment else None, options))
         file = Path(experiment) if experiment else None
@@ -64,14 +103,33 @@ def run(
 
 def _listener(progress: Progress) -> Listener:
     if progress == "off":
-        return Warner()
+        return WarningListener()
     from dsg_mpi.app.console import Console
 
     return Console(progress)
 
 
 def load(folder: File) -> "Results | SweepResults":
-    """Read the folder that a run, a sweep, or the `save` of either's results wrote."""
+    """Read the results that a run or a sweep has stored, with this release or an earlier one.
+
+    Parameters
+    ----------
+    folder : str or path
+        What `out` or `--out` named, or what `save` was given.
+
+    Returns
+    -------
+    Results or SweepResults
+        The same as the call that wrote the folder returned.
+
+    Examples
+    --------
+    >>> import tempfile, dsg_mpi
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = dsg_mpi.run(nodes=3, method="nids", engine="local", out=folder, plot=False, progress="off")
+    ...     dsg_mpi.load(folder)["nids"].status
+    'converged'
+    """
     from dsg_mpi.results.store import read_results
     from dsg_mpi.results.sweeps.files import holds_sweep
 
@@ -82,6 +140,7 @@ def load(folder: File) -> "Results | SweepResults":
     return read_results(Path(folder))
 
 
+@lists_options(SolveOptions.__annotations__)
 def solve(
     cost: "Cost | Participant",
     graph: "nx.Graph | File | None",
@@ -89,24 +148,72 @@ def solve(
     comm: "MPI.Intracomm",
     **options: Unpack[SolveOptions],
 ) -> Result:
-    """Minimize the sum of the ranks' costs. Every rank of `comm` calls it, with its own cost.
+    """Minimize the sum of the ranks' costs, from inside your own MPI program.
 
-    Each rank may also pass its own vector as `start`. The graph and the other options are rank 0's.
-    Bad input raises InputError on every rank, and Ctrl-C
-    KeyboardInterrupt. Any other exception during the iterations aborts the job, since the other
-    ranks cannot go on.
+    Every rank of `comm` calls it, and is one node. Bad input raises InputError on every rank, and Ctrl-C raises
+    KeyboardInterrupt. Any other exception during the iterations aborts the job, since the other ranks cannot go on.
+
+    Parameters
+    ----------
+    cost : Cost or Participant
+        This rank's own cost.
+    graph : networkx.Graph, str or path
+        The network, a family's name or a file. Only rank 0's is used, so other ranks may pass None.
+    comm : mpi4py.MPI.Intracomm
+        The ranks that take part, such as `world()`.
+    **options
+        As listed under Other Parameters. Rank 0's are used, but each rank may pass its own vector as `start`.
+
+    Returns
+    -------
+    Result
+        The same figures on every rank. Only rank 0 gets the iterates and the history.
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Examples
+    --------
+    Save this as a script, and start it with `mpiexec -n 8 python script.py`. Without a launcher it has one node.
+
+    >>> import dsg_mpi
+    >>> comm = dsg_mpi.world()
+    >>> dsg_mpi.solve(dsg_mpi.paper_cost(comm.rank), "ring", comm=comm, method="auto").status
+    'converged'
     """
     fixed = {"costs": lambda rank, size: cost, "graph": graph, "engine": "mpi", "placement": "rank"}
     return _one_method(fixed, options, comm)
 
 
+@lists_options(SolveOptions.__annotations__)
 def simulate(
     costs: Sequence["Cost | Participant"], graph: "nx.Graph | File", **options: Unpack[SolveOptions]
 ) -> Result:
-    """Minimize the sum of `costs`, one for each node, in this process. It needs no MPI.
+    """Minimize the sum of the costs with all nodes in this process. It needs no MPI.
 
+    Parameters
+    ----------
+    costs : sequence of Cost or Participant
+        One per node.
+    graph : networkx.Graph, str or path
+        The network, a family's name or a file.
+    **options
+        As listed under Other Parameters.
+
+    Returns
+    -------
+    Result
+        The solution, the figures and the history.
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Examples
+    --------
     >>> import networkx as nx
-    >>> from dsg_mpi import paper_cost
+    >>> from dsg_mpi import paper_cost, simulate
     >>> simulate([paper_cost(node) for node in range(8)], nx.cycle_graph(8), method="nids").status
     'converged'
     """
@@ -117,7 +224,7 @@ def _one_method(fixed: dict[str, Any], options: SolveOptions, comm: "MPI.Intraco
     keywords = {**options, **fixed}
 
     def make_job() -> Job:
-        require_known_keys(options, SolveOptions.__annotations__, "dsg-mpi")
+        require_known_keys(options, [*SolveOptions.__annotations__, "graph"], "dsg-mpi")
         if fixed["graph"] is None:
             raise InputError("the graph is a NoneType. Give a networkx graph, a family's name or a file.")
         job = Job(*describe(None, keywords))
@@ -125,4 +232,4 @@ def _one_method(fixed: dict[str, Any], options: SolveOptions, comm: "MPI.Intraco
             raise InputError("this function runs one method. Use dsg_mpi.run to compare several.")
         return job
 
-    return dispatch(make_job, keywords, Warner, comm).runs[0]
+    return dispatch(make_job, keywords, WarningListener, comm).runs[0]

@@ -1,8 +1,9 @@
 """The options as typed keywords, for editors and type checkers. A test holds them to the declarations."""
 
 from collections.abc import Callable, Mapping, Sequence
-from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict
+
+from dsg_mpi.core.options.types import Data, File, LaunchOptions, Model, ReadingOptions
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -12,11 +13,8 @@ if TYPE_CHECKING:
     from dsg_mpi.core.options.impairments import Impairments, LinkFault, NodeFault, Partition
     from dsg_mpi.methods.base import Method, MethodChoice
 
-File: TypeAlias = str | PathLike[str]
-Data: TypeAlias = Any  # a file, a pandas or polars frame, or (X, y)
 AnyMethod: TypeAlias = "str | Method[Any] | type[Method[Any]] | MethodChoice"
 Measure: TypeAlias = "Literal['objective', 'objective-gap', 'gradient-norm'] | str | Callable[[Floats], float]"
-Model: TypeAlias = str | Callable[..., Any]  # FILE.py:NAME, a function of (features, outputs), or a torch.nn.Module
 Moments: TypeAlias = str | Sequence[str | tuple[str | int, int]] | Mapping[Any, int]  # nodes, each with an iteration
 Progress: TypeAlias = Literal["auto", "bar", "lines", "off"]
 
@@ -59,22 +57,6 @@ class SharedOptions(TypedDict, total=False):
 
 class SolveOptions(SharedOptions, total=False):
     method: AnyMethod
-
-
-class ReadingOptions(TypedDict, total=False):
-    """How to read a table, where that is not detected."""
-
-    separator: str | None
-    decimal: Literal[".", ","] | None
-    encoding: str | None
-    header: bool | None
-    sheet: str | None
-
-
-class LaunchOptions(TypedDict, total=False):
-    hostfile: File | None
-    launcher: str | None
-    launcher_args: str
 
 
 class RunKeywords(SharedOptions, ReadingOptions, LaunchOptions, total=False):

@@ -1,0 +1,1 @@
+"""Move messages: between neighbours for a method, and within a group for set-up and reports."""

@@ -1,0 +1,1 @@
+"""What all other packages share: protocols, options, errors and seeds."""

@@ -1,6 +1,10 @@
 """The exceptions that dsg-mpi raises on purpose."""
 
 import os
+import sys
+import warnings
+
+PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class DsgError(Exception):
@@ -44,8 +48,8 @@ def describe(error: BaseException) -> str:
     if isinstance(error, DsgError):
         return str(error)
     frames = traceback.extract_tb(error.__traceback__)
-    # The last is for <frozen importlib> and <fused step>.
-    libraries = (os.path.dirname(__file__), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<f")
+    # The prefix "<f" matches <frozen importlib> and <fused step>.
+    libraries = (PACKAGE_FOLDER, sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<f")
     frames = [frame for frame in frames if not frame.filename.startswith(libraries)] or frames  # type: ignore[assignment]
     place = ""
     if frames:
@@ -53,3 +57,11 @@ def describe(error: BaseException) -> str:
         source = f"in {frames[-1].name}" if frames[-1].filename.startswith("<") else frames[-1].filename
         place = f" ({source}, line {frames[-1].lineno})"
     return f"{type(error).__name__}: {error}{place}. DSG_MPI_TRACEBACK=1 shows the calls that led there."
+
+
+def warn_user(text: str) -> None:
+    """Issue a Python warning that points at the line of the user's code which called into this package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith(PACKAGE_FOLDER):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(text, stacklevel=level)

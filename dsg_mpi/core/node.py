@@ -1,6 +1,7 @@
 """All that a method may know and do: one node's view of its cost and its neighbours."""
 
 from collections.abc import Callable
+from enum import Enum
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 from dsg_mpi.core.arrays import Bools, Floats, Ints
@@ -160,3 +161,17 @@ class Node(Protocol):
 
 def weighted_difference(weights: Floats, value: OnLinks) -> Floats:
     return weights * (value.theirs - value.mine)
+
+
+class Condition(Enum):
+    """A way in which a network can differ from the paper's fixed, symmetric, lossless one."""
+
+    CHANGING_LINKS = "links that come and go"
+    PACKET_LOSS = "packet loss"
+    COMPRESSION = "compressed messages"
+    DIRECTED = "a directed graph"
+    ASYNCHRONY = "asynchrony"
+
+
+# Under these a message can fail to arrive in its round without its sender knowing, which few methods can bear.
+UNRELIABLE = frozenset({Condition.DIRECTED, Condition.ASYNCHRONY, Condition.PACKET_LOSS})

@@ -1,9 +1,6 @@
 """The sizes of a problem, for a method that fits its work to them."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, Self
-
-from dsg_mpi.problems.costs.base import LocalCost
+from typing import NamedTuple
 
 
 class Outline(NamedTuple):
@@ -14,13 +11,6 @@ class Outline(NamedTuple):
     has_hessian: bool  # whether every cost has one
     nodes: int  # the most that one process holds
     links: int  # the same for incoming links
-
-    @classmethod
-    def of(cls, costs: Sequence[LocalCost], links: int) -> Self:
-        """The outline of one process. `merged` joins it with the others'."""
-        outputs = {cost.outputs for cost in costs}
-        has_hessian = all(cost.has_hessian for cost in costs)
-        return cls(costs[0].dimension, outputs.pop() if len(outputs) == 1 else 1, has_hessian, len(costs), links)
 
     def merged(self, other: "Outline") -> "Outline":
         return Outline(

@@ -1,10 +1,9 @@
 """Share out work on large arrays among this process's cores. NumPy and SciPy let other threads run meanwhile."""
 
+import os
 from collections.abc import Callable, Sequence
 from contextvars import copy_context
 from typing import TypeVar
-
-from dsg_mpi.launch.threads import usable_cores
 
 T = TypeVar("T")
 MOST_THREADS = 4  # they take turns at the Python between the array operations
@@ -35,3 +34,8 @@ def for_each(work: Callable[[T], object], pieces: Sequence[T]) -> None:
         work_through()
         for other in others:
             other.result()
+
+
+def usable_cores() -> frozenset[int]:
+    """Return the numbers of the cores that this process may run on."""
+    return frozenset(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))

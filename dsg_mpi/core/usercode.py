@@ -25,13 +25,6 @@ def load_object(name: str, objects: Objects) -> Any:
     return getattr(module, attribute)
 
 
-def load_model(name: str, objects: Objects) -> Any:
-    importlib.import_module(
-        "dsg_mpi.problems.models"
-    )  # Where PyTorch is missing, this says so better than the user's file.
-    return load_object(name, objects)
-
-
 def source_file(name: str) -> Path | None:
     file = None if is_object(name) else getattr(_load_module(name.rpartition(":")[0]), "__file__", None)
     return Path(file) if file else None

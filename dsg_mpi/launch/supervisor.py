@@ -42,6 +42,7 @@ class Watcher:
     # Each is called when its descriptor can be read, and may add and remove others.
     readers: dict[int, Callable[[], object]] = field(default_factory=dict)
     signals: tuple[int, ...] = STOP_SIGNALS  # that ask the ranks to save and stop
+    has_failed: Callable[[], bool] = lambda: False  # whether a rank has reported an error to the caller
 
 
 def supervise(command: list[str], environment: Mapping[str, str], watcher: Watcher, *, other_hosts: bool) -> int:
@@ -60,7 +61,7 @@ def supervise(command: list[str], environment: Mapping[str, str], watcher: Watch
         try:
             with handling(watcher.signals, forward):
                 pipes = {process.stdout: watcher.stdout, process.stderr: stderr}
-                if (given_up := _relay(process, pipes, watcher.readers, family)) is not None:
+                if (given_up := _relay(process, pipes, watcher, family)) is not None:
                     _end(process, family)
                     return given_up
                 status = process.wait()
@@ -105,7 +106,7 @@ def to_our_stderr(text: bytes) -> None:
 def _relay(
     process: "subprocess.Popen[bytes]",
     pipes: Mapping[IO[bytes] | None, Sink | None],
-    readers: Mapping[int, Callable[[], object]],
+    watcher: Watcher,
     family: dict[int, str],
 ) -> int | None:
     """Pass on all that the job says until it ends. Return its status, if a rank has given up on a silent one.
@@ -113,6 +114,7 @@ def _relay(
     After that, Open MPI's launcher waits for a cut-off host to confirm the abort, and Hydra leaves
     its ssh to that host behind. So the launcher's `family` is noted while it can still be found.
     """
+    readers = watcher.readers
     sinks = {pipe.fileno(): sink for pipe, sink in pipes.items() if pipe and sink}
     recent, deadline, next_look, status = b"", math.inf, 0.0, None
     while sinks and time.monotonic() < deadline:
@@ -125,11 +127,15 @@ def _relay(
         for descriptor in ready:
             if descriptor in readers:
                 readers[descriptor]()
+            elif descriptor not in sinks:
+                continue  # An earlier reader has closed it.
             elif text := os.read(descriptor, 2**16):
                 sinks[descriptor](text)
                 recent = recent[-500:] + text
             else:
                 del sinks[descriptor]
+        if status is None and watcher.has_failed():
+            status, deadline = RunError.exit_status, time.monotonic() + GRACE
         if status is None and (match := GIVEN_UP.search(recent)):
             status, deadline = int(match[1] or RunError.exit_status), time.monotonic() + GRACE
             if match[1]:

@@ -34,10 +34,6 @@ def limit_threads() -> None:
         _loaded_with = asked_threads()
 
 
-def usable_cores() -> frozenset[int]:
-    return frozenset(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
-
-
 @contextmanager
 def at_most(threads: int) -> Iterator[None]:
     """Give each library the threads asked for, up to this many, and then put everything back."""

@@ -3,24 +3,13 @@
 import inspect
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from enum import Enum
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.core.node import Node, Scalar, Vector
+from dsg_mpi.core.node import Condition, Node, Scalar, Vector
 from dsg_mpi.methods.settings import Settings
-
-
-class Condition(Enum):
-    """A way in which a network can differ from the paper's fixed, symmetric, lossless one."""
-
-    CHANGING_LINKS = "links that come and go"
-    PACKET_LOSS = "packet loss"
-    COMPRESSION = "compressed messages"
-    DIRECTED = "a directed graph"
-    ASYNCHRONY = "asynchrony"
 
 
 @dataclass
@@ -116,3 +105,8 @@ class ConstantStep(Method[S]):
 
 # Mixing stays doubly stochastic under these, so a method that conserves a sum over nodes stays exact.
 SYMMETRIC_FAULTS = frozenset({Condition.CHANGING_LINKS, Condition.COMPRESSION})
+
+
+def untolerated(method: "Method[Any] | type[Method[Any]]", conditions: Sequence[Condition]) -> list[Condition]:
+    """Return those of a network's conditions under which the method is not exact. A centralized one uses no links."""
+    return [] if method.centralized else [condition for condition in conditions if condition not in method.tolerates]

@@ -9,10 +9,9 @@ import numpy as np
 
 from dsg_mpi.core.errors import InputError, RunError
 from dsg_mpi.core.forms import FORMS, Form, affordable_forms, form_named
-from dsg_mpi.core.node import Node, Scalar, Vector
+from dsg_mpi.core.node import Condition, Node, Scalar, Vector
 from dsg_mpi.core.outline import Outline
 from dsg_mpi.methods.auto import COUPLING, GAIN, LEAST_UPTIME, SMOOTHING, Auto
-from dsg_mpi.methods.base import Condition
 from dsg_mpi.methods.fitting import Fitting
 from dsg_mpi.methods.guard import NewtonState, guarded_move, hand_over
 from dsg_mpi.methods.metric import Metric, bytes_held

@@ -2,8 +2,7 @@
 
 from typing import Self
 
-from dsg_mpi.core.node import Node
-from dsg_mpi.methods.base import Condition
+from dsg_mpi.core.node import Condition, Node
 from dsg_mpi.methods.settings import Settings
 from dsg_mpi.methods.tracking import Tracking, TrackingState
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dsg_mpi.core.node import Node, Vector
+from dsg_mpi.core.node import Condition, Node, Vector
 from dsg_mpi.methods.balanced import MARGIN, BalancedState, move_and_balance
-from dsg_mpi.methods.base import Condition, Method
+from dsg_mpi.methods.base import Method
 from dsg_mpi.methods.robust_tracking import RobustState, empty_sums, push_and_exchange
 from dsg_mpi.methods.tuning import mixed_sigma, probe_curvature
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats
-from dsg_mpi.core.node import Node, OnLinks, Scalar, Vector
-from dsg_mpi.methods.base import Condition, ConstantStep, State
+from dsg_mpi.core.node import Condition, Node, OnLinks, Scalar, Vector
+from dsg_mpi.methods.base import ConstantStep, State
 from dsg_mpi.methods.push_pull import safe_step
 from dsg_mpi.methods.settings import Settings
 

@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.core.arrays import Bools, Floats, Ints
+from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.counter_random import CounterGenerator
 from dsg_mpi.core.seeds import Stream
 from dsg_mpi.problems.costs.base import LocalCost
+from dsg_mpi.problems.oracle import CostOracle
 
 
 def batches_per_pass(rows: int, batch_size: int) -> int:
-    """The fewest that hold all rows. Their sizes differ by at most one, so no small remainder gives a wild step."""
+    """Return the fewest batches that hold all rows. Their sizes differ by at most one, so none is tiny and noisy."""
     return -(-rows // batch_size)
 
 
 class Passes:
-    """One node's way through its rows, which it shuffles anew for each pass."""
+    """One node's passes over its rows, which it shuffles anew for each pass."""
 
     def __init__(self, cost: LocalCost, batch_size: int, generator: CounterGenerator) -> None:
         self._cost, self._generator = cost, generator
@@ -31,7 +32,7 @@ class Passes:
         return order[place * len(order) // self._count : (place + 1) * len(order) // self._count]
 
     def gradient(self, x: Floats, drawn: int) -> tuple[Floats, int]:
-        """The estimate that follows so many others, and how many rows it read."""
+        """Return the estimate from the batch that follows `drawn` others, and how many rows it read."""
         turn, place = divmod(drawn, self._count)
         if turn != self._turn:
             self._turn, self._order = turn, self._shuffled(turn, self._cost.rows)
@@ -69,39 +70,49 @@ class SagaPasses(Passes):
         return estimate, len(rows)
 
 
-class Batches:
-    """The passes of all nodes in this process."""
+class BatchOracle(CostOracle):
+    """Gradients from each node's next batch. A run that starts at iteration `begun` skips that many batches."""
 
-    def __init__(self, costs: Sequence[LocalCost], nodes: Ints, batch_size: int, seed: int, *, saga: bool) -> None:
+    def __init__(
+        self,
+        costs: Sequence[LocalCost],
+        nodes: Ints,
+        batch_size: int,
+        seed: int,
+        begun: int,
+        *,
+        saga: bool,
+        stacked: bool,
+    ) -> None:
+        super().__init__(costs, stacked=stacked)
+        self.gradient, self._begun = self._next_gradient, begun
         kind = SagaPasses if saga else Passes
         generator = (CounterGenerator(seed, Stream.BATCH, np.array([node])) for node in nodes)
         self._passes = [kind(cost, batch_size, own) for cost, own in zip(costs, generator, strict=True)]
-        self._costs, self._seeds = costs, CounterGenerator(seed, Stream.DROPOUT, nodes)
-        self._drawn = -1  # by each node, once there is a first
-        self.rows = 0  # read by all of them
-        self.asleep: Bools | None = None  # These keep nothing of an iteration, so they read nothing.
+        self._seeds = CounterGenerator(seed, Stream.DROPOUT, nodes)
+        self._drawn = -1  # the number of the batch that each node read last
 
-    def gradient(self, x: Floats, begun: int) -> Floats:
-        drawn = self._drawn = max(self._drawn + 1, begun)
+    def _next_gradient(self, x: Floats) -> Floats:
+        drawn = self._drawn = max(self._drawn + 1, self._begun)
         if x.ndim == 1:
             return self._of_node(0, x, drawn)
         return np.array([self._of_node(k, row, drawn) for k, row in enumerate(x)])
 
     def _of_node(self, k: int, x: Floats, drawn: int) -> Floats:
         if self.asleep is not None and self.asleep[k]:
-            return np.zeros_like(x)
-        if self._costs[k].module:
-            self._costs[k].batch_seed = int(self._seeds(drawn)[k] * 2**53)
+            return np.zeros_like(x)  # A sleeping node keeps nothing of the iteration, so it reads no rows.
+        if self.costs[k].module:
+            self.costs[k].batch_seed = int(self._seeds(drawn)[k] * 2**53)
         gradient, rows = self._passes[k].gradient(x, drawn)
-        self.rows += rows
+        self.rows_read += rows
         return gradient
 
     def snapshot(self) -> dict[str, Any]:
         tables = {f"table.{k}": each.table for k, each in enumerate(self._passes) if isinstance(each, SagaPasses)}
-        return {"batches": self._drawn, "rows": self.rows, **tables}
+        return {"batches": self._drawn, "rows": self.rows_read, **tables}
 
     def restore(self, saved: dict[str, Any]) -> None:
-        self._drawn, self.rows = saved["batches"], saved["rows"]
+        self._drawn, self.rows_read = saved["batches"], saved["rows"]
         for k, each in enumerate(self._passes):
             if isinstance(each, SagaPasses):
                 each.table = saved.get(f"table.{k}")

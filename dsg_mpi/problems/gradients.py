@@ -1,88 +1,176 @@
-"""What --batch-size and --epochs come to on these costs."""
+"""Where gradients come from: from all of a node's rows, or from batches. Either works with any kind of problem."""
 
 import math
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dsg_mpi.comm.groups.base import add
+from dsg_mpi.comm.groups.base import Group, add
 from dsg_mpi.comm.groups.memory import require_memory
+from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.core.options.experiment import Experiment
-from dsg_mpi.methods import METHODS, built_in
-from dsg_mpi.problems.batches import batches_per_pass
-from dsg_mpi.problems.costs.base import regularizers_of
+from dsg_mpi.core.notices import Notices
+from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.view import View
+from dsg_mpi.methods import able_methods
+from dsg_mpi.methods.base import Method
+from dsg_mpi.problems.batches import BatchOracle, batches_per_pass
+from dsg_mpi.problems.costs.base import LocalCost, regularizers_of
 from dsg_mpi.problems.costs.user import UserCost
-from dsg_mpi.runtime.listener import Listener
-from dsg_mpi.runtime.setup.instance import Instance, Problem, Sampling
+from dsg_mpi.problems.oracle import CostOracle
 
-USUAL_CURVATURE = 2.0  # of a mean loss. Where the costs give no L, default steps take them for shares of such a loss
-SHARP_CURVATURE = 8.0  # of a neural network's. Momentum stays stable far past 1/L, and can go by the usual one
-
-
-def with_sampled_method(experiment: Experiment, problem: Problem, *, directed: bool) -> Experiment:
-    run, impairments, smooth = experiment.run, experiment.impairments, not regularizers_of(problem.costs)
-    if smooth and (directed or impairments.asynchronous or impairments.anywhere("packet_loss")):
-        method = "robust-tracking@schedule=cosine"
-    elif smooth and run.non_convex:
-        method = "momentum-tracking@schedule=cosine"
-    elif smooth and run.asks_accuracy:
-        method = "gt-saga"
-    else:
-        method = "nids@schedule=cosine"  # It is stable on any W, and loses least where the nodes' rows differ.
-    return replace(experiment, run=replace(run, method=(method,)))
+ITERATIONS_PER_MEASURE = 16  # the fewest between samples, with exact gradients
+SAMPLES_PER_EPOCH = 2  # the fewest, with batches
 
 
-def prepare_sampling(instance: Instance, listener: Listener) -> None:
-    """Check that the costs can sample, and turn any epochs into iterations."""
-    options, size = instance.options, instance.options.batch_size
-    assert size
+class Gradients:
+    """Exact gradients. Each one is a pass over all of a node's rows."""
 
-    def own_rows() -> tuple[Any, ...]:
-        for node, cost, start in zip(instance.view.nodes, instance.costs, instance.start, strict=True):
-            if isinstance(cost, UserCost):
-                cost.check_batches(start, compare=options.check_gradient)
-            if not cost.rows:
-                raise InputError(
-                    f"--batch-size samples rows, and the cost of node {node} has none. Fit a model to --data, "
-                    "or give your own cost `rows` and `batch_gradient(x, rows)`."
-                )
-        return (
-            np.sum([(cost.rows, cost.rows / batches_per_pass(cost.rows, size)) for cost in instance.costs], axis=0),
-        )
+    exact: ClassVar[bool] = True
+    columns: ClassVar[tuple[str, ...]] = ()  # that the history gains
 
-    rows, at_once = instance.group.allreduce(own_rows, add)[0].tolist()
-    length, note = options.iterations, f"Batches: {at_once:,.0f} of the {rows:,.0f} rows an iteration"
-    if options.epochs:
-        length = max(1, math.ceil(min(round(options.epochs * rows / at_once, 6), 2.0**62)))
-        instance.options = replace(options, iterations=min(length, options.iterations))
-        note += f", so --epochs {options.epochs:g} ends at iteration {length:,}"
-        note += f", but --iterations at {options.iterations:,}" * (options.iterations < length)
-    instance.sampling = Sampling(round(rows), rows / at_once, length, instance.view.size)
-    listener.note(f"{note}.")
+    @property
+    def epoch(self) -> float:
+        """The iterations in which the nodes read as many rows as they have."""
+        return 1
 
+    def validate(
+        self, group: Group, costs: Sequence[LocalCost], start: Floats, options: RunOptions, notices: Notices
+    ) -> None:
+        """Try the gradients of the user's own costs, and describe them to the user."""
 
-def usual_lipschitz(method: Any, instance: Instance) -> float | None:
-    """The L that default steps go by where the costs give none."""
-    if not instance.sampling:
+    def with_length(self, options: RunOptions) -> RunOptions:
+        """Return the options with any --epochs turned into a limit on the iterations."""
+        return options
+
+    def schedule_length(self, options: RunOptions) -> int:
+        """Return the iterations that a step schedule spans."""
+        return options.iterations
+
+    def require_suited(self, method: Any, group: Group, costs: Sequence[LocalCost]) -> None:
+        """Raise InputError for a method that cannot use these gradients."""
+
+    def noise(self, method: Method[Any]) -> list[str]:
+        """Return the ways in which these gradients keep the method from the exact optimum."""
+        return []
+
+    def lipschitz(self, cost: LocalCost) -> float | None:
+        """Return the bound on a cost's curvature that steps should go by."""
+        return cost.lipschitz
+
+    def share_per_node(self, curvature: float) -> float | None:
+        """Return each node's share of the curvature of a mean loss, or None if the costs need not be such a loss."""
         return None
-    sharp = instance.costs[0].module and not hasattr(method, "momentum")
-    return (SHARP_CURVATURE if sharp else USUAL_CURVATURE) / instance.sampling.nodes
+
+    def measure_gap(self, count: int) -> int:
+        return ITERATIONS_PER_MEASURE * 2 ** math.ceil(math.log2(max(count, 1)))
+
+    def oracle(
+        self, costs: Sequence[LocalCost], method: Method[Any], nodes: Ints, seed: int, begun: int, *, stacked: bool
+    ) -> CostOracle:
+        return CostOracle(costs, stacked=stacked)
+
+    def with_epochs(self, history: dict[str, Floats]) -> dict[str, Floats]:
+        """Return the history with any column that follows from the rows read."""
+        return history
+
+    def result_fields(self, rows_read: int) -> dict[str, Any]:
+        return {}
 
 
-def require_sampled(method: Any, instance: Instance) -> None:
-    if not method.takes_batches:
-        has_regularizers = bool(regularizers_of(instance.costs))
-        able = (name for name in METHODS if built_in(name).takes_batches)
-        *others, last = (name for name in able if built_in(name).proximal or not has_regularizers)
-        cause, own = "needs exact gradients, and the noise of batches would mislead it", ""
-        if not method.__module__.startswith("dsg_mpi."):
-            cause, own = "does not say that it takes sampled gradients", "; or declare `takes_batches = True` on it"
-        raise InputError(
-            f"{method.name} {cause}. Leave out --batch-size, or use --method {', '.join(others)} or {last}{own}."
-        )
-    if method.variance_reduced:
-        batches = sum(batches_per_pass(cost.rows, instance.options.batch_size or 1) for cost in instance.costs)
-        what = f"{method.name}, which keeps a gradient for each batch (a larger --batch-size makes fewer),"
-        require_memory(instance.group, float(batches * instance.start[0].nbytes), what)
+@dataclass(frozen=True)
+class SampledGradients(Gradients):
+    """Gradients from batches. The counts are those of the whole network at the start, whichever nodes die later."""
+
+    batch_size: int
+    nodes: int
+    rows: int
+    rows_per_iteration: float
+    length: int  # the iterations that --epochs comes to, even if --iterations ends the run sooner
+
+    exact = False
+    columns = ("rows", "epochs")
+
+    @classmethod
+    def of(cls, group: Group, view: View, costs: Sequence[LocalCost], batch_size: int, options: RunOptions) -> Self:
+        def own_rows() -> tuple[Any, ...]:
+            for node, cost in zip(view.nodes, costs, strict=True):
+                if isinstance(cost, UserCost):
+                    cost.count_rows()
+                if not cost.rows:
+                    raise InputError(
+                        f"--batch-size samples rows, and the cost of node {node} has none. Fit a model to --data, "
+                        "or give your own cost `rows` and `batch_gradient(x, rows)`."
+                    )
+            counts = [(cost.rows, cost.rows / batches_per_pass(cost.rows, batch_size)) for cost in costs]
+            return (np.sum(counts, axis=0),)
+
+        rows, at_once = group.allreduce(own_rows, add)[0].tolist()
+        length = options.iterations
+        if options.epochs:
+            length = max(1, math.ceil(min(round(options.epochs * rows / at_once, 6), 2.0**62)))
+        return cls(batch_size, view.size, round(rows), at_once, length)
+
+    @property
+    def epoch(self) -> float:
+        return self.rows / self.rows_per_iteration
+
+    def validate(
+        self, group: Group, costs: Sequence[LocalCost], start: Floats, options: RunOptions, notices: Notices
+    ) -> None:
+        def check() -> None:
+            for cost, row in zip(costs, start, strict=True):
+                if isinstance(cost, UserCost):
+                    cost.check_batches(row, compare=options.check_gradient)
+
+        group.each(check)
+        note = f"Batches: {self.rows_per_iteration:,.0f} of the {self.rows:,} rows an iteration"
+        if options.epochs:
+            note += f", so --epochs {options.epochs:g} ends at iteration {self.length:,}"
+            if options.iterations < self.length:
+                note += f", but --iterations at {options.iterations:,}"
+        notices.note(f"{note}.")
+
+    def with_length(self, options: RunOptions) -> RunOptions:
+        return replace(options, iterations=min(self.length, options.iterations))
+
+    def schedule_length(self, options: RunOptions) -> int:
+        return self.length
+
+    def require_suited(self, method: Any, group: Group, costs: Sequence[LocalCost]) -> None:
+        if not method.takes_batches:
+            cause, own = "needs exact gradients, and the noise of batches would mislead it", ""
+            if not method.__module__.startswith("dsg_mpi."):
+                cause, own = "does not say that it takes sampled gradients", "; or declare `takes_batches = True` on it"
+            able = able_methods(takes_batches=True, proximal=bool(regularizers_of(costs)))
+            raise InputError(f"{method.name} {cause}. Leave out --batch-size, or use --method {able}{own}.")
+        if method.variance_reduced:
+            batches = sum(batches_per_pass(cost.rows, self.batch_size) for cost in costs)
+            what = f"{method.name}, which keeps a gradient for each batch (a larger --batch-size makes fewer),"
+            require_memory(group, float(batches * costs[0].dimension * costs[0].dtype.itemsize), what)
+
+    def noise(self, method: Method[Any]) -> list[str]:
+        return [] if method.variance_reduced else ["the noise of batches"]
+
+    def lipschitz(self, cost: LocalCost) -> float | None:
+        return cost.batch_lipschitz(self.batch_size)
+
+    def share_per_node(self, curvature: float) -> float | None:
+        return curvature / self.nodes
+
+    def measure_gap(self, count: int) -> int:
+        # A measure reads all rows, and an iteration only a few.
+        return 2 ** int(self.epoch / SAMPLES_PER_EPOCH / 2).bit_length()
+
+    def oracle(
+        self, costs: Sequence[LocalCost], method: Method[Any], nodes: Ints, seed: int, begun: int, *, stacked: bool
+    ) -> CostOracle:
+        return BatchOracle(costs, nodes, self.batch_size, seed, begun, saga=method.variance_reduced, stacked=stacked)
+
+    def with_epochs(self, history: dict[str, Floats]) -> dict[str, Floats]:
+        return history | {"epochs": history["rows"] / self.rows} if history else history
+
+    def result_fields(self, rows_read: int) -> dict[str, Any]:
+        return {"rows": rows_read, "epochs": rows_read / self.rows}

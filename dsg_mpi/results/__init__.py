@@ -1,1 +1,1 @@
-"""What a run produces, and its stored format."""
+"""What a run or a sweep produces: in memory, on disk, and as tables, figures and pages."""

@@ -9,16 +9,16 @@ import numpy as np
 
 from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.errors import InputError
+from dsg_mpi.problems.assessment import Status
 
 if TYPE_CHECKING:
     import pandas as pd
     import torch
     from matplotlib.axes import Axes
 
-    from dsg_mpi.app.keywords import Data, File, Model, ReadingOptions
+    from dsg_mpi.core.options.types import Data, File, Model, ReadingOptions
     from dsg_mpi.inputs.data.shard import Schema
 
-Status: TypeAlias = Literal["converged", "max_iterations", "diverged", "interrupted", "stalled", "split"]
 XScale: TypeAlias = Literal["auto", "linear", "log"]
 
 HISTORY_COLUMNS = (

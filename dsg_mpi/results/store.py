@@ -16,11 +16,11 @@ import numpy as np
 
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError, require_format
+from dsg_mpi.core.options.method_names import NAME
 from dsg_mpi.core.options.references import split_settings
 from dsg_mpi.core.parallel import slices
 from dsg_mpi.inputs.data.shard import Schema
 from dsg_mpi.inputs.experiment_file import experiment_toml, upgraded
-from dsg_mpi.methods import NAME
 from dsg_mpi.results.atomic import replacing, write_arrays, write_text
 from dsg_mpi.results.changes import REAL_DEATHS
 from dsg_mpi.results.folder import OutputFolder

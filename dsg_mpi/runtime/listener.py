@@ -1,63 +1,38 @@
-"""What a job tells whoever started it. The job itself prints nothing."""
+"""What a job tells its caller while it runs. The job itself prints nothing."""
 
 import math
-import os
-import sys
-import warnings
-from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from dsg_mpi.core.errors import warn_user
+from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.experiment import RunOptions
 
 if TYPE_CHECKING:
-    from dsg_mpi.results.model import Result, Results
+    from dsg_mpi.results.model import Result
 
 
 class Progress(NamedTuple):
     iteration: int
     error: float = math.nan
-    error_iteration: int = 0  # Errors come back in batches, so the latest is of an earlier iteration.
+    error_iteration: int = 0  # Errors are reduced in batches, so the latest one belongs to an earlier iteration.
 
 
-class Listener:
-    """Keeps the notes and warnings, and ignores the rest."""
-
-    def __init__(self) -> None:
-        self.notes: list[str] = []
-
-    def note(self, text: str) -> None:
-        self.notes.append(text)
-        self.show(text, warning=False)
-
-    def warn(self, text: str) -> None:
-        self.notes.append(f"Warning: {text}")
-        self.show(text, warning=True)
-
-    def show(self, text: str, *, warning: bool) -> None:
-        pass
-
-    def waiting(self, text: str) -> None:
-        """What set-up is busy with. It is for the moment only, and is not kept."""
+class Listener(Notices):
+    """Receive notes, warnings and progress. This base class records the notes and warnings, and shows nothing."""
 
     def begin(self, method: str, options: RunOptions) -> None:
-        pass
+        """A method is about to make its first iteration."""
 
     def progress(self, progress: Progress) -> None:
-        pass
+        """The method has reached this iteration."""
 
     def end(self, result: "Result") -> None:
-        pass
-
-    def conclude(self, results: "Results", folder: Path | None) -> None:
-        pass
+        """The method has ended."""
 
 
-class Warner(Listener):
-    """Silent, but for Python's own warnings."""
+class WarningListener(Listener):
+    """Turn warnings into Python warnings, and show nothing else."""
 
     def show(self, text: str, *, warning: bool) -> None:
         if warning:
-            package, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, 1
-            while sys._getframe(level - 1).f_code.co_filename.startswith(package):
-                level += 1
-            warnings.warn(text, stacklevel=level)
+            warn_user(text)

@@ -1,103 +1,58 @@
-"""Run one method on an instance, and gather its result."""
+"""Run the methods of a job on nodes that never change. `recovery.runner` is the subclass for nodes that do."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, cast
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from dsg_mpi.comm.network.networks import make_node
-from dsg_mpi.core.arrays import Ints
 from dsg_mpi.launch.signals import StopRequest
+from dsg_mpi.problems.optimum import Optimum
 from dsg_mpi.results.model import Result
 from dsg_mpi.runtime.checkpoints.store import Checkpoints
 from dsg_mpi.runtime.listener import Listener
-from dsg_mpi.runtime.monitors.measures import Measures
-from dsg_mpi.runtime.monitors.observer import Observer
+from dsg_mpi.runtime.monitors.standard import standard_monitors
 from dsg_mpi.runtime.setup.instance import Instance
 from dsg_mpi.runtime.setup.plan import Plan
-from dsg_mpi.runtime.solver.allocator import reuse_freed_arrays
 from dsg_mpi.runtime.solver.collect import collect
-from dsg_mpi.runtime.solver.solver import Loop
-
-if TYPE_CHECKING:
-    from dsg_mpi.runtime.recovery.checkpoints import Eras
+from dsg_mpi.runtime.solver.solver import Origin, Solver
 
 
-def run_method(
-    instance: Instance,
-    plan: Plan,
-    listener: Listener,
-    *,
-    request: StopRequest,
-    checkpoints: "Checkpoints | Eras | None" = None,
-) -> Result:
-    if instance.crew:
-        from dsg_mpi.runtime.recovery.run import Course
+class Runner:
+    """Without deaths, a run is a single segment: one solver, from the first iteration to the last."""
 
-        return Course(instance, plan, request, cast("Eras | None", checkpoints)).run()
-    group, checkpoints = instance.group, cast("Checkpoints | None", checkpoints)
+    def __init__(self, listener: Listener) -> None:
+        self._listener = listener
+        self._checkpoints: dict[str, Checkpoints] = {}
+
+    def require_suited(self, instance: Instance, methods: Sequence[Any]) -> None:
+        """Raise InputError for an instance or a method that this runner cannot handle."""
+
+    def open_checkpoints(
+        self, folder: Path, labels: Sequence[str], instance: Instance, identity: dict[str, Any], *, resume: bool
+    ) -> bool:
+        """Load or clear each method's checkpoints. Return whether one showed that the problem is unchanged."""
+        for label in labels:
+            checkpoints = self._checkpoints[label] = Checkpoints(folder, label, instance, identity)
+            if resume:
+                checkpoints.find(self._listener.note)
+            else:
+                checkpoints.remove_all()  # Rank 0 cannot clear the disks of other hosts.
+        return any(checkpoints.verified for checkpoints in self._checkpoints.values())
+
     # Overflow is how divergence looks, and it is reported as that.
-    with np.errstate(all="ignore"):
-        loop = make_loop(instance, plan, request, checkpoints)
+    @np.errstate(all="ignore")
+    def run(self, instance: Instance, plan: Plan, optimum: Optimum, request: StopRequest) -> Result:
+        """Run one method to its end. Every process must call it."""
+        listener, checkpoints = self._listener, self._checkpoints.get(plan.label)
+        report = None if instance.group.rank else listener.progress
+        monitors = standard_monitors(instance, optimum, report, *filter(None, [checkpoints]))
+        solver = Solver(instance, plan, request, monitors, Origin())
         listener.begin(plan.label, instance.options)
-        group.synchronize()
-        before = group.operations, group.bytes
-        with marked_for_profilers(instance):
-            loop.run(
-                checkpoints.save if checkpoints else lambda loop: None, listener.progress if group.rank == 0 else None
-            )
-        observed = group.operations - before[0], group.bytes - before[1]
+        instance.group.synchronize()
+        solver.advance(instance.options.iterations, last=True)
         if checkpoints:
-            checkpoints.save(loop)
-        result = (instance.coupling.collect if instance.coupling else collect)(instance, plan, loop, observed, listener)
-    listener.end(result)
-    return result
-
-
-def make_loop(
-    instance: Instance,
-    plan: Plan,
-    request: StopRequest,
-    checkpoints: Checkpoints | None,
-    *,
-    begun: int = 0,
-    nodes: Ints | None = None,
-) -> Loop:
-    """After a change in the nodes, `begun` is the iteration, and `nodes` are the numbers that these had at first."""
-    group, options = instance.group, instance.options
-    reuse_freed_arrays(instance.start.size)
-    node = make_node(instance, centralized=plan.method.centralized, begun=begun)
-    if nodes is not None:
-        node.begun, node.index = begun, nodes[:, None] if node.stacked else int(nodes[0])
-    node.seed(options.seed)
-    if options.batch_size:
-        node.draw_batches(options.batch_size, options.seed, saga=plan.method.variance_reduced)
-    for cost in instance.costs:
-        cost.fault = None
-    observe = instance.coupling.observer if instance.coupling else Observer
-    observer = observe(group, node, instance.reference, options.target_error) if options.observer else None
-    start = node.from_rows(instance.start.copy())
-    measured = options.measure or instance.test or instance.search or instance.sampling or instance.non_convex
-    measures = Measures(instance, node) if observer and measured else None
-    loop = Loop(plan.method, node, start, observer, options, tol=plan.tol, request=request, measures=measures)
-    if instance.coupling:
-        loop.agreement.most_growth = 1e100  # The first prices may be 0, or far below the optimal ones.
-    if checkpoints:
-        group.each(lambda: checkpoints.restore(loop))
-    if options.fuse:
-        loop.fuse()
-    return loop
-
-
-@contextmanager
-def marked_for_profilers(instance: Instance) -> Iterator[None]:
-    """MPI_Pcontrol does nothing itself. It lets a PMPI tool tell the iterations from set-up."""
-    if instance.options.engine == "local":
-        yield
-        return
-    from mpi4py import MPI
-
-    MPI.Pcontrol(1)
-    yield
-    MPI.Pcontrol(0)
+            checkpoints.save(solver)
+        result = collect(solver, optimum, listener)
+        listener.end(result)
+        return result

@@ -11,12 +11,12 @@ import dsg_mpi
 
 comm = dsg_mpi.world()
 
-from dsg_mpi.methods import METHODS  # noqa: E402
+from dsg_mpi.core.options.method_names import METHODS  # noqa: E402
 from dsg_mpi.runtime.fusion import choose  # noqa: E402
-from dsg_mpi.runtime.solver import solver as loop  # noqa: E402
+from dsg_mpi.runtime.solver import solver  # noqa: E402
 
 chosen, fused_step = [], choose.fused_step
-loop.fused_step = lambda *arguments: chosen.append(fused_step(*arguments)) or chosen[-1]
+solver.fused_step = lambda *arguments: chosen.append(fused_step(*arguments)) or chosen[-1]
 
 
 @dataclass

@@ -8,9 +8,10 @@ from dsg_mpi.app.checking.declarations import declarations
 from dsg_mpi.app.checking.trials import Trials
 from dsg_mpi.app.checking.verdict import Finding, Verdict
 from dsg_mpi.app.jobs import keywords
-from dsg_mpi.app.keywords import AnyMethod, LaunchOptions
+from dsg_mpi.app.keywords import AnyMethod
 from dsg_mpi.core.errors import InputError, describe
 from dsg_mpi.core.options.fields import require_known_keys
+from dsg_mpi.core.options.types import LaunchOptions
 from dsg_mpi.launch.environment import detect_launch
 from dsg_mpi.runtime.setup.plan import Choice, find_method
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsg_mpi.app.checking.trials import ONE_WAY, Trials
 from dsg_mpi.app.checking.verdict import Finding
-from dsg_mpi.methods.base import Condition
+from dsg_mpi.core.node import Condition
 from dsg_mpi.runtime.setup.plan import Choice
 
 TARGET, ITERATIONS = 1e-8, 3000

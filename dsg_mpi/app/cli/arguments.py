@@ -8,10 +8,10 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NoReturn
 
-from dsg_mpi.app.keywords import ReadingOptions
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.experiment import REGULARIZER_OPTIONS, SECTIONS
-from dsg_mpi.core.options.fields import flag, switch
+from dsg_mpi.core.options.fields import closest_name, flag, switch
+from dsg_mpi.core.options.types import ReadingOptions
 
 
 class _Help(argparse.HelpFormatter):
@@ -35,6 +35,16 @@ class Parser(argparse.ArgumentParser):
         )
         # argparse would take the value in --bounds -1:1 for a flag, and has no public way to be told otherwise.
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
+
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        given, unknown = self.parse_known_args(args, namespace)
+        flags = {name[2:].replace("-", "_"): name for name in self._option_string_actions if name.startswith("--")}
+        for word in unknown:
+            if word.startswith("--") and (meant := closest_name(word[2:].partition("=")[0], flags)):
+                raise InputError(f"unrecognized arguments: {' '.join(unknown)}. Did you mean {flags[meant]}?")
+        if unknown:
+            self.error(f"unrecognized arguments: {' '.join(unknown)}")
+        return given
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")

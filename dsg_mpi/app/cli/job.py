@@ -1,22 +1,27 @@
 """What `run` and `resume` share: launch ranks if need be, run the job, and show its results."""
 
+import functools
 import gc
 import os
+import shlex
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import pairwise
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dsg_mpi.app.jobs.ranks import ONE_PROCESS, join, require_fit, unused_launching
+from dsg_mpi.app.jobs.site import Site, choose_site
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.experiment import DEFAULT_NODES, DISPATCH, Experiment
-from dsg_mpi.launch.environment import EXPECTED_RANKS, detect_launch, is_one_of_many_copies
+from dsg_mpi.launch.environment import EXPECTED_RANKS, is_one_of_many_copies, terminal_width
 from dsg_mpi.launch.signals import StopRequest
-from dsg_mpi.runtime.job.model import Interrupted, Job, exit_status
+from dsg_mpi.runtime.job.model import Client, Interrupted, Job, exit_status
 
 if TYPE_CHECKING:
     from dsg_mpi.comm.groups.base import Group
+    from dsg_mpi.results.model import Results
     from dsg_mpi.runtime.listener import Listener
 
 
@@ -28,27 +33,32 @@ class Command(NamedTuple):
 
 
 def start_job(name: str, words: list[str], read: Callable[[list[str]], Command]) -> int:
-    launch = detect_launch()
-    local = "--engine=local" in words or ("--engine", "local") in pairwise(words)
-    if local and is_one_of_many_copies():
+    """Run the command `name`, and return its exit status. `read` parses its words."""
+    names_local = "--engine=local" in words or ("--engine", "local") in pairwise(words)
+    if names_local and is_one_of_many_copies():
         raise InputError(ONE_PROCESS)
-    if launch is None or launch.size == 1 or local or asks_for_help(words):
-        command = read(words)
-        if command.job.experiment.run.engine == "local":
+    command = functools.cache(lambda: read(words))
+    if asks_for_help(words):
+        command()  # This prints the help and exits, before any rank would start MPI.
+    match choose_site(lambda: command().job.experiment, names_local=names_local):
+        case Site.THIS_PROCESS:
             from dsg_mpi.comm.groups.base import Group
 
-            return _work(Group(), command, StopRequest())
-        if launch is None:
-            return _launch_ranks([name, *words], command)
+            return _work(Group(), command(), StopRequest())
+        case Site.THESE_RANKS:
+            return _on_these_ranks(command)
+        case Site.NEW_RANKS:
+            return _launch_ranks([name, *words], command())
 
+
+def _on_these_ranks(read: Callable[[], Command]) -> int:
     def read_on_root() -> Command:
-        """The other ranks never load the means to read a command."""
-        command = read(words)
+        command = read()
         require_fit(command.job.experiment, group.size, {} if EXPECTED_RANKS in os.environ else command.launching)
         return command
 
     request = StopRequest().listen()
-    gc.disable()  # until the imports are done: they make many objects and no garbage, on every rank
+    gc.disable()  # Imports make many objects and no garbage, on every rank. `_work` enables it again.
     with join() as group:
         return _work(group, group.broadcast(read_on_root), request)
 
@@ -88,24 +98,39 @@ def _count_nodes(experiment: Experiment) -> int:
 def _work(group: "Group", command: Command, request: StopRequest) -> int:
     from dsg_mpi.runtime.job.session import execute
 
+    def make_listener() -> "Listener":
+        from dsg_mpi.app.console import Console
+
+        listener = Console(command.progress)
+        if command.job.experiment.run.engine == "local":
+            for warning in unused_launching(command.launching):
+                listener.warn(warning)
+        return listener
+
     gc.freeze()
     gc.enable()
     try:
         with stdout_kept_clean(command.as_json) as stdout:
-
-            def make_listener() -> "Listener":
-                from dsg_mpi.app.cli.closing import CommandConsole
-
-                listener = CommandConsole(command.progress, stdout if command.as_json else None)
-                if command.job.experiment.run.engine == "local":
-                    for warning in unused_launching(command.launching):
-                        listener.warn(warning)
-                return listener
-
-            results = execute(command.job, group, make_listener, request)
+            client = Client(make_listener, functools.partial(_print_results, stdout if command.as_json else None))
+            results = execute(command.job, group, client, request)
     except Interrupted as interruption:
         return 128 + interruption.signal
     return exit_status(results.runs, asks_accuracy=command.job.experiment.run.asks_accuracy)
+
+
+def _print_results(json_output: int | None, results: "Results", folder: Path | None) -> None:
+    """Print the table of results. `json_output` is the file descriptor that --json writes the summary to."""
+    from dsg_mpi.results.report.tables import plain_table, run_advice, run_table
+
+    assert folder
+    if json_output is not None:
+        with open(json_output, "wb", closefd=False) as output:
+            output.write((folder / "summary.json").read_bytes())
+    lines = ["", plain_table(run_table(results), width=terminal_width()), "", *run_advice(results)]
+    lines.append(f"Results are in {folder}.")
+    if any(run.signal for run in results.runs) and results.about["experiment"]["checkpoint"]:
+        lines.append(f"Continue with: dsg-mpi resume {shlex.quote(str(folder))}")
+    print("\n".join(lines), flush=True)
 
 
 @contextmanager

@@ -4,10 +4,10 @@ import importlib
 import sys
 from collections.abc import Sequence
 
-from dsg_mpi import __version__
 from dsg_mpi.app.cli.job import asks_for_help
 from dsg_mpi.app.jobs.guard import guarded
 from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.version import __version__
 from dsg_mpi.launch.environment import detect_launch, is_one_of_many_copies
 from dsg_mpi.launch.threads import limit_threads
 

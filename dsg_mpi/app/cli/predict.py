@@ -6,9 +6,9 @@ import warnings
 from pathlib import Path
 
 from dsg_mpi.app.cli.arguments import Parser, add_experiment_flags
-from dsg_mpi.app.keywords import ReadingOptions
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.references import is_object
+from dsg_mpi.core.options.types import ReadingOptions
 from dsg_mpi.inputs.files.text import spreadsheet_text
 from dsg_mpi.results.model import Result, Results
 from dsg_mpi.results.store import read_results

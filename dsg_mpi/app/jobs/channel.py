@@ -1,23 +1,46 @@
-"""The private line between a Python process and rank 0 of the ranks that it has started.
+"""The connection between a Python process and the ranks that it has started, and the messages that it carries.
 
-It carries pickles, so it is a socket in a folder that only this user can enter, and nothing is stored.
+Messages are pickles. So the connection is a socket in a folder that only this user can enter, and nothing is stored.
 """
 
 import pickle
 import socket
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from dsg_mpi.core.errors import DsgError
 from dsg_mpi.runtime.job.model import Job
 
+if TYPE_CHECKING:
+    from dsg_mpi.results.model import Results
 
-class Parcel(NamedTuple):
-    """A job, with its objects pickled apart, so that each reaches only the ranks that need it."""
+
+class JobRequest(NamedTuple):
+    """Rank 0 asks for the job."""
+
+
+class PackedJob(NamedTuple):
+    """The answer. The job's objects are pickled apart, so that each reaches only the ranks that need it."""
 
     job: Job  # without its objects
     import_path: list[str]
     for_all: bytes
     for_root: bytes
-    costs: list[bytes]  # one for each node, if they were given as a list
+    costs: list[bytes]  # one per node, if they were given as a list
+
+
+class Event(NamedTuple):
+    """A call to make on the caller's listener."""
+
+    name: str
+    arguments: tuple[Any, ...]
+
+
+class Finished(NamedTuple):
+    results: "Results"
+
+
+class Failed(NamedTuple):
+    error: DsgError
 
 
 class Channel:

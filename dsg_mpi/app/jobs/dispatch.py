@@ -1,5 +1,6 @@
 """Run a job from Python: in this process, on the ranks that exist, or on new ones."""
 
+import functools
 import signal
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -8,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 from dsg_mpi.app.jobs.keywords import launch_options, separate
 from dsg_mpi.app.jobs.rank_options import ignored_options, own_starts, warned
 from dsg_mpi.app.jobs.ranks import join, require_fit, unused_launching
+from dsg_mpi.app.jobs.site import Site, choose_site
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.options.references import Objects
-from dsg_mpi.launch.environment import detect_launch
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.methods.base import Method
 from dsg_mpi.methods.configuring import settings_of
 from dsg_mpi.results.model import Results
-from dsg_mpi.runtime.job.model import Interrupted, Job
+from dsg_mpi.runtime.job.model import Client, Interrupted, Job
 from dsg_mpi.runtime.job.session import execute
 from dsg_mpi.runtime.listener import Listener
 
@@ -30,24 +31,26 @@ def dispatch(
     comm: "MPI.Intracomm | None" = None,
 ) -> Results:
     """`make_job` is called on rank 0 only. Other ranks take just their costs and methods from `keywords`."""
-    launch = detect_launch()
+    job = functools.cache(make_job)
     with raising_signals():
-        if comm is not None or (launch and launch.size != 1 and keywords.get("engine") != "local"):
-            return _on_these_ranks(make_job, keywords, make_listener, comm)
-        job, request = make_job(), _request(keywords)
-        if job.experiment.run.engine == "local":
-            listener = make_listener()
-            for warning in unused_launching(launch_options(keywords)):
-                listener.warn(warning)
-            results = execute(job, Group(), lambda: listener, request)
-            if request.signal:
-                raise Interrupted(request.signal)
-            return results
-        if launch:
-            return _on_these_ranks(lambda: job, keywords, make_listener, None)
-        from dsg_mpi.app.jobs.remote import execute_on_new_ranks
+        names_local = keywords.get("engine") == "local"
+        match choose_site(lambda: job().experiment, names_local=names_local, has_comm=comm is not None):
+            case Site.THIS_PROCESS:
+                return _in_this_process(job(), keywords, make_listener)
+            case Site.THESE_RANKS:
+                return _on_these_ranks(job, keywords, make_listener, comm)
+            case Site.NEW_RANKS:
+                from dsg_mpi.app.jobs.remote import execute_on_new_ranks
 
-        return execute_on_new_ranks(job, make_listener(), launch_options(keywords), saves=bool(job.output))
+                return execute_on_new_ranks(job(), make_listener(), launch_options(keywords), saves=bool(job().output))
+
+
+def _in_this_process(job: Job, keywords: Mapping[str, Any], make_listener: Callable[[], Listener]) -> Results:
+    request, unused = _request(keywords), unused_launching(launch_options(keywords))
+    results = execute(job, Group(), Client(lambda: warned(make_listener(), unused)), request)
+    if request.signal:
+        raise Interrupted(request.signal)
+    return results
 
 
 @contextmanager
@@ -86,10 +89,13 @@ def _on_these_ranks(
         if comm is not None:
             objects.update(own_starts(group, keywords.get("start")))
         ignored = ignored_options(group, keywords, own_start=comm is not None)
-        results = execute(job._replace(objects=objects), group, lambda: warned(make_listener(), ignored), request)
+        results = execute(
+            job._replace(objects=objects), group, Client(lambda: warned(make_listener(), ignored)), request
+        )
         stopped = max(run.signal or 0 for run in results.runs)
-        if not job.experiment.membership.survive:  # which may have left too few to agree
-            stopped = group.allreduce(lambda: request.signal, max)  # even one that came too late to stop the run
+        # Also count a signal that came too late to stop the run. After deaths, this collective call could hang.
+        if not job.experiment.membership.survive:
+            stopped = group.allreduce(lambda: request.signal, max)
     if stopped:
         raise Interrupted(stopped)
     return results

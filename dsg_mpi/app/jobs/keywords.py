@@ -9,12 +9,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from dsg_mpi.app.keywords import LaunchOptions, RunKeywords
+from dsg_mpi.app.keywords import RunKeywords
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.experiment import Experiment, method_list, overridden
 from dsg_mpi.core.options.fields import require_known_keys
 from dsg_mpi.core.options.impairments import Impairments
 from dsg_mpi.core.options.references import Objects, reference, split_settings, with_settings
+from dsg_mpi.core.options.types import LaunchOptions
 from dsg_mpi.inputs.experiment_file import read_experiment, stored_experiment, upgraded
 from dsg_mpi.methods.base import MethodChoice
 from dsg_mpi.methods.configuring import settings_of
@@ -48,7 +49,7 @@ def launch_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 def separate(keywords: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the options as a file could hold them, and the objects that were taken out of them."""
-    require_known_keys(keywords, RunKeywords.__annotations__, "dsg-mpi")
+    require_known_keys(keywords, [*RunKeywords.__annotations__, "out", "progress"], "dsg-mpi")
     values = {key: value for key, value in keywords.items() if key not in LaunchOptions.__annotations__}
     objects: dict[str, Any] = {}
 

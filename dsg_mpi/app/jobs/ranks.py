@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from dsg_mpi.core.errors import InputError
+from dsg_mpi.app.jobs.guard import Report, print_error
+from dsg_mpi.core.errors import InputError, RunError
 from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.core.options.fields import flag
-from dsg_mpi.launch.ending import ranks_are_lost
+from dsg_mpi.launch.ending import abort_job, ranks_are_lost
 from dsg_mpi.launch.environment import detect_launch
 from dsg_mpi.launch.library import require_one_world, separate_worlds, world
 from dsg_mpi.launch.ulfm_start import require_ob1
@@ -21,19 +22,30 @@ ONE_PROCESS = "--engine local runs all nodes in one process. Start it without mp
 
 
 @contextmanager
-def join(comm: "MPI.Intracomm | None" = None) -> Iterator["Group"]:
-    """The group of `comm`, or of all ranks."""
-    comm = comm or world()  # before anything imports mpi4py.MPI, which would choose a library by itself
+def join(comm: "MPI.Intracomm | None" = None, report: Report = print_error) -> Iterator["Group"]:
+    """Yield the group of `comm`, or of all ranks.
+
+    An error that only this rank raises would leave the others waiting. So it is given to `report`, and ends the job.
+    """
+    comm = comm or world()  # This must come before any import of mpi4py.MPI, which would choose a library by itself.
     from mpi4py import MPI
 
-    from dsg_mpi.comm.groups.mpi import joined
+    from dsg_mpi.comm.groups.mpi import MpiGroup
 
     if ranks_are_lost():
         raise InputError("ranks were lost in an earlier run, and MPI cannot start another without them. Launch again.")
     require_one_world(MPI.COMM_WORLD.size)
     require_ob1()
-    with joined(comm) as group:
+    group = MpiGroup(comm)
+    try:
         yield group
+    except BaseException as error:
+        if group.size > 1 and not getattr(error, "shared", False):
+            failure = RunError(group.describe_failure(error))
+            abort_job(group.rank, lambda: report(failure, True))
+        raise
+    finally:
+        group.close()
 
 
 def unused_launching(launching: dict[str, object]) -> list[str]:

@@ -4,96 +4,108 @@ import pickle
 import socket
 import sys
 from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
-from dsg_mpi.app.jobs.channel import Channel, Parcel
-from dsg_mpi.app.jobs.guard import guarded
+from dsg_mpi.app.jobs.channel import Channel, Event, Failed, Finished, JobRequest, PackedJob
+from dsg_mpi.app.jobs.guard import guarded, print_error
 from dsg_mpi.app.jobs.ranks import join
 from dsg_mpi.core.errors import DsgError, InputError
 from dsg_mpi.core.options.experiment import RunOptions
 from dsg_mpi.core.options.references import reference
 from dsg_mpi.launch.signals import StopRequest
-from dsg_mpi.runtime.job.model import Job
+from dsg_mpi.runtime.job.model import Client, Job
 from dsg_mpi.runtime.listener import Listener, Progress
 
 if TYPE_CHECKING:
     from dsg_mpi.comm.groups.base import Group
-    from dsg_mpi.results.model import Result, Results
+    from dsg_mpi.results.model import Result
 
 
-class Caller(Listener):
-    """Rank 0's end of the channel. It passes on all that it hears."""
+class Caller:
+    """The Python process, as a rank sees it. A rank connects when it first has something to send."""
 
-    def connect(self, address: str) -> Parcel:
-        self.channel = Channel(socket.socket(socket.AF_UNIX))
+    def __init__(self, address: str) -> None:
+        self._address = address
+        self._channel: Channel | None = None
+
+    def send(self, message: object) -> bool:
+        """Return whether the message was sent. A rank on another machine cannot reach the caller."""
         try:
-            self.channel.connection.connect(address)
+            if self._channel is None:
+                connection = socket.socket(socket.AF_UNIX)
+                connection.connect(self._address)
+                self._channel = Channel(connection)
+            self._channel.send(message)
         except OSError:
+            return False
+        return True
+
+    def fetch_job(self) -> PackedJob:
+        if not (self.send(JobRequest()) and self._channel):
             raise InputError(
                 "rank 0 is not on the machine of the Python process that started it. Name that machine first in "
                 "the hostfile, or start your script under mpiexec or srun."
-            ) from None
-        self.parcel: Parcel = self.channel.receive()
-        return self.parcel._replace(for_root=b"", costs=[])
+            )
+        return self._channel.receive()
 
-    def listener(self, address: str) -> Listener:
-        """A rank that takes over from rank 0 connects in its turn. On another machine, it only fills the folder."""
-        try:
-            if not hasattr(self, "parcel"):
-                self.connect(address)
-        except InputError:
-            return Listener()
-        return self
+    def report(self, error: DsgError, interrupts: bool) -> None:
+        if not self.send(Failed(error)):
+            print_error(error, interrupts)
+
+
+class RemoteListener(Listener):
+    """Forward notes and progress to the caller's listener."""
+
+    def __init__(self, caller: Caller) -> None:
+        super().__init__()
+        self._caller = caller
+
+    def _forward(self, name: str, *arguments: Any) -> None:
+        self._caller.send(Event(name, arguments))
 
     def show(self, text: str, *, warning: bool) -> None:
-        self.channel.send(("warn" if warning else "note", [text]))
+        self._forward("warn" if warning else "note", text)
 
     def waiting(self, text: str) -> None:
-        self.channel.send(("waiting", [text]))
+        self._forward("waiting", text)
 
     def begin(self, method: str, options: RunOptions) -> None:
-        self.channel.send(("begin", [method, options]))
+        self._forward("begin", method, options)
 
     def progress(self, progress: Progress) -> None:
-        self.channel.send(("progress", [progress]))
+        self._forward("progress", progress)
 
     def end(self, result: "Result") -> None:
-        self.channel.send(("end", [replace(result, iterates=None, history={}, node_steps=None)]))
-
-    def conclude(self, results: "Results", folder: Path | None) -> None:
-        self.channel.send(("outcome", results))
+        self._forward("end", replace(result, iterates=None, history={}, node_steps=None))
 
 
-def work(address: str) -> int:
-    request, caller = StopRequest().listen(), Caller()
-    try:
-        with join() as group:
-            from dsg_mpi.runtime.job.session import execute
+def work(caller: Caller) -> int:
+    """Run the caller's job, and return this rank's exit status."""
+    request = StopRequest().listen()
+    with join(report=caller.report) as group:
+        from dsg_mpi.runtime.job.session import execute
 
-            parcel = group.broadcast(lambda: caller.connect(address))
-            results = execute(_unpack(group, parcel, caller), group, lambda: caller.listener(address), request)
-    except DsgError as error:
-        if hasattr(caller, "parcel"):
-            caller.channel.send(("outcome", error))
-        raise
+        client = Client(lambda: RemoteListener(caller), lambda results, folder: caller.send(Finished(results)))
+        results = execute(_receive_job(group, caller), group, client, request)
     return next((128 + run.signal for run in results.runs if run.signal), 0)
 
 
-def _unpack(group: "Group", parcel: Parcel, caller: Caller) -> Job:
+def _receive_job(group: "Group", caller: Caller) -> Job:
     from dsg_mpi.problems.loading.costs import PackedCosts
 
-    def load() -> dict[str, Any]:
-        sys.path[:] = dict.fromkeys([*parcel.import_path, *sys.path])
-        objects = pickle.loads(parcel.for_all)
-        if group.rank == 0:
-            objects |= pickle.loads(caller.parcel.for_root)
-        if parcel.job.experiment.problem.problem == reference("costs"):
-            objects.setdefault(reference("costs"), PackedCosts(caller.parcel.costs if group.rank == 0 else []))
+    whole = group.on_root(caller.fetch_job)
+    shared = group.broadcast(lambda: cast(PackedJob, whole)._replace(for_root=b"", costs=[]))
+
+    def unpickle() -> dict[str, Any]:
+        sys.path[:] = dict.fromkeys([*shared.import_path, *sys.path])
+        objects = pickle.loads(shared.for_all) | (pickle.loads(whole.for_root) if whole else {})
+        if shared.job.experiment.problem.problem == reference("costs"):
+            objects.setdefault(reference("costs"), PackedCosts(whole.costs if whole else []))
         return objects
 
-    return parcel.job._replace(objects=group.each(load))
+    return shared.job._replace(objects=group.each(unpickle))
 
 
 if __name__ == "__main__":
-    sys.exit(guarded(lambda: work(sys.argv[1]), owns_process=True))
+    python = Caller(sys.argv[1])
+    sys.exit(guarded(lambda: work(python), owns_process=True, report=python.report))

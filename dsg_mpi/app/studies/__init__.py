@@ -1,1 +1,1 @@
-"""Many runs at once: a sweep over a grid, and the paper's experiment."""
+"""Conduct many runs at once: a sweep over a grid, and the paper's experiment."""

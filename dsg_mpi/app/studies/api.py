@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from dsg_mpi.app.jobs.dispatch import raising_signals
-from dsg_mpi.app.keywords import AnyMethod, File, Progress, RunKeywords
+from dsg_mpi.app.keywords import AnyMethod, Progress, RunKeywords
 from dsg_mpi.app.studies.conduct import conduct
 from dsg_mpi.app.studies.progress import Tally
 from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.options.types import File
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.results.sweeps.results import SweepResults
 from dsg_mpi.runtime.job.model import Interrupted, Output

@@ -6,7 +6,6 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dsg_mpi import __version__
 from dsg_mpi.app.jobs.keywords import launch_options
 from dsg_mpi.app.studies.design import design
 from dsg_mpi.app.studies.inspection import inspect_sweep, require_unchanged
@@ -16,10 +15,12 @@ from dsg_mpi.app.studies.workers import pack, rows_from_workers
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.fields import integer
 from dsg_mpi.core.options.references import PYTHON
+from dsg_mpi.core.parallel import usable_cores
+from dsg_mpi.core.version import __version__
 from dsg_mpi.launch.environment import is_one_of_many_copies
 from dsg_mpi.launch.mpiexec import find_launcher
 from dsg_mpi.launch.signals import StopRequest
-from dsg_mpi.launch.threads import at_most, usable_cores
+from dsg_mpi.launch.threads import at_most
 from dsg_mpi.results.folder import OutputFolder
 from dsg_mpi.results.sweeps import store
 from dsg_mpi.results.sweeps.best import Goal, seed_warnings

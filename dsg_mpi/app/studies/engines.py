@@ -7,17 +7,17 @@ from typing import Any
 from dsg_mpi.app.jobs.remote import execute_on_new_ranks
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.core.options.impairments import Impairments
 from dsg_mpi.core.options.references import Objects, look_up
 from dsg_mpi.inputs.network import make_topology
 from dsg_mpi.launch.signals import StopRequest
-from dsg_mpi.problems.loading.costs import load_problem
+from dsg_mpi.problems.loading.costs import load_costs
 from dsg_mpi.results.model import Result
-from dsg_mpi.runtime.job.model import Interrupted, Job
+from dsg_mpi.runtime.job.model import Client, Interrupted, Job
 from dsg_mpi.runtime.job.session import open_session
 from dsg_mpi.runtime.listener import Listener
-from dsg_mpi.runtime.runner import run_method
 from dsg_mpi.runtime.setup.plan import Plan, find_method
 
 
@@ -34,17 +34,19 @@ class Bench:
         on_ranks = experiment.run.engine == "mpi"
         impairments = Impairments() if on_ranks else experiment.impairments
         here = replace(experiment, run=replace(experiment.run, engine="local"), impairments=impairments)
-        with open_session(Job(here, self._objects), Group(), lambda: listener) as session:
+        with open_session(Job(here, self._objects), Group(), Client(lambda: listener)) as session:
             self._session = session
         self._impairments = experiment.impairments if on_ranks else None
-        self.nodes, self.spectral_gap = session.experiment.network.nodes or 0, session.spectral_gap
-        self.error_kind = session.error_kind
+        topology = session.instance.topology
+        assert topology
+        self.nodes, self.spectral_gap = session.instance.view.size, topology.known_gap
+        self.error_kind = session.optimum.error_kind
         self.experiment = experiment.on_nodes(self.nodes)
         self.notes = [note for note in listener.notes if not note.startswith("Network:")]
 
     @property
     def lipschitz(self) -> float:
-        return self._session.constant("lipschitz")
+        return self._session.instance.constant("lipschitz")
 
     def identity(self) -> dict[str, Any]:
         """What the options do not tell: the network, the costs, the held-out rows and the files' contents."""
@@ -58,8 +60,7 @@ class Bench:
         """Run one method in this process, with some of the run's options changed."""
         if self._request.signal:
             raise Interrupted(self._request.signal)
-        instance, plan = self._session.variant(find_method(method, self._objects), **options)
-        result = run_method(instance, plan, Listener(), request=self._request)
+        result = self._session.run_variant(find_method(method, self._objects), self._request, **options)
         if result.status == "interrupted":
             raise Interrupted(self._request.signal)
         return result
@@ -70,8 +71,8 @@ def declares_non_convex(experiment: Experiment, objects: Objects) -> bool:
     network = experiment.network
     topology = make_topology(experiment, None, look_up(network.graph, objects), look_up(network.weights, objects))
     view = topology.view(range(topology.graph.size))
-    problem = load_problem(Group(), experiment.on_nodes(view.size), objects, view, Listener())
-    return any(cost.non_convex for cost in problem.costs)
+    given = load_costs(Group(), experiment, objects, view, Notices())
+    return any(cost.non_convex for cost in given.costs)
 
 
 def run_on_ranks(experiment: Experiment, objects: Objects, launching: Mapping[str, Any]) -> tuple[list[Result], int]:

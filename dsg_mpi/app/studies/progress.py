@@ -3,7 +3,7 @@
 import time
 
 from dsg_mpi.app.console import Console, bar_line
-from dsg_mpi.runtime.listener import Warner
+from dsg_mpi.runtime.listener import WarningListener
 
 
 class Tally(Console):
@@ -14,7 +14,7 @@ class Tally(Console):
         self._silent = silent
 
     def show(self, text: str, *, warning: bool) -> None:
-        (Warner().show if self._silent else super().show)(text, warning=warning)
+        (WarningListener().show if self._silent else super().show)(text, warning=warning)
 
     def start(self, total: int, unit: str, done: int = 0) -> None:
         self._total, self._unit, self._done, self._began = total, unit, done, time.monotonic()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NoReturn, TypeVar
+from typing import Any, Generic, NoReturn, TypeVar, cast
 
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError
@@ -21,6 +21,7 @@ class Group:
     rank = 0
     size = 1
     host = "localhost"
+    library: str | None = None  # the name and version of the MPI library, if one is used
     operations = 0  # this process's calls on the plane, and the bytes that it put into them
     bytes = 0
 
@@ -65,6 +66,9 @@ class Group:
         """The same for their largest entries, which only rank 0 gets."""
         return lambda: None
 
+    def abandon(self) -> None:
+        """Give up on the messages that are in flight, because a member may have died."""
+
     def synchronize(self) -> None:
         """Leave together, so that all clocks start at once."""
 
@@ -76,3 +80,30 @@ class Group:
 
     def without_timeout(self) -> AbstractContextManager[None]:
         return nullcontext()
+
+
+R = TypeVar("R")
+
+
+class OnRoot(Generic[R]):
+    """Every process makes the same calls, and rank 0 alone runs the functions that they are given."""
+
+    def __init__(self, group: Group, make: Callable[[], R]) -> None:
+        self._group = group
+        self.here: R | None = None
+
+        def build() -> None:
+            self.here = make()
+
+        group.broadcast(build)
+
+    def ask(self, question: Callable[[R], T]) -> T:
+        """Return the answer on every process."""
+        return self._group.broadcast(lambda: question(cast(R, self.here)))
+
+    def dismiss(self) -> None:
+        """Nothing more will be asked."""
+
+    def scatter(self, items: Callable[[R], Iterable[T]]) -> list[T]:
+        """Make one item for each node, and return those of this process's nodes."""
+        return self._group.scatter(lambda: items(cast(R, self.here)))

@@ -2,11 +2,10 @@
 
 import pickle
 import struct
-import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from itertools import chain, repeat
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -15,7 +14,6 @@ from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.comm.watchdog import SilenceError, Watchdog
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import DsgError, RunError, describe
-from dsg_mpi.launch.ending import abort_job
 
 T = TypeVar("T")
 PIECE = 2**30  # MPI counts are 32-bit
@@ -32,6 +30,8 @@ class MpiGroup(Group):
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.launched_rank, self.size, self.host = comm.rank, comm.size, MPI.Get_processor_name()
+        vendor, version = MPI.get_vendor()
+        self.library = f"{vendor} {'.'.join(map(str, version))}"
         self._adopt(comm.Dup())
 
     def _adopt(self, comm: Any) -> None:
@@ -183,24 +183,6 @@ class MpiGroup(Group):
         self.watch.wait([self.observer.Ibarrier()], spin=1.0)
         self.operations += 1
 
-    def abort(self, error: BaseException) -> NoReturn:
-        """End the whole job for an error that the other ranks know nothing of."""
-        abort_job(self.rank, lambda: print(f"\ndsg-mpi: error: {self.describe_failure(error)}", file=sys.stderr))
-
 
 def _pieces(buffers: list[memoryview]) -> list[memoryview]:
     return [buffer[at : at + PIECE] for buffer in buffers for at in range(0, len(buffer), PIECE)]
-
-
-@contextmanager
-def joined(comm: MPI.Intracomm) -> Iterator[MpiGroup]:
-    """A group on `comm`, in which no failure of one rank leaves the others waiting."""
-    group = MpiGroup(comm)
-    try:
-        yield group
-    except BaseException as error:
-        if group.size > 1 and not getattr(error, "shared", False):
-            group.abort(error)
-        raise
-    finally:
-        group.close()

@@ -1,4 +1,4 @@
-"""What every kind of node shares: the costs, the counters and the control word."""
+"""What every kind of node shares: the costs, the counters and the control flag."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -11,13 +11,12 @@ from dsg_mpi.core.arrays import Bools, Floats, Ints
 from dsg_mpi.core.counter_random import Draws
 from dsg_mpi.core.errors import RunError
 from dsg_mpi.core.node import OnLinks, SideMessages, weighted_difference
+from dsg_mpi.core.oracle import Oracle
 from dsg_mpi.core.seeds import Stream
 from dsg_mpi.core.view import View
-from dsg_mpi.problems.costs.base import LocalCost, regularizers_of, stacked_gradient
 
 if TYPE_CHECKING:
     from dsg_mpi.core.forms import Form
-    from dsg_mpi.problems.batches import Batches
 
 FLAG_BYTES = 8
 
@@ -74,29 +73,25 @@ class Rounds(ABC):
 class NetworkNode(OneNode, Rounds):
     """The nodes of one process, as methods see them (`methods.node.Node`) and as the loop does.
 
-    Every message also carries `word`, and each round raises it to the largest that arrives.
+    Every message also carries `flag`, and each round raises it to the largest that arrives.
     """
 
-    saved: tuple[str, ...] = ("rounds", "messages", "bytes", "gradients", "word")
-    begun = 0
-    batches: "Batches | None" = None
+    saved: tuple[str, ...] = ("rounds", "messages", "bytes", "gradients")
+    prox_step: Any = None
 
-    def __init__(self, view: View, costs: Sequence[LocalCost], *, stacked: bool) -> None:
-        self.view, self.costs, self.stacked = view, costs, stacked
-        self.dimension = costs[0].dimension
-        self._gradient = stacked_gradient(costs) if stacked else costs[0].gradient
-        self._count = len(costs)
-        self.has_prox = bool(terms := regularizers_of(costs))
-        if self.has_prox:
-            from dsg_mpi.problems.costs.prox import stacked_prox
-
-            self._prox = stacked_prox(terms) if stacked else terms[0].prox
+    def __init__(self, view: View, oracle: Oracle, *, stacked: bool) -> None:
+        self.view, self.oracle, self.stacked = view, oracle, stacked
+        self.dimension = oracle.dimension
+        self._gradient, self._count = oracle.gradient, oracle.count
+        self.has_prox = oracle.prox is not None
+        if oracle.prox:
+            self._prox = oracle.prox
             # What the last prox took off its argument, and its step. The stopping test and the observer read them.
             self.pushed: Floats = np.zeros((self._count, self.dimension) if stacked else self.dimension)
-            self.prox_step: Any = 1.0
+            self.prox_step = 1.0
             self.saved += ("pushed", "prox_step")
         self.rounds = self.messages = self.bytes = self.gradients = 0
-        self.word = 0.0
+        self.flag = 0.0
         self.parcels = np.zeros((2, len(view.outgoing)), dtype=np.int64)  # their messages and bytes on each link
 
         # One node takes its helpers from the class: Python is slower with an object of over 30 attributes.
@@ -108,20 +103,13 @@ class NetworkNode(OneNode, Rounds):
 
         self.weights = view.incoming.weights[0][:, None]
         self.degree = self.count_outgoing(np.ones(len(view.outgoing)))
-        self.index = np.array(view.nodes)[:, None] if stacked else view.nodes.start
-        self.seed(0)
+        self.begin(np.array(view.nodes), 0, seed=0)
 
-    def seed(self, seed: int) -> None:
-        """Call it after setting `index` and `begun`, which select the streams and the place in them."""
-        self.random: Any = Draws(seed, Stream.OWN, np.ravel(self.index), self.begun, stacked=self.stacked)
-        self.shared_random: Any = Draws(seed, Stream.SHARED, range(1), self.begun, stacked=False)
-
-    def draw_batches(self, batch_size: int, seed: int, *, saga: bool) -> None:
-        """From now on, `gradient` samples."""
-        from dsg_mpi.problems.batches import Batches
-
-        batches = self.batches = Batches(self.costs, np.ravel(self.index), batch_size, seed, saga=saga)
-        self._gradient = lambda x: batches.gradient(x, self.begun)
+    def begin(self, numbers: Ints, iteration: int, seed: int) -> None:
+        """Set the nodes' numbers in the whole network and the run's iteration, which select their random draws."""
+        self.begun, self.index = iteration, numbers[:, None] if self.stacked else int(numbers[0])
+        self.random: Any = Draws(seed, Stream.OWN, numbers, iteration, stacked=self.stacked)
+        self.shared_random: Any = Draws(seed, Stream.SHARED, range(1), iteration, stacked=False)
 
     def count_outgoing(self, up: Any) -> Any:
         counts = np.bincount(self.view.outgoing.own - self.view.nodes.start, up, self._count)
@@ -140,17 +128,15 @@ class NetworkNode(OneNode, Rounds):
 
     @property
     def subgradients(self) -> Floats:
-        """A row for each node here: the subgradient of r_i that its last prox found."""
+        """The subgradient of r_i that each node's last prox found, one row per node. It has no rows without r_i."""
+        if not self.has_prox:
+            return np.empty((0, self.dimension), self.oracle.dtype)
         return np.atleast_2d(np.where(self.pushed != 0, self.pushed / self.prox_step, 0.0))
 
     def curvature(self, form: "Form", x: Floats, earlier: Floats | None) -> Floats:
-        from dsg_mpi.problems.costs.curvature import measure_curvature
-
-        before = [None] * self._count if earlier is None else np.atleast_2d(earlier)
-        points = zip(self.costs, np.atleast_2d(x), before, strict=True)
-        measured = [measure_curvature(cost, form, here, there) for cost, here, there in points]
-        self.gradients += sum(calls for _, calls in measured)
-        return np.array([matrix for matrix, _ in measured])
+        rows, gradients = self.oracle.curvature(form, x, earlier)
+        self.gradients += gradients
+        return rows
 
     def enclose(self, parcel: Floats, links: Bools) -> Callable[[], SideMessages]:
         if self.view.directed:
@@ -170,13 +156,9 @@ class NetworkNode(OneNode, Rounds):
         raise RunError("this network has no links to carry a parcel. Leave out `enclose`.")
 
     def minimize(self, linear: Floats, pull: Any, centre: Floats) -> Floats:
-        from dsg_mpi.problems.costs.subproblem import solve_subproblem
-
-        pulls = np.broadcast_to(pull, (self._count, 1))[:, 0].tolist()
-        problems = zip(self.costs, np.atleast_2d(linear), pulls, np.atleast_2d(centre), strict=True)
-        solved = [solve_subproblem(*problem) for problem in problems]
-        self.gradients += sum(calls for _, calls in solved)
-        return self.from_rows(np.array([x for x, _ in solved]))
+        rows, gradients = self.oracle.minimize(linear, pull, centre)
+        self.gradients += gradients
+        return self.from_rows(rows)
 
     def median_links(self, terms: Floats, own: Any = None) -> Any:
         heard = np.flatnonzero(self.weights[:, 0])
@@ -226,13 +208,13 @@ class NetworkNode(OneNode, Rounds):
         return step
 
     def send_flag(self) -> None:
-        """Send the word by itself. That counts among the messages and bytes, but is no round of the method's."""
+        """Send the flag by itself. That counts among the messages and bytes, but is no round of the method's."""
         rounds, weights = self.rounds, self.weights
         self.mix(0.0)
         self.rounds, self.weights = rounds, weights
 
-    def open_vote(self, word: float) -> None:
-        self.word = word
+    def open_vote(self, flag: float) -> None:
+        self.flag = flag
 
     def was_whole(self, lookahead: int) -> bool:
         """Whether every link has delivered since the last call, and no cut is scheduled just ahead."""
@@ -255,15 +237,16 @@ class NetworkNode(OneNode, Rounds):
 
     def snapshot(self) -> dict[str, Any]:
         parcels = {"parcels": self.parcels} if self.parcels.any() else {}
-        batches = self.batches.snapshot() if self.batches else {}
-        return {name: getattr(self, name) for name in self.saved} | parcels | batches
+        return (
+            {name: getattr(self, name) for name in self.saved} | {"word": self.flag} | parcels | self.oracle.snapshot()
+        )
 
     def restore(self, saved: dict[str, Any]) -> None:
         for name in self.saved:
             setattr(self, name, saved[name])
         self.parcels = saved.get("parcels", self.parcels)
-        if self.batches:
-            self.batches.restore(saved)
+        self.flag = saved["word"]
+        self.oracle.restore(saved)
 
     def close(self) -> None:
         """Finish and free what is in flight. All nodes call it after the same iteration."""

@@ -5,44 +5,16 @@ talking, both engines draw alike, and a resumed run draws as the unbroken one wo
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dsg_mpi.core.arrays import Bools, Floats, Ints
 from dsg_mpi.core.counter_random import CounterGenerator
-from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.impairments import Impairments
 from dsg_mpi.core.seeds import Stream
 from dsg_mpi.core.view import View
-from dsg_mpi.graphs.graph import Graph
-
-
-def with_ranks(impairments: Impairments, graph: Graph) -> Impairments:
-    """Replace the labels of single nodes by their ranks, checking that they and their links exist."""
-    ranks = {label: rank for rank, label in enumerate(graph.labels)}
-
-    def rank(label: str | int) -> int:
-        if str(label) not in ranks:
-            known = graph.name_nodes(range(graph.size))
-            raise InputError(f"an impairment names node '{label}', but the graph has only {known}.")
-        return ranks[str(label)]
-
-    for fault in impairments.link:
-        a, b = map(rank, fault.between)
-        if b * graph.size + a not in graph.keys and (fault.one_way or a * graph.size + b not in graph.keys):
-            raise InputError(
-                f"a [[link]] joins {' and '.join(map(str, fault.between))}, but the graph has no such link."
-            )
-    return replace(
-        impairments,
-        link=[replace(fault, between=[*map(rank, fault.between)]) for fault in impairments.link],
-        node=[replace(fault, name=rank(fault.name)) for fault in impairments.node],
-        partition=[
-            replace(cut, nodes=[*map(rank, cut.nodes)] or range(graph.size // 2)) for cut in impairments.partition
-        ],
-    )
 
 
 @dataclass

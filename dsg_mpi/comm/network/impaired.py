@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from dsg_mpi.core.arrays import Bools, Floats, Ints
 from dsg_mpi.core.errors import RunError
 from dsg_mpi.core.node import OnLinks, SideMessages
 from dsg_mpi.core.options.impairments import Impairments
-from dsg_mpi.problems.costs.base import LocalCost
+from dsg_mpi.core.oracle import Oracle
 
 
 class ImpairedNode(NetworkNode):
@@ -27,11 +27,11 @@ class ImpairedNode(NetworkNode):
 
     saved = (*NetworkNode.saved, "iterations", "delivered", "unheard")
 
-    def __init__(self, costs: Sequence[LocalCost], wire: Wire, faults: Faults, impairments: Impairments) -> None:
+    def __init__(self, oracle: Oracle, wire: Wire, faults: Faults, impairments: Impairments) -> None:
         view = wire.view
-        super().__init__(view, costs, stacked=isinstance(wire, LocalWire))
+        super().__init__(view, oracle, stacked=isinstance(wire, LocalWire))
         self._wire, self._faults, self._impairments = wire, faults, impairments
-        self._codec = codec(impairments.compress, self.dimension, costs[0].dtype)
+        self._codec = codec(impairments.compress, self.dimension, oracle.dtype)
         self._damping = impairments.damping or self._codec.damping
         self._in_owner, self._out_owner = (links.own - view.nodes.start for links in (view.incoming, view.outgoing))
         self._streams: dict[str, MessageStream] = {}
@@ -63,13 +63,11 @@ class ImpairedNode(NetworkNode):
         return advance
 
     def _step_those_awake(self, step: Step, state: Any, asleep: Bools) -> None:
-        """A sleeping node goes through the rounds, to pass the control word on, and keeps nothing of them."""
+        """A sleeping node goes through the rounds, to pass the control flag on, and keeps nothing of them."""
         before, gradients = copy.deepcopy(vars(state)), self.gradients
-        if self.batches:
-            self.batches.asleep = asleep
+        self.oracle.asleep = asleep
         step(self, state)
-        if self.batches:
-            self.batches.asleep = None
+        self.oracle.asleep = None
         self.gradients -= round((self.gradients - gradients) * asleep.mean())
         for name, old in before.items():
             new = getattr(state, name)
@@ -95,14 +93,14 @@ class ImpairedNode(NetworkNode):
     def send(self, *values: Any) -> None:
         rows = [*map(self.as_rows, values)]
         self._values, self._columns = values, columns_of(rows)
-        self._rows = np.concatenate(rows, axis=1, dtype=self.costs[0].dtype)
+        self._rows = np.concatenate(rows, axis=1, dtype=self.oracle.dtype)
         if not self.iterations and not self._slot:
             # A method may exchange in `init`, before any iteration has begun.
             self._look_at_links()
         self._stream = self._find_stream()
         payload = self._stream.encode(self._rows[self._out_owner], self._up)
         seconds = self._faults.travel_seconds(self.rounds, self._wire.header_bytes + self._stream.size)
-        self._wire.post(payload, self._up, self.word, seconds)
+        self._wire.post(payload, self._up, self.flag, seconds)
 
     def enclose(self, parcel: Floats, links: Bools) -> Callable[[], SideMessages]:
         if self._impairments.anywhere("packet_loss"):
@@ -140,7 +138,7 @@ class ImpairedNode(NetworkNode):
         return "v" if width == self.dimension and np.ndim(value) else "s" if width == 1 else f"({width})"
 
     def _finish(self) -> tuple[Floats, Floats]:
-        payload, arrived, self.word = self._wire.collect(self._up_weights != 0)
+        payload, arrived, self.flag = self._wire.collect(self._up_weights != 0)
         arrived = arrived & ~self._faults.lost(self.rounds)
         self._stream.decode(payload, arrived)
         self.weights = (self._damping * self._up_weights * arrived)[:, None]
@@ -167,9 +165,9 @@ class ImpairedNode(NetworkNode):
         self._slot = -1  # a stream apart from the method's
         super().send_flag()
 
-    def open_vote(self, word: float) -> None:
-        self._wire.close_vote(self.word)
-        self.word = word
+    def open_vote(self, flag: float) -> None:
+        self._wire.close_vote(self.flag)
+        self.flag = flag
 
     def was_whole(self, lookahead: int) -> bool:
         whole, self.unheard = not self.unheard.any(), np.ones_like(self.unheard)

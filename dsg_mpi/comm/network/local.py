@@ -1,6 +1,6 @@
 """All nodes in one process, mixing by a sparse W."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,28 +10,28 @@ from scipy import sparse
 from dsg_mpi.comm.network.base import FLAG_BYTES, NetworkNode
 from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.node import OnLinks
+from dsg_mpi.core.oracle import Oracle
 from dsg_mpi.core.view import View
-from dsg_mpi.problems.costs.base import LocalCost
 
 # From so many links × d, links a node and dimensions, it pays to work in pieces.
 LARGE, LEAST_DEGREE, LEAST_DIMENSION = 2**19, 10, 4
 
 
-def local_node(view: View, costs: Sequence[LocalCost]) -> "LocalNode":
-    links, d = len(view.incoming), costs[0].dimension
+def local_node(view: View, oracle: Oracle) -> "LocalNode":
+    links, d = len(view.incoming), oracle.dimension
     pays = links * d >= LARGE and links >= LEAST_DEGREE * view.size and d >= LEAST_DIMENSION
-    if pays and costs[0].dtype == float and np.bincount(view.incoming.own, minlength=view.size).all():
+    if pays and oracle.dtype == float and np.bincount(view.incoming.own, minlength=view.size).all():
         from dsg_mpi.comm.network.local_chunked import PiecewiseNode
 
-        return PiecewiseNode(view, costs)
-    return LocalNode(view, costs)
+        return PiecewiseNode(view, oracle)
+    return LocalNode(view, oracle)
 
 
 class LocalNode(NetworkNode):
     """Counts the messages and bytes that the same run sends over MPI."""
 
-    def __init__(self, view: View, costs: Sequence[LocalCost]) -> None:
-        super().__init__(view, costs, stacked=True)
+    def __init__(self, view: View, oracle: Oracle) -> None:
+        super().__init__(view, oracle, stacked=True)
         self._links = view.incoming
         self._values: list[Floats] = []
         self._to_reshape: tuple[Any, ...] = ()  # the values sent, unless all were Vectors
@@ -40,7 +40,7 @@ class LocalNode(NetworkNode):
     def _matrix(self) -> Any:
         links, n = self._links, self.view.size
         apart = sparse.csr_array((links.weights[0], (links.own, links.far)), (n, n))
-        return (apart + sparse.diags_array(1 - apart.sum(axis=1))).tocsr().astype(self.costs[0].dtype)
+        return (apart + sparse.diags_array(1 - apart.sum(axis=1))).tocsr().astype(self.oracle.dtype)
 
     @cached_property
     def _incidence(self) -> tuple[Any, Any]:
@@ -52,10 +52,10 @@ class LocalNode(NetworkNode):
         differences = sparse.csr_array((np.repeat([1.0, -1.0], len(own)), (edges, ends)), (len(own), n))
         shares = np.concatenate([weights, weights * (0 if self.view.directed else -1)])
         to_ends = sparse.csr_array((shares, (ends, edges)), (n, len(own)))
-        return differences.astype(self.costs[0].dtype), to_ends.astype(self.costs[0].dtype)
+        return differences.astype(self.oracle.dtype), to_ends.astype(self.oracle.dtype)
 
     def send(self, *values: Any) -> None:
-        n, dtype = self.view.size, self.costs[0].dtype
+        n, dtype = self.view.size, self.oracle.dtype
         vectors = [type(value) is np.ndarray and value.shape == (n, self.dimension) for value in values]
         self._to_reshape = () if all(vectors) else values
         self._values = [*map(self.keep, map(self.as_rows, values) if self._to_reshape else values)]
@@ -65,7 +65,7 @@ class LocalNode(NetworkNode):
 
     def keep(self, value: Floats) -> Floats:
         """A copy of something sent."""
-        return value.astype(self.costs[0].dtype, "C")
+        return value.astype(self.oracle.dtype, "C")
 
     def post_side_message(self, parcel: Floats, links: Ints) -> Callable[[], Floats]:
         self.count_side_message(parcel, links)

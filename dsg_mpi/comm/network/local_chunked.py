@@ -13,9 +13,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from dsg_mpi.comm.network.local import LocalNode
 from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.node import OnLinks
+from dsg_mpi.core.oracle import Oracle
 from dsg_mpi.core.parallel import for_each
 from dsg_mpi.core.view import Links, View
-from dsg_mpi.problems.costs.base import LocalCost
 
 PIECE_LINKS, PIECE_ENTRIES = 2**16, 2**20  # about the most links in a piece, and the most links × d
 CACHED = 2**18  # entries, which stay in the cache in any order
@@ -86,8 +86,8 @@ class Sent(Sequence[Floats]):
 class PiecewiseNode(LocalNode):
     """Every node must have an incoming link."""
 
-    def __init__(self, view: View, costs: Sequence[LocalCost]) -> None:
-        super().__init__(view, costs)
+    def __init__(self, view: View, oracle: Oracle) -> None:
+        super().__init__(view, oracle)
         links, n = view.incoming, view.size
         starts = np.searchsorted(links.own, np.arange(n + 1))
         closer = _closer_order(view, starts) if n * self.dimension > CACHED else None

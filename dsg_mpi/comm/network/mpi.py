@@ -13,19 +13,19 @@ from dsg_mpi.comm.network.side_messages import trade_parcels
 from dsg_mpi.comm.watchdog import Watchdog
 from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.node import OnLinks
+from dsg_mpi.core.oracle import Oracle
 from dsg_mpi.core.view import View
-from dsg_mpi.problems.costs.base import LocalCost
 
 start_all = MPI.Prequest.Startall
 QUICK_TURNS = 1000  # before a wait is worth timing
 
 
 class Channel:
-    """Requests over the buffers of one round. Row 0 is the node's own message, and each row ends in the word."""
+    """Requests over the buffers of one round. Row 0 is the node's own message, and each row ends in the flag."""
 
     def __init__(self, rows: Floats, view: View, comm: MPI.Intracomm) -> None:
-        words = rows.view(np.uint8)[:, -FLAG_BYTES:].view(np.float64)[:, 0]  # also behind narrower numbers
-        self.words: Any = words.data if words.flags.aligned else words  # a memoryview reads and writes floats quickest
+        flags = rows.view(np.uint8)[:, -FLAG_BYTES:].view(np.float64)[:, 0]  # also behind narrower numbers
+        self.flags: Any = flags.data if flags.flags.aligned else flags  # a memoryview reads and writes floats quickest
         self.requests = [
             *(comm.Recv_init(row, j) for row, j in zip(rows[1:], view.incoming.far.tolist(), strict=True)),
             *(comm.Send_init(rows[0], j) for j in view.outgoing.far.tolist()),
@@ -52,12 +52,12 @@ class Layout:
 class MpiNode(NetworkNode):
     """Neighbours are always summed in the order of their ranks, so a run repeats bit for bit."""
 
-    def __init__(self, view: View, cost: LocalCost, comm: MPI.Intracomm, watch: Watchdog) -> None:
-        super().__init__(view, [cost], stacked=False)
+    def __init__(self, view: View, oracle: Oracle, comm: MPI.Intracomm, watch: Watchdog) -> None:
+        super().__init__(view, oracle, stacked=False)
         self.comm, self._watch = comm, watch
         weights = view.incoming.weights[0]
-        self._link_weights = weights.astype(cost.dtype)
-        self.row_of_w = np.concatenate([[1 - weights.sum()], weights], dtype=cost.dtype)
+        self._link_weights = weights.astype(oracle.dtype)
+        self.row_of_w = np.concatenate([[1 - weights.sum()], weights], dtype=oracle.dtype)
         self._links = len(view.outgoing)
         self._channels: list[Channel] = []
         self._layouts: dict[tuple[Any, ...], Layout] = {}
@@ -67,7 +67,7 @@ class MpiNode(NetworkNode):
         return self._channels[-1]
 
     def post(self, channel: Channel) -> None:
-        channel.words[0] = self.word
+        channel.flags[0] = self.flag
         start_all(channel.requests)
         self.messages += self._links
         self.bytes += channel.bytes
@@ -82,7 +82,7 @@ class MpiNode(NetworkNode):
                 if turns > QUICK_TURNS:
                     self._watch.wait(channel.requests)
                 sched_yield()
-        self.word = max(channel.words)
+        self.flag = max(channel.flags)
         self.rounds += 1
 
     def send(self, *values: Any) -> None:

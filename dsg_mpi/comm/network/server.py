@@ -1,6 +1,5 @@
 """The network of a centralized method: every node talks to node 0, whatever the graph."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -8,8 +7,8 @@ import numpy as np
 from dsg_mpi.comm.network.base import FLAG_BYTES, LinkCounts, NetworkNode
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import RunError
+from dsg_mpi.core.oracle import Oracle
 from dsg_mpi.core.view import View
-from dsg_mpi.problems.costs.base import LocalCost
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -20,32 +19,30 @@ if TYPE_CHECKING:
 class ServerNode(NetworkNode):
     """An average is two rounds, to the server and back, of n − 1 messages each."""
 
-    def __init__(
-        self, view: View, costs: Sequence[LocalCost], comm: "MPI.Intracomm | None", watch: "Watchdog | None"
-    ) -> None:
-        super().__init__(view, costs, stacked=comm is None)
+    def __init__(self, view: View, oracle: Oracle, comm: "MPI.Intracomm | None", watch: "Watchdog | None") -> None:
+        super().__init__(view, oracle, stacked=comm is None)
         self._comm, self._watch = comm, watch
 
     def average(self, value: Floats) -> Floats:
-        others, given = self.view.size - 1, self.as_rows(value).astype(self.costs[0].dtype, copy=False)
+        others, given = self.view.size - 1, self.as_rows(value).astype(self.oracle.dtype, copy=False)
         if self._comm is None or self._watch is None:
             sent, mean = 2 * others, np.tile(given.mean(axis=0), (len(given), 1))
         else:
             serves = self.view.nodes.start == 0
-            own, d = _with_word(given[0], self.word), given.shape[1]
+            own, d = _with_flag(given[0], self.flag), given.shape[1]
             rows = np.empty((self.view.size, len(own)), own.dtype) if serves else None
             self._watch.wait([self._comm.Igather(own, rows)])
             if rows is not None:
-                own = _with_word(rows[:, :d].mean(axis=0), rows[:, d:].view(np.float64).max())
+                own = _with_flag(rows[:, :d].mean(axis=0), rows[:, d:].view(np.float64).max())
             self._watch.wait([self._comm.Ibcast(own)])
-            sent, mean, self.word = others if serves else 1, own[None, :d], own[d:].view(np.float64).item()
+            sent, mean, self.flag = others if serves else 1, own[None, :d], own[d:].view(np.float64).item()
         self.rounds += 2
         self.messages += sent
         self.bytes += sent * (given[0].nbytes + FLAG_BYTES)
         return self.shaped_like(value, mean)
 
     def send_flag(self) -> None:
-        self.average(self.from_rows(np.zeros((len(self.costs), self.dimension))))
+        self.average(self.from_rows(np.zeros((self._count, self.dimension))))
         self.rounds -= 2
 
     def send(self, *values: Any) -> NoReturn:
@@ -58,6 +55,6 @@ class ServerNode(NetworkNode):
         return LinkCounts(idle, idle, np.zeros(len(self.view.incoming), dtype=np.int64))
 
 
-def _with_word(value: Floats, word: float) -> Floats:
-    """The word keeps its own bytes, whatever the type of the numbers before it."""
-    return np.append(value, np.array([word], np.float64).view(value.dtype))
+def _with_flag(value: Floats, flag: float) -> Floats:
+    """The flag keeps its own bytes, whatever the type of the numbers before it."""
+    return np.append(value, np.array([flag], np.float64).view(value.dtype))

@@ -15,8 +15,8 @@ from dsg_mpi.core.view import View
 class Wire(ABC):
     """Carries a payload of its own on each link.
 
-    A link that is down still carries the control word. Over links that may lose anything, no
-    protocol can make all nodes stop on one round, so impairments spare the word and nothing else.
+    A link that is down still carries the control flag. Over links that may lose anything, no
+    protocol can make all nodes stop on one round, so impairments spare the flag and nothing else.
     """
 
     header_bytes = FLAG_BYTES
@@ -31,12 +31,12 @@ class Wire(ABC):
         self.bytes += self.header_bytes + size * up
 
     @abstractmethod
-    def post(self, payload: Bytes, up: Bools, word: float, travel_seconds: Floats) -> None:
-        """Start sending: the payload where the link is up, and the word everywhere."""
+    def post(self, payload: Bytes, up: Bools, flag: float, travel_seconds: Floats) -> None:
+        """Start sending: the payload where the link is up, and the flag everywhere."""
 
     @abstractmethod
     def collect(self, up: Bools) -> tuple[Bytes, Bools, float]:
-        """Return each incoming link's payload, which of them are new, and the largest word."""
+        """Return each incoming link's payload, which of them are new, and the largest flag."""
 
     def post_side_message(self, parcel: Floats, links: Ints, seconds: float) -> Callable[[], Floats]:
         """Send a message of its own on each of these links, which takes `seconds` of their bandwidth."""
@@ -54,7 +54,7 @@ class Wire(ABC):
     def begin_iteration(self, iteration: int) -> None:  # noqa: B027
         """Only an asynchronous wire needs to know."""
 
-    def close_vote(self, word: float) -> None:  # noqa: B027
+    def close_vote(self, flag: float) -> None:  # noqa: B027
         """Only an asynchronous wire needs to know."""
 
     def close(self) -> None:  # noqa: B027
@@ -67,12 +67,12 @@ class LocalWire(Wire):
         incoming, outgoing = view.incoming, view.outgoing
         self._origin = np.searchsorted(outgoing.own * view.size + outgoing.far, incoming.far * view.size + incoming.own)
 
-    def post(self, payload: Bytes, up: Bools, word: float, travel_seconds: Floats) -> None:
-        self._payload, self._word = payload[self._origin], word
+    def post(self, payload: Bytes, up: Bools, flag: float, travel_seconds: Floats) -> None:
+        self._payload, self._flag = payload[self._origin], flag
         self.count(payload.shape[1], up)
 
     def collect(self, up: Bools) -> tuple[Bytes, Bools, float]:
-        return self._payload, up, self._word
+        return self._payload, up, self._flag
 
     def _trade(self, parcel: Floats, neighbours: Ints, seconds: float) -> Callable[[], Floats]:
         theirs = parcel[neighbours]

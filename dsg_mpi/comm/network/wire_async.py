@@ -14,7 +14,7 @@ from dsg_mpi.core.arrays import Bools, Floats
 from dsg_mpi.core.errors import RunError
 from dsg_mpi.core.view import View
 
-ITERATION, BALLOT, WORD, LAST_WORD, CARRIES = range(5)  # the header's float64 fields
+ITERATION, WINDOW, FLAG, LAST_FLAG, CARRIES = range(5)  # the header's float64 fields
 ONE_ROUND = "an asynchronous run needs a method with exactly one round a step. Leave out --asynchronous."
 IDLE_SECONDS = 2e-4  # with no news, leave the core to others for this long before updating again
 
@@ -52,17 +52,17 @@ class AsyncWire(Wire):
         self._rounds = 0
         return bool((self._headers[:, ITERATION] >= self._header[ITERATION]).all())
 
-    def close_vote(self, word: float) -> None:
-        self._header[BALLOT] += 1
-        self._header[LAST_WORD], self._header[WORD] = word, 0.0
+    def close_vote(self, flag: float) -> None:
+        self._header[WINDOW] += 1
+        self._header[LAST_FLAG], self._header[FLAG] = flag, 0.0
 
-    def post(self, payload: Bytes, up: Bools, word: float, travel_seconds: Floats) -> None:
+    def post(self, payload: Bytes, up: Bools, flag: float, travel_seconds: Floats) -> None:
         self._rounds += 1
         if self._rounds > 1:
             raise RunError(ONE_ROUND)
         if not self._size:
             self._listen(payload.shape[1])
-        self._header[WORD] = word
+        self._header[FLAG] = flag
         for link in range(len(self._targets)):
             if self._is_free(link):
                 self._hold(link, payload[link] if up[link] else None, travel_seconds[link] * up[link])
@@ -75,12 +75,12 @@ class AsyncWire(Wire):
             time.sleep(IDLE_SECONDS)
             self._release()
             self._read()
-        # A neighbour that is a ballot ahead already knows how this one ends.
-        ballot, headers = self._header[BALLOT], self._headers
-        words = np.where(headers[:, BALLOT] > ballot, headers[:, LAST_WORD], headers[:, WORD])
-        self._header[WORD] = words[headers[:, BALLOT] >= ballot].max(initial=self._header[WORD])
+        # A neighbour that is a voting window ahead already knows how this one ends.
+        window, headers = self._header[WINDOW], self._headers
+        flags = np.where(headers[:, WINDOW] > window, headers[:, LAST_FLAG], headers[:, FLAG])
+        self._header[FLAG] = flags[headers[:, WINDOW] >= window].max(initial=self._header[FLAG])
         arrived, self._fresh = self._fresh & up, np.zeros_like(self._fresh)
-        return self._payloads, arrived, float(self._header[WORD])
+        return self._payloads, arrived, float(self._header[FLAG])
 
     def close(self) -> None:
         """Say goodbye on every link, and read until every neighbour has."""

@@ -23,13 +23,13 @@ class MpiWire(Wire):
         self._comm, self._watch = comm, watch
         self._sources, self._targets = view.incoming.far.tolist(), view.outgoing.far.tolist()
 
-    def post(self, payload: Bytes, up: Bools, word: float, travel_seconds: Floats) -> None:
+    def post(self, payload: Bytes, up: Bools, flag: float, travel_seconds: Floats) -> None:
         size = FLAG_BYTES + payload.shape[1]
-        self._word = word
+        self._flag = flag
         self._inbox = np.empty((len(self._sources), size), dtype=np.uint8)
         self._requests = [self._comm.Irecv(row, j) for row, j in zip(self._inbox, self._sources, strict=True)]
         frames = np.empty((len(self._targets), size), dtype=np.uint8)
-        frames[:, :FLAG_BYTES], frames[:, FLAG_BYTES:] = np.array([word]).view(np.uint8), payload
+        frames[:, :FLAG_BYTES], frames[:, FLAG_BYTES:] = np.array([flag]).view(np.uint8), payload
         due = (time.perf_counter() + travel_seconds * up).tolist()
         self._held = [
             (due[link], frames[link] if up[link] else frames[link, :FLAG_BYTES], self._targets[link])
@@ -53,5 +53,5 @@ class MpiWire(Wire):
             time.sleep(max(0.0, self._held[-1][0] - time.perf_counter()))
             self._release()
         self._watch.wait(self._requests)
-        words = self._inbox[:, :FLAG_BYTES].copy().view(np.float64)
-        return self._inbox[:, FLAG_BYTES:], up, float(words.max(initial=self._word))
+        flags = self._inbox[:, :FLAG_BYTES].copy().view(np.float64)
+        return self._inbox[:, FLAG_BYTES:], up, float(flags.max(initial=self._flag))

@@ -15,8 +15,8 @@ from dsg_mpi.core.options.fields import Options, option
 from dsg_mpi.core.options.graph_formats import FORMATS as GRAPH_FORMATS
 from dsg_mpi.core.options.impairments import Impairments
 from dsg_mpi.core.options.membership import Membership
+from dsg_mpi.core.options.method_names import METHODS, require_known
 from dsg_mpi.core.options.references import is_code, is_object, split_settings, with_settings
-from dsg_mpi.methods import METHODS, require_known
 
 PROBLEMS = ("quadratic", "ridge", "logistic", "softmax", "huber")
 DISPATCH = "dispatch"

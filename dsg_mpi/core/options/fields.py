@@ -4,13 +4,37 @@ import dataclasses
 import math
 import numbers
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, Self
 
 from dsg_mpi.core.errors import InputError
 
 # Takes a flag's text, a TOML value or its own result. Raises ValueError with what it expected.
 Parser = Callable[[Any], Any]
+
+# What other libraries call our options. Spelling alone would not lead from these to the right name.
+OTHER_NAMES = {
+    "step": "lr learning_rate step_size stepsize alpha eta",
+    "iterations": "max_iter maxiter max_iters max_iterations n_iter num_iter num_iters num_iterations max_steps steps",
+    "graph": "topology network adjacency",
+    "start": "x0 x_0 init initial x_init initial_point initial_guess",
+    "nodes": "n n_nodes num_nodes agents n_agents num_agents workers clients world_size",
+    "method": "algorithm algo optimizer solver",
+    "tol": "tolerance rtol atol xtol eps epsilon",
+    "seed": "random_state random_seed rng",
+    "weights": "w mixing mixing_matrix gossip_matrix",
+    "l2": "weight_decay ridge lam",
+    "l1": "lasso",
+    "label": "target y",
+    "test": "test_size validation",
+    "intercept": "fit_intercept bias",
+    "problem": "loss",
+    "dimension": "d dim",
+    "progress": "verbose disp",
+    "out": "output output_dir outdir save_dir",
+    "engine": "backend",
+}
+LONGEST_LIST = 20  # names in an error message
 
 
 def option(default: Any, parse: Parser, metavar: str = "", help: str = "", *, repeats: bool = False) -> Any:
@@ -25,15 +49,28 @@ def flag(name: str) -> str:
     return "--slow-node" if name == "node" else "--" + name.replace("_", "-")
 
 
+def closest_name(key: str, known: Collection[str]) -> str | None:
+    """Return the known name that a mistaken one most likely stands for."""
+    import difflib
+
+    key = key.lower().replace("-", "_")
+    elsewhere = (name for name, others in OTHER_NAMES.items() if key in others.split() and name in known)
+    return next(elsewhere, None) or next(iter(difflib.get_close_matches(key, known, n=1)), None)
+
+
 def require_known_keys(keys: Iterable[str], known: Iterable[str], where: str) -> None:
+    """Refuse a key that is not among the known ones, and name the one that was probably meant."""
     known = list(known)
     for key in keys:
-        if key not in known:
-            import difflib
-
-            close = difflib.get_close_matches(key, known, n=1)
-            cure = f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(known)}."
-            raise InputError(f"{where} has no option '{key}'. {cure}")
+        if key in known:
+            continue
+        if meant := closest_name(key, known):
+            cure = f"Did you mean '{meant}'?"
+        elif len(known) <= LONGEST_LIST:
+            cure = f"Choose from: {', '.join(known)}."
+        else:
+            cure = "`help(dsg_mpi.run)` and `dsg-mpi run --help` list the options."
+        raise InputError(f"{where} has no option '{key}'. {cure}")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -10,15 +10,18 @@ from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files import npz
 from dsg_mpi.inputs.files.stream import within_memory
-from dsg_mpi.problems.costs.regularizers import Box, Polyhedron
 
 
 def read_quadratics(
-    path: Path, *, single: bool = False, notes: list[str] | None = None, terms: list[tuple[Any, ...]] | None = None
+    path: Path,
+    *,
+    single: bool = False,
+    notes: list[str] | None = None,
+    constraints: list[tuple[Any, ...]] | None = None,
 ) -> tuple[Floats, Floats]:
     """A (n, d, d) and b (n, d). With `single`, the file is one node's, and n is 1.
 
-    Adds to `notes`, and each node's box and polyhedron to `terms`.
+    Adds to `notes`, and each node's (lower, upper, G, h) to `constraints`, with None for what the file lacks.
     """
     with within_memory(path):
         arrays = npz.read_arrays(path)
@@ -44,8 +47,8 @@ def read_quadratics(
         limits = {name: npz.find_array(arrays, name) for name in ("lower", "upper", "G", "h")}
         if limits["G"] is None and "h" not in arrays:
             limits["h"] = None  # By itself, an H is more likely a Hessian.
-        if terms is not None:
-            terms += _constraints(path, limits, *b.shape)
+        if constraints is not None:
+            constraints += _constraints(path, limits, *b.shape)
         if notes is not None:
             notes += npz.unused_notes(path, arrays, [stored_a, stored_b, *limits.values()])
         return a / 2 + a.mT / 2, b
@@ -65,11 +68,7 @@ def _constraints(path: Path, stored: dict[str, Any], n: int, d: int) -> list[tup
                 f"{path}: {name} has shape {array.shape}. Save it as {(n, *shape)}, or as {shape} for all nodes alike."
             )
         rows[name] = np.broadcast_to(npz.as_floats(path, name, array), (n, *shape))
-    boxed = stored["lower"] is not None or stored["upper"] is not None
-    return [
-        (Box(lower, upper),) * boxed + (Polyhedron(G, h),) * (G is not None)
-        for lower, upper, G, h in zip(*rows.values(), strict=True)
-    ]
+    return list(zip(*rows.values(), strict=True))
 
 
 @np.errstate(over="ignore")

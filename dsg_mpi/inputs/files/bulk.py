@@ -19,12 +19,12 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from dsg_mpi.core.arrays import Ints
+from dsg_mpi.core.parallel import usable_cores
 from dsg_mpi.inputs.files.arrow import filtered, offsets_of
 from dsg_mpi.inputs.files.arrow_cells import ArrowCells, converted
 from dsg_mpi.inputs.files.column import Cells
 from dsg_mpi.inputs.files.grid import SPACES
 from dsg_mpi.inputs.files.lines import Lines
-from dsg_mpi.launch.threads import usable_cores
 
 _MOST_THREADS = 4
 _ASCII_BLANKS = " \t\v\f\x1c\x1d\x1e\x1f"

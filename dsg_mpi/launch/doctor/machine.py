@@ -5,11 +5,12 @@ import socket
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from dsg_mpi import __version__
 from dsg_mpi.core.memory import RANK_BYTES, available_memory
+from dsg_mpi.core.parallel import usable_cores
+from dsg_mpi.core.version import __version__
 from dsg_mpi.launch.doctor.report import Finding
 from dsg_mpi.launch.shared_memory import free_bytes
-from dsg_mpi.launch.threads import THREAD_VARIABLES, asked_threads, usable_cores
+from dsg_mpi.launch.threads import THREAD_VARIABLES, asked_threads
 
 SMALL_SHARED_MEMORY = 128 * 2**20  # a container has 64 MiB unless told otherwise
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol, Self
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats, Ints
+from dsg_mpi.core.outline import Outline
 
 if TYPE_CHECKING:
     from dsg_mpi.core.forms import Form
@@ -132,3 +133,10 @@ def summed_gradient(costs: Sequence[LocalCost]) -> Callable[[Floats], Floats]:
         return lambda x: costs[0].gradient(x.copy())
     gradients = stacked_gradient(costs)
     return lambda x: gradients(np.tile(x, (len(costs), 1))).sum(axis=0)
+
+
+def outline_of(costs: Sequence[LocalCost], links: int) -> Outline:
+    """Return the sizes of one process's costs. `Outline.merged` joins them with those of the other processes."""
+    outputs = {cost.outputs for cost in costs}
+    has_hessian = all(cost.has_hessian for cost in costs)
+    return Outline(costs[0].dimension, outputs.pop() if len(outputs) == 1 else 1, has_hessian, len(costs), links)

@@ -97,14 +97,18 @@ class UserCost(LocalCost):
         if (size := float(np.linalg.norm(x))) < MODERATE:
             self.fault = bool(np.isnan(gradient).any()), size
 
-    def check_batches(self, start: Floats, *, compare: bool) -> None:
-        """Learn how many rows it has, if it samples. With `compare`, two batches that cover them must agree with it."""
+    def count_rows(self) -> None:
+        """Read how many rows the cost has, if it can sample them."""
         if not callable(getattr(self._cost, "batch_gradient", None)):
             return
         count = getattr(self._cost, "rows", None)
         if not isinstance(count, numbers.Integral) or int(count) < 1:
             raise InputError(f"{self._name} has rows = {count!r:.60}. Give their count, a whole number from 1.")
-        self.rows, x, rng = int(count), start, generator(0, Stream.PROBE, self._node)
+        self.rows = int(count)
+
+    def check_batches(self, start: Floats, *, compare: bool) -> None:
+        """Try two batches that cover the rows. With `compare`, their mean gradient must equal the whole one."""
+        x, rng = start, generator(0, Stream.PROBE, self._node)
         if compare:
             x = start + max(1.0, float(np.linalg.norm(start))) * _unit(rng.standard_normal(self.dimension))
         mean, size = np.zeros(self.dimension), 0.0

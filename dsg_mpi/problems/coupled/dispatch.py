@@ -9,12 +9,12 @@ import numpy as np
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.arrays import Ints
 from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.problems.coupled.loading import coupled_problem
 from dsg_mpi.problems.coupled.participant import Participant
 from dsg_mpi.problems.coupled.program import MOST_VARIABLES
-from dsg_mpi.runtime.listener import Listener
-from dsg_mpi.runtime.setup.instance import Problem
+from dsg_mpi.problems.loading.given import GivenCosts
 
 if TYPE_CHECKING:
     from dsg_mpi.inputs.matpower.case import Case
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 ROUNDING = 1e-12
 
 
-def dispatch_problem(group: Group, experiment: Experiment, nodes: range, listener: Listener) -> Problem:
+def dispatch_problem(group: Group, experiment: Experiment, nodes: range, notices: Notices) -> GivenCosts:
     """Rank 0 reads the case, and deals each bus its own load and generators."""
     path, generator_buses = Path(experiment.problem.data or ""), list[str]()
 
@@ -35,7 +35,7 @@ def dispatch_problem(group: Group, experiment: Experiment, nodes: range, listene
         case = read_case(path, experiment.problem.encoding).on_buses(buses)
         generator_buses.extend(case.generator_buses.tolist())
         _require_balance(case, path)
-        listener.note(
+        notices.note(
             f"Dispatch: {counted(int(case.running.sum()), 'generator')} in service for a load of "
             f"{case.loads.sum():,.6g} MW. Line limits and losses are left out, so all buses have one price."
         )

@@ -2,8 +2,11 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.arrays import Ints
@@ -12,9 +15,9 @@ from dsg_mpi.core.options.fields import flag
 from dsg_mpi.problems.costs.base import LocalCost
 from dsg_mpi.problems.coupled.cost import PriceCost
 from dsg_mpi.problems.coupled.participant import Participant
-from dsg_mpi.problems.coupled.problem import Coupling
+from dsg_mpi.problems.coupled.problem import CoupledProblem
 from dsg_mpi.problems.coupled.program import checked
-from dsg_mpi.runtime.setup.instance import Problem
+from dsg_mpi.problems.loading.given import GivenCosts
 
 # A problem's option is refused unless it is here, so that a new one is never silently ignored.
 PROBLEM_OPTIONS = ("problem", "data", "start", "encoding", "separator", "seed_costs")
@@ -29,7 +32,7 @@ def coupled_problem(
     files: Sequence[Path],
     outputs: Sequence[Ints] | None = None,
     **about: Any,
-) -> Problem:
+) -> GivenCosts:
     """With `outputs`, each variable is added into that entry of its node's allocation."""
     _refuse_options(group, experiment)
     programs = group.each(lambda: list(map(checked, participants, nodes)))
@@ -52,7 +55,10 @@ def coupled_problem(
     programs = [program.with_shared_rows(*counts) for program in programs]
     costs: list[LocalCost] = group.each(lambda: [PriceCost(program) for program in programs])
     shared = {"shared": {"equal": counts[0], "at_most": counts[1]}}
-    return Problem(costs, files, coupling=Coupling(programs, shared | about, outputs))
+    outputs = outputs or [np.arange(len(program.c)) for program in programs]
+    return GivenCosts(
+        costs, files, kind=partial(CoupledProblem, programs=programs, outputs=outputs, summary=shared | about)
+    )
 
 
 def _refuse_options(group: Group, experiment: Experiment) -> None:

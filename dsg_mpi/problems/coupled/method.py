@@ -11,8 +11,8 @@ import numpy as np
 
 from dsg_mpi.comm.network.base import NetworkNode
 from dsg_mpi.core.arrays import Bools, Floats
-from dsg_mpi.core.node import Node, OnLinks, Vector, weighted_difference
-from dsg_mpi.methods.base import Condition, Method, State
+from dsg_mpi.core.node import Condition, Node, OnLinks, Vector, weighted_difference
+from dsg_mpi.methods.base import Method, State
 from dsg_mpi.problems.coupled.cost import PriceCost, first_penalty
 
 RELAXATION = 2.0
@@ -205,7 +205,7 @@ class PriceAdmm(Method[PriceState]):
 
 
 def _costs(node: Node) -> list[PriceCost]:
-    return cast(Any, node).costs
+    return cast(Any, node).oracle.costs
 
 
 def _noise(state: PriceState, volume: Vector) -> Vector:

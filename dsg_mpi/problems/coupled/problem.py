@@ -1,36 +1,28 @@
-"""Where a run on a coupled problem differs from any other: its method, its reference, its errors and its result."""
+"""Nodes with variables of their own that share resources. They agree on prices, and are judged by the allocation."""
 
 import math
 import operator
 import zlib
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from dsg_mpi.comm.groups.base import Group
-from dsg_mpi.comm.network.base import NetworkNode
 from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.node import Condition
+from dsg_mpi.core.notices import Notices
+from dsg_mpi.core.options.experiment import RunOptions
 from dsg_mpi.methods import built_in
-from dsg_mpi.methods.base import Condition
+from dsg_mpi.problems.assessment import Assessment, EndPoint, Status, finite_or_none
+from dsg_mpi.problems.base import Problem
+from dsg_mpi.problems.coupled import reference as central
 from dsg_mpi.problems.coupled.method import PriceAdmm, PriceState
-from dsg_mpi.problems.coupled.observer import AllocationObserver
 from dsg_mpi.problems.coupled.program import Program
-from dsg_mpi.problems.coupled.reference import Optimum, solve_centrally
-from dsg_mpi.problems.coupled.units import floors_of
+from dsg_mpi.problems.coupled.units import Floors, floors_of
 from dsg_mpi.problems.coupled.verdict import is_optimal
-from dsg_mpi.problems.reference.smooth_search import Reference
-from dsg_mpi.results.model import Result
-from dsg_mpi.runtime.listener import Listener
-from dsg_mpi.runtime.monitors.observer import Observer
-from dsg_mpi.runtime.setup.plan import Choice, Plan
-from dsg_mpi.runtime.solver.collect import collect
-from dsg_mpi.runtime.solver.solver import Loop
-
-if TYPE_CHECKING:
-    from dsg_mpi.runtime.setup.instance import Instance
+from dsg_mpi.problems.optimum import ErrorRule, Optimum, Reference
 
 UNCONFIRMED = (
     "The nodes stopped, but rounding hid the least cost, so nothing confirms that the allocation is the cheapest. "
@@ -45,94 +37,141 @@ ADVICE = {
 }
 
 
-class Coupling:
-    def __init__(self, programs: list[Program], about: dict[str, Any], outputs: Sequence[Ints] | None) -> None:
-        self._outputs = outputs or [np.arange(len(program.c)) for program in programs]
-        self._programs, self._shared = programs, programs[0].shared
-        self.about = about  # for the summary
-        self._optimum: Optimum | None = None
+class AllocationOptimum(Optimum):
+    """The central solution. It is kept even under --no-reference, since `converged` is judged against it."""
+
+    def __init__(self, found: central.Optimum | None, floors: Floors, constant: float) -> None:
+        self.found, self.floors = found, floors
+        self.constant = constant  # the part of the cost that no allocation changes
 
     @property
-    def checksum(self) -> int:
-        """Of the data, since a linear cost can change and leave a gradient at one point as it was."""
-        arrays = (each for p in self._programs for each in (p.Q, p.c, p.lower, p.upper, *p.private, *p.shared))
+    def error_kind(self) -> str | None:
+        return "relative" if self.reference else None  # to the cost and the resources, even where the prices are 0
+
+    @property
+    def uncertainty(self) -> float | None:
+        return self.found.accuracy if self.found and self.reference else None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CoupledProblem(Problem):
+    """The iterates are the nodes' estimates of the prices, and each cost is a `PriceCost`."""
+
+    programs: Sequence[Program]  # one per node of this process
+    outputs: Sequence[Ints]  # for each program, the entry of its allocation that each variable is added into
+    summary: dict[str, Any]
+
+    most_growth = 1e100  # The first prices may be 0, or far below the optimal ones.
+
+    @property
+    def about(self) -> dict[str, Any]:
+        return self.summary
+
+    def resolve(self, options: RunOptions, conditions: Sequence[Condition]) -> RunOptions:
+        if options.non_convex:
+            raise InputError(
+                "shared resources are solved through prices, which needs convex costs. Leave out --non-convex."
+            )
+        return super().resolve(options, conditions)
+
+    def default_method(self, options: RunOptions, conditions: Sequence[Condition]) -> str:
+        return "auto"
+
+    def method_for(self, method: Any, conditions: Sequence[Condition]) -> Any:
+        if method is not built_in("auto"):
+            raise InputError(f"{method.name} cannot solve a problem with shared resources. Use --method auto.")
+        # The network's own refusals would recommend methods that cannot serve here.
+        if refused := next(filter(PriceAdmm.refuses.get, conditions), None):
+            raise InputError(f"shared resources cannot be traded with {refused.value}: {PriceAdmm.refuses[refused]}.")
+        return PriceAdmm
+
+    def require_recoverable(self, flag: str) -> None:
+        raise InputError(
+            f"{flag} cannot be used with shared resources: a node takes its share of them with it, and the rest may "
+            f"not meet it. Leave out {flag}."
+        )
+
+    def _checksum(self) -> int:
+        arrays = (each for p in self.programs for each in (p.Q, p.c, p.lower, p.upper, *p.private, *p.shared))
         return zlib.crc32(b"".join(array.astype(np.float32).tobytes() for array in arrays))
 
-    def method_for(self, choice: Choice, conditions: list[Condition]) -> Choice:
-        if choice.method is not built_in("auto"):
-            raise InputError(f"{choice.method.name} cannot solve a problem with shared resources. Use --method auto.")
-        # Before the general refusals, which would suggest methods that cannot serve here.
-        for condition in filter(PriceAdmm.refuses.get, conditions):
-            raise InputError(
-                f"shared resources cannot be traded with {condition.value}: {PriceAdmm.refuses[condition]}."
-            )
-        return choice._replace(method=PriceAdmm)
+    def fingerprint(self, start: Floats) -> dict[str, Any]:
+        # A linear cost can change and leave the gradient at one point as it was, so the data itself counts too.
+        fingerprint = super().fingerprint(start)
+        fingerprint["probe"][1] += self._checksum()
+        return fingerprint | {"participants": self._checksum()}
 
-    def find_optimum(self, instance: "Instance", listener: Listener) -> None:
-        """Even under --no-reference, since the same search finds out whether there is a solution."""
-        group, options = instance.group, instance.options
+    def signature(self, start: Floats) -> list[float] | None:
+        return [self._checksum()]
+
+    def find_optimum(self, start: Floats, options: RunOptions, given: Floats | None, notices: Notices) -> Optimum:
+        """The search runs even under --no-reference, since it also finds out whether there is a solution."""
+        group, programs = self.group, self.programs
         with group.without_timeout():
-            self._floors = floors_of(group, self._programs)
-            self._constant = group.allreduce(lambda: sum(program.constant for program in self._programs), operator.add)
-            found = self._optimum = solve_centrally(group, self._programs, instance.view.nodes, self._floors)
+            floors = floors_of(group, programs)
+            constant = group.allreduce(lambda: sum(program.constant for program in programs), operator.add)
+            found = central.solve_centrally(group, programs, self.view.nodes, floors)
+        optimum = AllocationOptimum(found, floors, constant)
         if found is None:
             cause = "rounding hid whether the problem has a solution; it may be barely feasible, or badly scaled"
             if options.target_error:
                 group.refuse(f"{cause}. Use --tol in place of --target-error.")
-            listener.warn(f"{cause}. Errors are not reported.")
+            notices.warn(f"{cause}. Errors are not reported.")
         elif options.reference:
-            instance.reference = Reference(found.prices, found.price_noise)
-            instance.optimal_objective = found.cost + self._constant
-            self.about["reference_uncertainty"] = found.accuracy
+            optimum.reference, optimum.objective = Reference(found.prices, found.price_noise), found.cost + constant
+            # Optimal prices need not be unique, so the error is that of the allocation.
+            optimum.error_rule = ErrorRule(self._totals, lambda totals: found.errors(totals, programs[0].shared))
+        return optimum
 
-    def observer(self, group: Group, node: NetworkNode, reference: Reference | None, target: float | None) -> Observer:
-        if not (reference and (optimum := self._optimum)):
-            return Observer(group, node, reference, target)
-        observer = AllocationObserver(group, node, reference, target)
-        observer.watch(self._totals, lambda totals: optimum.errors(totals, self._shared))
-        return observer
-
-    def _allocations(self, state: PriceState) -> list[tuple[Program, Floats]]:
-        return [(program, row[: len(program.c)]) for program, row in zip(self._programs, state.allocation, strict=True)]
+    def _variables(self, state: PriceState) -> list[Floats]:
+        return [row[: len(program.c)] for program, row in zip(self.programs, state.allocation, strict=True)]
 
     def _totals(self, state: PriceState) -> Floats:
-        """The cost of this process's nodes without their constants, and their excess of each resource."""
-        totals = np.zeros(1 + len(self._shared.b))
-        for program, p in self._allocations(state):
+        """Return the cost of this process's nodes without their constants, and their excess of each resource."""
+        totals = np.zeros(1 + self.dimension)
+        for program, p in zip(self.programs, self._variables(state), strict=True):
             totals[0] += program.cost(p)
             totals[1:] += program.excess(p)
         return totals
 
-    def collect(
-        self, instance: "Instance", plan: Plan, loop: Loop, observed: tuple[int, int], listener: Listener
-    ) -> Result:
-        """The prices are gathered as any iterates are, but the run is judged by its allocation."""
-        group, own, optimum = instance.group, self._allocations(loop.state), self._optimum
-        unjudged = replace(instance, options=replace(instance.options, tol=0, target_error=None))
-        result = collect(unjudged, plan._replace(tol=0), loop, observed, listener)
-        totals = group.allreduce(lambda: self._totals(loop.state), operator.add)
-        broken = self._shared.violations(totals[1:])
-        private = group.allreduce(lambda: max(program.private_violation(p) for program, p in own), max)
-        error = float(optimum.errors(totals, self._shared)) if optimum else math.inf
-        status = result.status
-        if status == "converged" and plan.tol:
-            end = [p for _, p in own], result.solution, totals
-            with group.without_timeout():
-                is_near = optimum and is_optimal(group, self._programs, *end, optimum, self._floors, plan.tol)
-            status = status if is_near else "stalled"
-        advice = UNCONFIRMED if status == "stalled" and not optimum else ADVICE.get(status)
-        summed = (np.bincount(entries, p).astype(float) for entries, (_, p) in zip(self._outputs, own, strict=True))
-        allocation = dict(zip(instance.view.nodes, summed, strict=True))
-        sizes = group.gather(np.array([len(p) for p in allocation.values()]))
-        joined = group.gather(np.concatenate(list(allocation.values())))
-        sound = status != "diverged" and math.isfinite(totals.sum())
-        return replace(
-            result,
+    def assess(self, end: EndPoint, optimum: Optimum, options: RunOptions, notices: Notices) -> Assessment:
+        assert isinstance(optimum, AllocationOptimum)
+        group, shared, variables = self.group, self.programs[0].shared, self._variables(end.state)
+        totals = group.allreduce(lambda: self._totals(end.state), operator.add)
+        broken = shared.violations(totals[1:])
+        private = group.allreduce(lambda: max(map(Program.private_violation, self.programs, variables)), max)
+        error = float(optimum.found.errors(totals, shared)) if optimum.found else math.inf
+        status = self._status(end, optimum, totals)
+        advice = UNCONFIRMED if status == "stalled" and not optimum.found else ADVICE.get(status)
+        scale = optimum.reference.scale if optimum.reference else 1.0
+        is_sound = status != "diverged" and math.isfinite(totals.sum())
+        return Assessment(
             status=status,
-            relative_error=error if sound and instance.reference else None,
-            objective=float(totals[0] + self._constant) if sound else None,
-            gradient_norm=float(np.linalg.norm(broken)) if sound else None,
-            violation=max(float(broken.max()), private) if sound else None,
-            advice=advice if instance.options.asks_accuracy or status == "diverged" else None,
-            allocation=allocation if group.rank else dict(enumerate(np.split(joined, np.cumsum(sizes)[:-1]))),
+            advice=advice if options.asks_accuracy or status == "diverged" else None,
+            solution=end.mean,
+            relative_error=error if is_sound and optimum.reference else None,
+            consensus_error=finite_or_none(self.mean_distance(end, end.mean) / scale),
+            objective=float(totals[0] + optimum.constant) if is_sound else None,
+            gradient_norm=float(np.linalg.norm(broken)) if is_sound else None,
+            violation=max(float(broken.max()), private) if is_sound else None,
+            extras={"allocation": self._allocation(variables)},
         )
+
+    def _status(self, end: EndPoint, optimum: AllocationOptimum, totals: Floats) -> Status:
+        """The nodes' verdict stands only if the central solution confirms both the allocation and the prices."""
+        if end.status != "converged" or not end.tol:
+            return end.status
+        if not optimum.found:
+            return "stalled"
+        ended = self._variables(end.state), end.mean, totals
+        with self.group.without_timeout():
+            is_confirmed = is_optimal(self.group, self.programs, *ended, optimum.found, optimum.floors, end.tol)
+        return "converged" if is_confirmed else "stalled"
+
+    def _allocation(self, variables: Sequence[Floats]) -> dict[int, Floats]:
+        """Return each node's allocation by its number: all of them on rank 0, and elsewhere the process's own."""
+        own = [np.bincount(entries, p).astype(float) for entries, p in zip(self.outputs, variables, strict=True)]
+        sizes, joined = self.group.gather(np.array([len(p) for p in own])), self.group.gather(np.concatenate(own))
+        if self.group.rank:
+            return dict(zip(self.view.nodes, own, strict=True))
+        return dict(enumerate(np.split(joined, np.cumsum(sizes)[:-1])))

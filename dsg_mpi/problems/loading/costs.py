@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.comm.groups.memory import require_memory
 from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.experiment import DISPATCH, Experiment
 from dsg_mpi.core.options.references import Objects, is_code
 from dsg_mpi.core.usercode import load_object, source_file
@@ -17,8 +18,7 @@ from dsg_mpi.core.view import View
 from dsg_mpi.problems.costs.base import LocalCost
 from dsg_mpi.problems.costs.quadratic import paper_costs
 from dsg_mpi.problems.costs.user import UserCost
-from dsg_mpi.runtime.listener import Listener
-from dsg_mpi.runtime.setup.instance import Problem
+from dsg_mpi.problems.loading.given import GivenCosts
 
 PAPER_DIMENSION = 10
 
@@ -29,45 +29,45 @@ class PackedCosts(NamedTuple):
     pickles: list[bytes]  # on rank 0
 
 
-def load_problem(group: Group, experiment: Experiment, objects: Objects, view: View, listener: Listener) -> Problem:
+def load_costs(group: Group, experiment: Experiment, objects: Objects, view: View, notices: Notices) -> GivenCosts:
     options = experiment.problem
     if is_code(options.problem):
-        problem = _user_costs(group, experiment, group.each(lambda: load_object(options.problem, objects)), view)
+        given = _user_costs(group, experiment, group.each(lambda: load_object(options.problem, objects)), view)
     elif options.problem == DISPATCH:
         from dsg_mpi.problems.coupled.dispatch import dispatch_problem
 
-        problem = dispatch_problem(group, experiment, view.nodes, listener)
+        given = dispatch_problem(group, experiment, view.nodes, notices)
     elif options.data:
         from dsg_mpi.problems.loading.data import data_problem
 
-        problem = data_problem(group, experiment, objects, view, listener)
+        given = data_problem(group, experiment, objects, view, notices)
     else:
         d = options.dimension or PAPER_DIMENSION
         require_memory(group, 8.0 * d * d * (len(view.nodes) + 5), f"dense quadratics of dimension {d:,}")
-        return Problem([*paper_costs(view.nodes, dimension=d, seed=experiment.run.seed)])
+        return GivenCosts([*paper_costs(view.nodes, dimension=d, seed=experiment.run.seed)])
 
     def check_dimension() -> None:
-        if options.dimension not in (None, found := problem.costs[0].dimension):
+        if options.dimension not in (None, found := given.costs[0].dimension):
             raise InputError(f"--dimension is {options.dimension}, but the problem has {found}. Leave it out.")
 
     if options.dimension:
         group.each(check_dimension)
-    return problem
+    return given
 
 
-def _user_costs(group: Group, experiment: Experiment, given: Any, view: View) -> Problem:
+def _user_costs(group: Group, experiment: Experiment, source: Any, view: View) -> GivenCosts:
     name = experiment.problem.problem
-    packed = group.scatter(lambda: given.pickles) if isinstance(given, PackedCosts) else None
+    packed = group.scatter(lambda: source.pickles) if isinstance(source, PackedCosts) else None
 
     def build() -> list[Any]:
         if packed:
             return list(map(pickle.loads, packed))
-        if callable(given):
-            make = _with_seed(given, name, experiment)
+        if callable(source):
+            make = _with_seed(source, name, experiment)
             return [make(node, view.size) for node in view.nodes]
-        if len(given) != view.size:
-            raise InputError(f"there are {len(given)} costs for {view.size} nodes. Give every rank the whole list.")
-        return [given[node] for node in view.nodes]
+        if len(source) != view.size:
+            raise InputError(f"there are {len(source)} costs for {view.size} nodes. Give every rank the whole list.")
+        return [source[node] for node in view.nodes]
 
     costs: list[Any] = []
 
@@ -88,7 +88,7 @@ def _user_costs(group: Group, experiment: Experiment, given: Any, view: View) ->
         return coupled_problem(group, experiment, costs, view.nodes, files)
     nodes = zip(costs, view.nodes, strict=True)
     own = group.each(lambda: [cost if isinstance(cost, LocalCost) else UserCost(cost, node) for cost, node in nodes])
-    return Problem(own, files)
+    return GivenCosts(own, files)
 
 
 def _is_participant(cost: object) -> bool:

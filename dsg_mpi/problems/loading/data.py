@@ -11,9 +11,10 @@ import numpy as np
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.limits import MAX_DIMENSION
+from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.experiment import Experiment, ProblemOptions
 from dsg_mpi.core.options.references import Objects, is_object, look_up
-from dsg_mpi.core.usercode import load_model, source_file
+from dsg_mpi.core.usercode import load_object, source_file
 from dsg_mpi.core.view import View
 from dsg_mpi.inputs.data.agreement import Agree, alone, merge_notes
 from dsg_mpi.inputs.data.shard import DataOptions, Loaded, Shard, Source
@@ -22,37 +23,40 @@ from dsg_mpi.problems.costs.linear import LinearModel
 from dsg_mpi.problems.costs.losses import make_loss
 from dsg_mpi.problems.costs.quadratic import Quadratic
 from dsg_mpi.problems.held_out import HeldOut
-from dsg_mpi.runtime.listener import Listener
-from dsg_mpi.runtime.setup.instance import Problem
+from dsg_mpi.problems.loading.given import GivenCosts
 
 
-def data_problem(group: Group, experiment: Experiment, objects: Objects, view: View, listener: Listener) -> Problem:
+def data_problem(group: Group, experiment: Experiment, objects: Objects, view: View, notices: Notices) -> GivenCosts:
     options = experiment.problem
     paths = [options.data_file(node) for node in view.nodes]
     if not options.file_per_node:
         paths = paths[: group.rank == 0 and not is_object(options.data)]
     if options.problem == "quadratic":
-        problem = _quadratics(group, options, view, paths, listener)
+        given = _quadratics(group, options, view, paths, notices)
     else:
-        problem = _fitted_models(group, experiment, objects, view, paths, listener)
+        given = _fitted_models(group, experiment, objects, view, paths, notices)
     if options.file_per_node and (unread := options.data_file(view.size)).exists():
-        listener.warn(f"{unread} and any later files are not read, as there are {view.size} nodes.")
-    return problem
+        notices.warn(f"{unread} and any later files are not read, as there are {view.size} nodes.")
+    return given
 
 
-def _quadratics(group: Group, options: ProblemOptions, view: View, paths: list[Path], listener: Listener) -> Problem:
+def _quadratics(group: Group, options: ProblemOptions, view: View, paths: list[Path], notices: Notices) -> GivenCosts:
     notes: list[str] = []
 
     def read() -> list[LocalCost]:
         from dsg_mpi.inputs.data.quadratics import read_quadratics
+        from dsg_mpi.problems.costs.regularizers import Box, Polyhedron
 
         costs: list[LocalCost] = []
         for path in paths:
-            terms: list[tuple[Any, ...]] = []
-            matrices, centres = read_quadratics(path, single=options.file_per_node, notes=notes, terms=terms)
-            for A, b, parts in zip(matrices, centres, terms, strict=True):
+            constraints: list[tuple[Any, ...]] = []
+            matrices, centres = read_quadratics(
+                path, single=options.file_per_node, notes=notes, constraints=constraints
+            )
+            for A, b, (lower, upper, G, h) in zip(matrices, centres, constraints, strict=True):
                 costs.append(Quadratic(A.copy(), b))
-                costs[-1].parts = parts
+                box = () if lower is None and upper is None else (Box(lower, upper),)
+                costs[-1].parts = box if G is None else (*box, Polyhedron(G, h))
         if not options.file_per_node and len(costs) != view.size:
             raise InputError(
                 f"{paths[0]} holds costs for {len(costs)} nodes, but the network has {view.size}. "
@@ -62,17 +66,17 @@ def _quadratics(group: Group, options: ProblemOptions, view: View, paths: list[P
 
     costs = group.each(read) if options.file_per_node else group.scatter(read)
     for note in group.allreduce(lambda: merge_notes([], notes), merge_notes):
-        listener.note(note)
-    return Problem(costs, paths)
+        notices.note(note)
+    return GivenCosts(costs, paths)
 
 
 def _fitted_models(
-    group: Group, experiment: Experiment, objects: Objects, view: View, paths: list[Path], listener: Listener
-) -> Problem:
+    group: Group, experiment: Experiment, objects: Objects, view: View, paths: list[Path], notices: Notices
+) -> GivenCosts:
     options, seed = experiment.problem, experiment.run.seed
     loss = make_loss(options.problem, options.huber_delta)
     loaded: list[Loaded] = []
-    maker = group.each(lambda: load_model(options.model or "", objects)) if options.model else None
+    maker = group.each(lambda: _load_model(options.model or "", objects)) if options.model else None
 
     def read(agree: Agree = alone) -> list[Shard]:
         from dsg_mpi.inputs.data.load import load
@@ -100,7 +104,7 @@ def _fitted_models(
                 "coefficients. Check --label, or use fewer features."
             )
         for note in schema.notes:
-            listener.note(note)
+            notices.note(note)
         return schema.rows, schema.width, outputs
 
     shards = read(group.allreduce) if options.file_per_node else group.scatter(read_and_split)
@@ -112,14 +116,16 @@ def _fitted_models(
         from dsg_mpi.problems.models.building import data_costs, module_scores
 
         counts = rows, width, outputs
-        module, costs = data_costs(group, maker, shards, experiment, listener, shape=counts, nodes=view.size)
+        module, costs = data_costs(group, maker, shards, experiment, notices, shape=counts, nodes=view.size)
         test = test._replace(scores=partial(module_scores, module))
         paths = [*paths, *filter(None, [source_file(options.model)])]
-        listener.note(f"Model: {costs[0].dimension:,} parameters, in float32.")
+        notices.note(f"Model: {costs[0].dimension:,} parameters, in float32.")
     else:
         model = partial(LinearModel, all_rows=rows, l2_share=options.l2 / view.size, outputs=outputs)
         costs = [model(shard.features, shard.targets, loss, free_intercept=options.free_intercept) for shard in shards]
-    return Problem(costs, paths, loaded[0].schema if group.rank == 0 else None, None if options.test is None else test)
+    return GivenCosts(
+        costs, paths, loaded[0].schema if group.rank == 0 else None, None if options.test is None else test
+    )
 
 
 def _source(name: str, objects: Objects, group: Group) -> Source | None:
@@ -127,3 +133,9 @@ def _source(name: str, objects: Objects, group: Group) -> Source | None:
     if group.rank:
         return None
     return look_up(name, objects) if is_object(name) else Path(name)
+
+
+def _load_model(name: str, objects: Objects) -> Any:
+    import dsg_mpi.problems.models  # noqa: F401 (If PyTorch is missing, this says so better than the user's file would.)
+
+    return load_object(name, objects)

@@ -8,39 +8,39 @@ import numpy as np
 
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.experiment import ProblemOptions, split_bounds
 from dsg_mpi.core.view import View
 from dsg_mpi.problems.costs.base import LocalCost
 from dsg_mpi.problems.costs.user import UserCost
-from dsg_mpi.runtime.listener import Listener
-from dsg_mpi.runtime.setup.instance import Problem
+from dsg_mpi.problems.loading.given import GivenCosts
 
 if TYPE_CHECKING:
     from dsg_mpi.inputs.data.shard import Schema
 
 
 def with_regularizers(
-    group: Group, options: ProblemOptions, view: View, problem: Problem, listener: Listener
-) -> Problem:
+    group: Group, options: ProblemOptions, view: View, given: GivenCosts, notices: Notices
+) -> GivenCosts:
     """If any node has a term, every node gets one, be it 0. So all of them run the same form of a method."""
 
     def survey() -> tuple[bool, bool]:
-        unused = any(isinstance(cost, UserCost) and cost.has_penalty_alone for cost in problem.costs)
-        return any(cost.parts for cost in problem.costs), unused
+        unused = any(isinstance(cost, UserCost) and cost.has_penalty_alone for cost in given.costs)
+        return any(cost.parts for cost in given.costs), unused
 
     private, unused = group.allreduce(survey, lambda a, b: tuple(map(operator.or_, a, b)))
     if unused:
-        listener.warn("a cost has `penalty` but no `prox(x, step)`, so that penalty is not added to its value.")
+        notices.warn("a cost has `penalty` but no `prox(x, step)`, so that penalty is not added to its value.")
     if not (private or options.has_regularizers):
-        return problem
+        return given
     from dsg_mpi.problems.costs.combining import combined
     from dsg_mpi.problems.costs.prox import Partial
 
-    intercept, labels = group.broadcast(lambda: _layout(options, problem.schema))
+    intercept, labels = group.broadcast(lambda: _layout(options, given.schema))
 
     def attach() -> list[LocalCost]:
         costs: list[LocalCost] = []
-        for node, cost in zip(view.nodes, problem.costs, strict=True):
+        for node, cost in zip(view.nodes, given.costs, strict=True):
             costs.append(cost := copy.copy(cost))  # It may be the user's object, which other runs use too.
             if len(costs) > 1 and not private and cost.dimension == costs[0].dimension:
                 cost.regularizer = costs[0].regularizer
@@ -52,7 +52,7 @@ def with_regularizers(
             cost.regularizer = Partial(regularizer, covered.ravel()) if intercept else regularizer
         return costs
 
-    return problem._replace(costs=group.each(attach))
+    return given._replace(costs=group.each(attach))
 
 
 def _layout(options: ProblemOptions, schema: "Schema | None") -> tuple[bool, list[Any]]:

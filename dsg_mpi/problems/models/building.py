@@ -12,6 +12,7 @@ import torch
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.inputs.data.shard import Shard
 from dsg_mpi.problems.costs.base import LocalCost
@@ -23,7 +24,6 @@ from dsg_mpi.problems.models.flat import FlatModule, explained, require_supporte
 from dsg_mpi.problems.models.labels import label_scaling
 from dsg_mpi.problems.models.losses import ProblemLoss
 from dsg_mpi.problems.models.rows import AT_ONCE, ArrayRows, Rows, dense, rows_of
-from dsg_mpi.runtime.listener import Listener
 
 COMPARED_ROWS = 8
 
@@ -61,14 +61,14 @@ def data_costs(
     maker: Any,
     shards: Sequence[Shard],
     experiment: Experiment,
-    listener: Listener,
+    notices: Notices,
     *,
     shape: tuple[int, int, int],
     nodes: int,
 ) -> tuple[FlatModule, list[LocalCost]]:
     """`shape` counts the rows of all nodes, the features and the outputs."""
     options, (all_rows, features, outputs) = experiment.problem, shape
-    scaling = label_scaling(group, shards, experiment, listener)
+    scaling = label_scaling(group, shards, experiment, notices)
     centre, scale = scaling or (0.0, 1.0)
     loss = ProblemLoss(options.problem, outputs, options.huber_delta, scale)
 

@@ -6,17 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from dsg_mpi.comm.groups.base import Group, add
+from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.core.options.references import split_settings
 from dsg_mpi.inputs.data.shard import Shard
-from dsg_mpi.runtime.listener import Listener
 
 # Labels are left as they are if their root mean square is at most the first, and their deviation at least the second.
 LARGEST, NARROWEST = 5.0, 0.05
 
 
 def label_scaling(
-    group: Group, shards: Sequence[Shard], experiment: Experiment, listener: Listener
+    group: Group, shards: Sequence[Shard], experiment: Experiment, notices: Notices
 ) -> tuple[float, float] | None:
     """The mean and the standard deviation of all nodes' labels, if the module is to learn standardized ones."""
     problem, run = experiment.problem, experiment.run
@@ -32,12 +32,12 @@ def label_scaling(
     # A step that the user gives was chosen for the labels as they are.
     has_step = run.step or run.lipschitz or any({"step", "alpha"} & split_settings(m)[1].keys() for m in run.method)
     if problem.standardize is False or (has_step and not problem.standardize):
-        listener.warn(
+        notices.warn(
             f"the labels have mean {mean:.6g} and deviation {deviation:.6g}, and a network learns such labels slowly "
             "or diverges. Pass --standardize to scale them, with the features."
         )
         return None
-    listener.note(
+    notices.note(
         f"Labels: the module learns (label − {mean:.6g}) / {deviation:.6g}, and the objective is in those units. "
         "Predictions and the test error are in the labels' own."
     )

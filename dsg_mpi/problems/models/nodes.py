@@ -8,6 +8,7 @@ import numpy as np
 
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.arrays import Floats
+from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.experiment import RunOptions
 from dsg_mpi.problems.costs.base import LocalCost
 from dsg_mpi.problems.held_out import HeldOut
@@ -16,7 +17,6 @@ from dsg_mpi.problems.models.cost import ModuleCost
 from dsg_mpi.problems.models.flat import Arrays, FlatModule, explained, probes_differ
 from dsg_mpi.problems.models.losses import ProblemLoss
 from dsg_mpi.problems.models.trial import first_rows, model_warnings, require_mean, try_batch
-from dsg_mpi.runtime.listener import Listener
 
 UNLIKE = (
     "the nodes' modules give different outputs with the same weights, so something outside `state_dict` differs "
@@ -29,7 +29,7 @@ def _modules(costs: Sequence[LocalCost]) -> list[FlatModule]:
 
 
 def common_start(
-    group: Group, given: Sequence[LocalCost], nodes: range, options: RunOptions, listener: Listener
+    group: Group, given: Sequence[LocalCost], nodes: range, options: RunOptions, notices: Notices
 ) -> Floats:
     """Give every module the weights that node 0's came with, and try it. Return their x."""
     costs, modules = cast("Sequence[ModuleCost]", given), _modules(given)
@@ -53,12 +53,12 @@ def common_start(
     probe = group.broadcast(lambda: modules[0].probe(x))
     if group.allreduce(lambda: any(probes_differ(probe, module.probe(x)) for module in modules), operator.or_):
         # With costs of the user's own, each node may be meant to have a function of its own.
-        (group.refuse if is_built_in else listener.warn)(UNLIKE)
+        (group.refuse if is_built_in else notices.warn)(UNLIKE)
     for warning in group.broadcast(lambda: model_warnings(costs[0], x)):
-        listener.warn(warning)
+        notices.warn(warning)
     if in_eval := group.broadcast(lambda: modules[0].in_eval):
         names = ", ".join(name or "the module itself" for name in in_eval[:5]) + ", ..." * (len(in_eval) > 5)
-        listener.note(f"Layers that stay in evaluation mode, as they were given: {names}.")
+        notices.note(f"Layers that stay in evaluation mode, as they were given: {names}.")
     return group.each(restart)
 
 

@@ -1,1 +1,1 @@
-"""What is recorded of a run: its history, its measures, and the optimum that errors refer to."""
+"""Central searches for the optimum that errors are measured against. No method sees their results."""

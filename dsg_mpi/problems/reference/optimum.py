@@ -1,30 +1,24 @@
-"""The optimum that errors refer to: the user's own, or one that is sought within a share of the run's own work."""
+"""Seek the optimum centrally, within a share of the run's own work."""
 
 import math
 import operator
 import time
-from typing import TYPE_CHECKING, cast
+from collections.abc import Callable
+from typing import Protocol
 
-import numpy as np
-
-from dsg_mpi.comm.groups.base import add
 from dsg_mpi.core.arrays import Floats
-from dsg_mpi.core.options.references import Objects
-from dsg_mpi.inputs.points import read_points
-from dsg_mpi.problems.costs.base import regularizers_of, summed_objective
+from dsg_mpi.core.notices import Notices
+from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.problems.base import Problem
+from dsg_mpi.problems.costs.base import summed_objective
+from dsg_mpi.problems.optimum import Optimum, Reference
 from dsg_mpi.problems.reference.separation import is_separable
-from dsg_mpi.problems.reference.smooth_search import Reference, ReferenceSearch
-from dsg_mpi.runtime.listener import Listener
-from dsg_mpi.runtime.setup.instance import Instance
+from dsg_mpi.problems.reference.smooth_search import Progress
 
-if TYPE_CHECKING:
-    from dsg_mpi.problems.reference.proximal_search import ProximalSearch
-
-DOUBTFUL = 1e-4  # the gradient at a given optimum, relative to its size at the start
 SHARE = 0.1  # of a run's gradients
 FREE_SECONDS = 3.0  # of arithmetic, which any search may take
 SECONDS_PER_OPERATION = 1e-9
-SHORT_RUN = 200  # iterations, which a run that stops by itself is taken to last
+SHORT_RUN = 200  # the iterations that a run which stops by itself is assumed to last
 WORTH_STARTING = 50  # gradients
 ACCURACY = 1e-10
 UNBOUNDED = (
@@ -33,109 +27,94 @@ UNBOUNDED = (
 )
 
 
-def find_optimum(instance: Instance, given: str | None, objects: Objects, listener: Listener) -> None:
-    """Before the first method."""
-    group, options = instance.group, instance.options
-    if instance.coupling:
-        return instance.coupling.find_optimum(instance, listener)
-    if not options.reference:
-        return
-    verify, kind = _warn_unless_stationary, cast("type[ReferenceSearch | ProximalSearch]", ReferenceSearch)
-    if regularizers_of(instance.costs):
-        from dsg_mpi.problems.reference import composite, proximal_search
+class Search(Protocol):
+    """A search for the reference that can be continued. See `ReferenceSearch.advance`."""
 
-        verify, kind = composite.warn_unless_optimal, proximal_search.ProximalSearch
-    with np.errstate(all="ignore"):
-        if given:
-            d = instance.start.shape[1]
-            x = group.broadcast(lambda: read_points(given, objects, "the optimum", 1, d)[0].copy())
-            verify(instance, x, listener)
-            return _adopt(instance, Reference(x, 0.0), listener)
-        needed = options.target_error or options.full_reference or "objective-gap" in options.measure
-        budget = math.inf if needed else _budget(instance)
-        search = instance.search = kind(group, instance.costs, instance.start[0])
+    ended: bool
+    unbounded: bool
+
+    def advance(
+        self,
+        budget: float,
+        progress: Callable[[Progress], None] | None = ...,
+        *,
+        hint: Floats | None = ...,
+        accuracy: float = ...,
+    ) -> Reference | None: ...
+
+
+class SearchedOptimum(Optimum):
+    """The optimum of a convex problem with one shared x. Its search may be put off, and continued after a run."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._search: Search | None = None
+
+    @property
+    def is_pending(self) -> bool:
+        return self._search is not None
+
+    def seek(self, search: Search, start: Floats, options: RunOptions, notices: Notices) -> None:
+        """Search before the first method. Refuse an unbounded problem, or options that need what is not found."""
+        is_required = bool(options.target_error) or "objective-gap" in options.measure
+        budget = math.inf if is_required or options.full_reference else self._budget(start, options)
+        self._search = search
         if budget >= WORTH_STARTING:
-            _advance(instance, search, budget, None, listener)
-    if instance.reference:
-        return None
-    if not isinstance(search, ReferenceSearch) and search.unbounded:
-        group.refuse(UNBOUNDED)
-    if not search.ended:
-        return listener.note(
-            "Finding the optimum would take a large share of the run, so the gradient norm is reported in place of "
-            "errors. --full-reference seeks it all the same."
-        )
-    cause = "no reference optimum was found: the sum of the costs may have no minimum, or be too ill-conditioned"
-    if options.target_error or "objective-gap" in options.measure:
-        needs = "use --tol in place of --target-error" if options.target_error else "use --measure objective"
-        group.refuse(f"{cause}. Scale the features, raise --l2, give --optimum, or {needs}.")
-    return listener.warn(f"{cause}. Errors are not reported.")
+            self._advance(search, budget, None, notices)
+        if self.reference:
+            return
+        if search.unbounded:
+            self._problem.group.refuse(UNBOUNDED)
+        if not search.ended:
+            notices.note(
+                "Finding the optimum would take a large share of the run, so the gradient norm is reported in place of "
+                "errors. --full-reference seeks it all the same."
+            )
+            return
+        cause = "no reference optimum was found: the sum of the costs may have no minimum, or be too ill-conditioned"
+        if is_required:
+            instead = "use --tol in place of --target-error" if options.target_error else "use --measure objective"
+            self._problem.group.refuse(f"{cause}. Scale the features, raise --l2, give --optimum, or {instead}.")
+        notices.warn(f"{cause}. Errors are not reported.")
 
+    def refine(self, gradients: float, solution: Floats, notices: Notices) -> None:
+        if self._search and SHARE * gradients >= WORTH_STARTING:
+            self._advance(self._search, SHARE * gradients, solution, notices)
+            if self.reference:
+                notices.note("The optimum was found after all. Errors are known from here on.")
 
-def seek_further(instance: Instance, gradients: float, solution: Floats, listener: Listener) -> None:
-    """After a method, a search that was cut short gets its share of what the method spent, and starts nearer."""
-    gradients /= instance.sampling.epoch if instance.sampling else 1
-    if instance.search and SHARE * gradients >= WORTH_STARTING:
-        _advance(instance, instance.search, SHARE * gradients, solution, listener)
-        if instance.reference:
-            listener.note("The optimum was found after all. Errors are known from here on.")
+    def adopt(self, reference: Reference, notices: Notices) -> None:
+        if reference.is_zero:
+            notices.note("The optimum is 0, so errors are absolute, not relative.")
+        problem, self.reference = self._problem, reference
+        self.objective = problem.group.allreduce(lambda: summed_objective(problem.costs, reference.x), operator.add)
 
+    def _advance(self, search: Search, budget: float, hint: Floats | None, notices: Notices) -> None:
+        def show(progress: Progress) -> None:
+            notices.waiting("seeking the optimum, {:,.0f} gradients spent, gradient norm {:.1e}".format(*progress))
 
-def _budget(instance: Instance) -> float:
-    """In gradients of the whole sum."""
-    options = instance.options
+        reference = search.advance(budget, show, hint=hint, accuracy=0.0 if hint is None else ACCURACY)
+        if reference or search.ended:
+            self._search = None
+        # On separable data the search ends at a huge point where the loss is flat, and that is no optimum.
+        if reference and not is_separable(self._problem.group, self._problem.costs, reference.x):
+            self.adopt(reference, notices)
 
-    def own_seconds() -> float:
-        began, untimed = time.thread_time(), 0.0
-        for cost, start in zip(instance.costs, instance.start, strict=True):
-            if cost.operations is None:
-                cost.gradient(start.copy())
-            untimed += (cost.operations or 0) * SECONDS_PER_OPERATION
-        return untimed or time.thread_time() - began
+    def _budget(self, start: Floats, options: RunOptions) -> float:
+        """Return how many gradients of the whole sum the search may spend."""
+        problem = self._problem
 
-    seconds = instance.group.allreduce(own_seconds, operator.add)
-    iterations = options.iterations / (instance.sampling.epoch if instance.sampling else 1)
-    iterations = min(iterations, SHORT_RUN) if options.tol else iterations
-    # Setting up and reporting on a large network takes long in any case.
-    free = FREE_SECONDS * max(1.0, instance.view.size / 100) / max(seconds, 1e-9)
-    return max(free, SHARE * iterations * len(options.method))
+        def own_seconds() -> float:
+            began, estimated = time.thread_time(), 0.0
+            for cost, row in zip(problem.costs, start, strict=True):
+                if cost.operations is None:
+                    cost.gradient(row.copy())
+                estimated += (cost.operations or 0) * SECONDS_PER_OPERATION
+            return estimated or time.thread_time() - began
 
-
-def _advance(
-    instance: Instance,
-    search: "ReferenceSearch | ProximalSearch",
-    budget: float,
-    hint: Floats | None,
-    listener: Listener,
-) -> None:
-    def show(progress: tuple[float, float]) -> None:
-        listener.waiting("seeking the optimum, {:,.0f} gradients spent, gradient norm {:.1e}".format(*progress))
-
-    reference = search.advance(budget, show, hint=hint, accuracy=0.0 if hint is None else ACCURACY)
-    if reference or search.ended:
-        instance.search = None
-    if reference and not is_separable(instance.group, instance.costs, reference.x):
-        _adopt(instance, reference, listener)
-
-
-def _adopt(instance: Instance, reference: Reference, listener: Listener) -> None:
-    if reference.is_zero:
-        listener.note("The optimum is 0, so errors are absolute, not relative.")
-    instance.reference = reference
-    instance.optimal_objective = instance.group.allreduce(
-        lambda: summed_objective(instance.costs, reference.x), operator.add
-    )
-
-
-def _warn_unless_stationary(instance: Instance, x: Floats, listener: Listener) -> None:
-    def own() -> tuple[Floats, float]:
-        at_start = sum(np.linalg.norm(c.gradient(row)) for c, row in zip(instance.costs, instance.start, strict=True))
-        rows = np.array([cost.gradient(x.copy()) for cost in instance.costs])
-        return rows.sum(axis=0), float(at_start + np.linalg.norm(rows, axis=1).sum())
-
-    gradient, scale = instance.group.allreduce(own, add)
-    if not (size := float(np.linalg.norm(gradient))) <= DOUBTFUL * scale:
-        listener.warn(
-            f"the gradient at the optimum that you gave has norm {size:.2g}, so it may not be the optimum. "
-            "For a data problem, give it in the fitted units, with any intercept last."
-        )
+        seconds = problem.group.allreduce(own_seconds, operator.add)
+        passes = options.iterations / problem.gradients.epoch
+        passes = min(passes, SHORT_RUN) if options.tol else passes
+        # Setting up and reporting on a large network takes long in any case.
+        free = FREE_SECONDS * max(1.0, problem.view.size / 100) / max(seconds, 1e-9)
+        return max(free, SHARE * passes * len(options.method))

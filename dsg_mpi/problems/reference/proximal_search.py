@@ -24,8 +24,9 @@ from dsg_mpi.problems.costs.descent import EPSILON, Descent
 from dsg_mpi.problems.costs.prox import Regularizer, stacked_prox
 from dsg_mpi.problems.costs.user import UserCost
 from dsg_mpi.problems.costs.user_regularizer import UserRegularizer
+from dsg_mpi.problems.optimum import Reference
 from dsg_mpi.problems.reference.scales import evenly_scaled
-from dsg_mpi.problems.reference.smooth_search import NEWTON_UP_TO, Progress, Reference
+from dsg_mpi.problems.reference.smooth_search import NEWTON_UP_TO, Progress
 from dsg_mpi.problems.reference.total import TotalCost
 from dsg_mpi.problems.verdict.optimality import Multipliers, confirms
 

@@ -10,30 +10,13 @@ from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.problems.costs.base import LocalCost
 from dsg_mpi.problems.costs.descent import Descent
+from dsg_mpi.problems.optimum import Reference
 from dsg_mpi.problems.reference.preconditioner import Preconditioner
 from dsg_mpi.problems.reference.total import TotalCost
 from dsg_mpi.problems.verdict.optimality import confirms
 
 NEWTON_UP_TO = 400  # dimensions
 MOST_NEWTON_STEPS, MOST_STEPS = 300, 5000
-
-
-class Reference(NamedTuple):
-    x: Floats
-    uncertainty: float  # an estimate of its own distance from the optimum
-
-    @property
-    def is_zero(self) -> bool:
-        return float(np.linalg.norm(self.x)) <= 100 * self.uncertainty
-
-    @property
-    def scale(self) -> float:
-        """What errors are divided by. They are absolute where the optimum is 0."""
-        return 1.0 if self.is_zero else float(np.linalg.norm(self.x))
-
-    def zero_norm(self, start: Floats) -> float:
-        """Below this norm a point is 0, for all that a search from `start` can tell."""
-        return max(100 * self.uncertainty if self.is_zero else 0.0, 1e-12 * float(np.linalg.norm(start)))
 
 
 class Progress(NamedTuple):
@@ -46,6 +29,8 @@ class ReferenceSearch:
 
     Small problems take Newton's method. Others take L-BFGS, preconditioned by the summed curvature.
     """
+
+    unbounded = False  # This search looks for no evidence of that.
 
     def __init__(self, group: Group, costs: Sequence[LocalCost], start: Floats) -> None:
         self._group, self._costs = group, costs

@@ -10,8 +10,7 @@ import numpy as np
 from dsg_mpi.comm.groups.base import Group, add
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.forms import Form, affordable_forms, form_named
-from dsg_mpi.core.outline import Outline
-from dsg_mpi.problems.costs.base import LocalCost, stacked_gradient
+from dsg_mpi.problems.costs.base import LocalCost, outline_of, stacked_gradient
 from dsg_mpi.problems.costs.curvature import gradients_for, measure_curvature
 
 T = TypeVar("T")
@@ -24,7 +23,7 @@ class TotalCost:
         self._group, self._costs = group, costs
         self._gradients = stacked_gradient(costs) if len(costs) > 1 else lambda x: costs[0].gradient(x[0])[None]
         self.outline, self.convexity = group.allreduce(
-            lambda: (Outline.of(costs, 0), sum(cost.known_convexity for cost in costs)),
+            lambda: (outline_of(costs, 0), sum(cost.known_convexity for cost in costs)),
             lambda a, b: (a[0].merged(b[0]), a[1] + b[1]),
         )
         self.form = affordable_forms(self.outline.dimension, self.outline.outputs)[0]

@@ -1,0 +1,1 @@
+"""Judge the point at which a run ended, and advise on what to change."""

@@ -1,0 +1,1 @@
+"""The results of a sweep: its rows, its best settings, and its stored format."""

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dsg_mpi import __version__
 from dsg_mpi.core.errors import RunError
+from dsg_mpi.core.version import __version__
 from dsg_mpi.inputs.files.text import spreadsheet_text
 from dsg_mpi.results.atomic import write_text
 from dsg_mpi.results.report.latex import latex_table

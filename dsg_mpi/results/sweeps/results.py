@@ -7,9 +7,9 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dsg_mpi.app.keywords import File
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.options.types import File
 from dsg_mpi.results.model import XScale
 from dsg_mpi.results.report.markup import html_table
 from dsg_mpi.results.report.tables import Table, plain_table

@@ -15,7 +15,7 @@ MOST_LINKS, MOST_ENTRIES, MOST_ACTIONS = 64, 4096, 64
 
 def fused_step(method: Method[Any], node: NetworkNode, state: Any) -> Step | None:
     """None where the plain step is quickest. All forms send the same messages, so each rank chooses for itself."""
-    if not method.fusible or node.stacked or node.costs[0].dtype != float:
+    if not method.fusible or node.stacked or node.oracle.dtype != float:
         return None
     # These load MPI, which the local engine must not.
     from dsg_mpi.comm.network.mpi import MpiNode

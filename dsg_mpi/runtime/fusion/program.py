@@ -18,7 +18,6 @@ import numpy as np
 
 from dsg_mpi.comm.network.base import Step
 from dsg_mpi.comm.network.mpi import MpiNode
-from dsg_mpi.problems.costs.user import UserCost
 from dsg_mpi.runtime.fusion.symbols import Formula, Inner, Number, Operation, Row, Sum
 from dsg_mpi.runtime.fusion.trace import HELPERS, Arrival, Block, Call, Trace
 
@@ -108,7 +107,7 @@ class Program:
         elif isinstance(operation, Call):
             self._claim([operation])
             # A user's cost may keep the x that it is given, as for a cache, and rows are written again.
-            copy = ".copy()" if isinstance(self._node.costs[0], UserCost) else ""
+            copy = ".copy()" if self._node.oracle.may_keep_x else ""
             arguments = ", ".join(self._name(each) + copy * isinstance(each, Row) for each in operation.operands)
             self._lines.append(f"{self._name(operation)}[...] = {operation.name}({arguments})")
         elif isinstance(operation, Arrival):

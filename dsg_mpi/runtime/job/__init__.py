@@ -1,1 +1,1 @@
-"""The one path from an experiment to its results, for Python and the command line alike."""
+"""The one path from an experiment to its results, for Python and the commands alike."""

@@ -1,11 +1,12 @@
 """A job: an experiment, the objects that it refers to, and where its results go."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.core.options.references import Objects
+from dsg_mpi.runtime.listener import Listener
 
 if TYPE_CHECKING:
     from dsg_mpi.results.model import Result, Results
@@ -26,10 +27,17 @@ class Job(NamedTuple):
     output: Output | None = None
 
 
+class Client(NamedTuple):
+    """Whoever asked for the job. Only the coordinator calls these, which is rank 0 or its successor."""
+
+    make_listener: Callable[[], Listener]
+    receive: "Callable[[Results, Path | None], object]" = lambda results, folder: None  # the results, and their folder
+
+
 class Interrupted(Exception):
     """A signal has ended the work, with these results if there are any yet."""
 
-    shared = True  # as for DsgError: all ranks raise it together
+    shared = True  # All ranks raise it together, as they do a shared DsgError.
 
     def __init__(self, signal: int, results: "Results | None" = None) -> None:
         super().__init__(signal)

@@ -1,16 +1,15 @@
-"""Under --survive: when rank 0 is lost, the first of those who are left becomes the lead."""
+"""Under --survive: when the coordinator is lost, the lowest rank that is left takes its place."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, TypeVar, cast
 
-from dsg_mpi.comm.groups.root import OnRoot
+from dsg_mpi.comm.groups.base import OnRoot
 from dsg_mpi.results import atomic
-from dsg_mpi.results.model import Result
-from dsg_mpi.runtime.job.model import Job
-from dsg_mpi.runtime.listener import Listener
+from dsg_mpi.runtime.job.model import Client
 from dsg_mpi.runtime.recovery.fault_tolerant import FaultTolerantGroup
-from dsg_mpi.runtime.setup.instance import Instance
+from dsg_mpi.runtime.recovery.runner import RecoveringRunner
+from dsg_mpi.runtime.runner import Runner
 
 if TYPE_CHECKING:
     from dsg_mpi.runtime.job.coordinator import Coordinator
@@ -19,20 +18,20 @@ T = TypeVar("T")
 
 
 class Succession(OnRoot["Coordinator"]):
+    """A handle on the coordinator that outlives it. `catch_up` gives a successor the results so far."""
+
     def __init__(
         self,
-        lead: OnRoot["Coordinator"],
-        instance: Instance,
-        job: Job,
-        finished: Sequence[Result],
-        make_listener: Callable[[], Listener],
+        first: OnRoot["Coordinator"],
+        runner: Runner,
+        client: Client,
         stack: ExitStack,
+        catch_up: Callable[["Coordinator"], None],
     ) -> None:
-        """`finished` is the session's own list of runs, which grows."""
-        self.here, self._will = lead.here, lead.ask(lambda first: first.will())
-        self._processes, self._instance, self._job = cast(FaultTolerantGroup, instance.processes), instance, job
-        self._finished, self._make_listener, self._stack = finished, make_listener, stack
-        self._processes.start_detector(self._fill_vacancy)
+        self.here, self._state = first.here, first.ask(lambda coordinator: coordinator.state())
+        self._processes = cast(FaultTolerantGroup, cast(RecoveringRunner, runner).processes)
+        self._client, self._stack, self._catch_up = client, stack, catch_up
+        self._processes.start_detector(self._replace_if_lost)
         stack.enter_context(atomic.fenced(self._require_authority))
 
     def dismiss(self) -> None:
@@ -45,25 +44,23 @@ class Succession(OnRoot["Coordinator"]):
 
         return self._processes.retry_on_loss(answer)
 
-    def _fill_vacancy(self) -> None:
-        def take_over() -> None:
-            from dsg_mpi.runtime.job.coordinator import Coordinator
-
-            listener = self._processes.listener = self._make_listener()
-            listener.show(
-                f"node {self._processes.labels[self._processes.whole.rank]} takes over the reporting.", warning=True
-            )
-            self.here = Coordinator.heir(
-                self._job, self._processes.replicated.topology, self._will, listener, self._stack
-            )
-            for result in self._finished:
-                self.here.keep(result, self._instance)
-
+    def _replace_if_lost(self) -> None:
         with self._processes.group.without_timeout():
-            self._processes.group.broadcast(lambda: None if self.here else take_over())
+            self._processes.group.broadcast(lambda: None if self.here else self._take_over())
+
+    def _take_over(self) -> None:
+        from dsg_mpi.runtime.job.coordinator import Coordinator
+
+        processes = self._processes
+        listener = processes.listener = self._client.make_listener()
+        listener.show(f"node {processes.labels[processes.whole.rank]} takes over the reporting.", warning=True)
+        self.here = Coordinator.successor(
+            self._state, processes.replicated.topology, listener, self._client, self._stack
+        )
+        self._catch_up(self.here)
 
     def _require_authority(self) -> None:
-        """Before a file is replaced. This process may have been frozen, and given up, since it began to write."""
+        """Check before replacing a file, since this process may have been frozen and given up while it was writing."""
         self._processes.detector.look()
         if self.here and not self.here.holds_folder:
             self._processes.detector.leave("another rank has taken over the results folder")

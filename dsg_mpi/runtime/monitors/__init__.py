@@ -1,0 +1,1 @@
+"""What watches a run: the history, the measures and the progress."""

@@ -7,12 +7,17 @@ import numpy as np
 
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.arrays import Floats
+from dsg_mpi.methods.base import State
+from dsg_mpi.problems.optimum import ErrorRule
 
 SHORTEST_BATCH, LONGEST_TO_TARGET = 8, 256
 
 
 class ErrorFeed:
-    """A batch is awaited only when the next one is full. All processes see the same errors."""
+    """The mean distance from the optimum. All processes see the same errors.
+
+    A batch is awaited only when the next one is full, so that the nodes seldom wait for a reduction.
+    """
 
     def __init__(self, group: Group, divisor: float, target: float | None, longest_batch: int) -> None:
         self._group, self._divisor, self.target, self._longest = group, divisor, target, longest_batch
@@ -27,6 +32,10 @@ class ErrorFeed:
     @property
     def on_target(self) -> bool:
         return bool(self.target and self.latest <= self.target)
+
+    def before(self, record: Callable[[State], None]) -> Callable[[State], None]:
+        """Return the observer's recorder, with anything added that this feed must record itself."""
+        return record
 
     def add(self, distances: Floats) -> None:
         """Give this process's total distance from the optimum, for each of the next iterations."""
@@ -71,10 +80,42 @@ class ErrorFeed:
             return
         (totals, wait), self._pending = self._pending, None
         wait()
-        values = totals.data  # Plain floats: with many ranks to a core, each further NumPy function costs dearly.
+        values = totals.data  # Plain floats are used because NumPy calls are slow with many ranks per core.
         self.latest = values[-1] / self._divisor
         if self.target and self.crossing < 0:
             met = (k for k, total in enumerate(values, self.known) if total / self._divisor <= self.target)
             self.crossing = next(met, -1)
         self.known += len(totals)
         self._unread.append(totals)
+
+
+class RuleFeed(ErrorFeed):
+    """Errors that the problem defines as a function of sums over the nodes, and so are formed after the reduction."""
+
+    def __init__(self, group: Group, rule: ErrorRule, target: float | None, longest_batch: int) -> None:
+        super().__init__(group, 1.0, target, longest_batch)
+        self._rule = rule
+        self._rows: list[Floats] = []
+
+    def before(self, record: Callable[[State], None]) -> Callable[[State], None]:
+        def record_with_totals(state: State) -> None:
+            self._rows.append(self._rule.totals(state))
+            record(state)
+
+        return record_with_totals
+
+    def add(self, distances: Floats) -> None:
+        """The distances from the optimum play no part in these errors."""
+
+    def _send(self) -> None:
+        self._receive()
+        if not self._rows:
+            return
+        totals, errors, self._rows = np.array(self._rows), np.empty(len(self._rows)), []
+        summed = self._group.start_sum(totals)
+
+        def wait() -> None:
+            summed()
+            errors[:] = self._rule.errors(totals)
+
+        self._pending = errors, wait

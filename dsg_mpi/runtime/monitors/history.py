@@ -1,4 +1,4 @@
-"""What is kept of a run's curves. Both are thinned, so a long run stays small."""
+"""A run's history and its trace of steps. Both are thinned, so that a long run stays small."""
 
 from typing import Any
 
@@ -12,10 +12,10 @@ TRACED_NODES, TRACE_SAMPLES = 100, 1024
 
 
 class History:
-    """One row of HISTORY_COLUMNS an iteration, with the rows of data read so far if the run is `sampled`."""
+    """One row of HISTORY_COLUMNS per iteration. `with_rows` adds a column that counts the rows of data read."""
 
-    def __init__(self, table: Floats | None = None, *, sampled: bool) -> None:
-        self._names = (*HISTORY_COLUMNS, "rows") if sampled else HISTORY_COLUMNS
+    def __init__(self, table: Floats | None = None, *, with_rows: bool) -> None:
+        self._names = (*HISTORY_COLUMNS, "rows") if with_rows else HISTORY_COLUMNS
         self._blocks = [np.empty((0, len(self._names))) if table is None else table]
 
     def add(self, **columns: Any) -> None:

@@ -1,143 +1,110 @@
 """Measures of the nodes' mean: the objective, the gradient's norm, the test score, and the user's own.
 
-They cost about as much as an iteration each, so they are taken only now and then. The means are
-kept, and evaluated many at a time, so that the nodes seldom wait for each other.
+Each costs about as much as an iteration, so they are sampled only now and then. The means are kept and
+evaluated many at a time, so that the nodes seldom wait for each other.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
-from dsg_mpi.comm.network.base import NetworkNode
 from dsg_mpi.core.arrays import Floats
-from dsg_mpi.core.errors import InputError, describe
-from dsg_mpi.problems.costs.base import summed_gradient, summed_objective
+from dsg_mpi.core.options.references import is_code
+from dsg_mpi.problems.optimum import Optimum
 from dsg_mpi.runtime.setup.instance import Instance
+from dsg_mpi.runtime.solver.solver import Monitor, Solver
 
-ITERATIONS_PER_MEASURE = 16  # between samples, at the least
-SAMPLES_PER_DOUBLING = 32
-SAMPLES_PER_EPOCH = 2  # at the least, with batches
-FEWEST_SAMPLES = 4  # of a model's run
+SAMPLES_PER_DOUBLING = 32  # of the number of iterations
 KEPT_ENTRIES = 2**19
 
 
-class Measures:
-    def __init__(self, instance: Instance, node: NetworkNode) -> None:
-        self._instance, self._node, self._own = instance, node, instance.own_measures
-        built_in = [name.replace("-", "_") for name in instance.options.measure if ":" not in name]
-        if (instance.sampling or instance.non_convex) and "objective" not in built_in:
-            built_in.append("objective")  # the loss curve
-        if (instance.search or instance.non_convex) and "gradient_norm" not in built_in:
-            built_in.append("gradient_norm")  # in place of the errors
-        self.names = [*built_in, *([f"test_{instance.test.score}"] if instance.test else []), *self._own]
-        # Powers of two, so that thinning a long history never drops a sample.
-        self._least_gap = ITERATIONS_PER_MEASURE * 2 ** math.ceil(math.log2(max(len(self.names), 1)))
-        if instance.sampling:  # A measure reads all rows, and an iteration only a few.
-            self._least_gap = 2 ** int(instance.sampling.epoch / SAMPLES_PER_EPOCH / 2).bit_length()
-        self._has_module = bool(instance.costs[0].module)
-        if instance.sampling and self._has_module:  # Its measures take about as long as an epoch.
-            gap = min(instance.sampling.epoch, instance.sampling.length / FEWEST_SAMPLES)
-            self._least_gap = 2 ** round(math.log2(max(gap, 1)))
-        self._gradient = summed_gradient(instance.costs) if "gradient_norm" in self.names else None
+def measure_names(instance: Instance, optimum: Optimum) -> list[str]:
+    """Return the columns to measure: those that the user asked for, and those that the problem needs."""
+    asked = [name.replace("-", "_") for name in instance.options.measure if not is_code(name)]
+    return [*dict.fromkeys([*asked, *instance.problem.default_measures(optimum)]), *instance.own_measures]
+
+
+class Measures(Monitor):
+    """It adds its columns beside those of the `Observer`, which must come before it."""
+
+    key = "measures"
+
+    def __init__(self, instance: Instance, optimum: Optimum, names: list[str]) -> None:
+        self._instance, self._optimum, self._names = instance, optimum, names
+        self._least_gap = instance.problem.measure_gap(len(names))
+        self._evaluate = instance.problem.measurer(names)
+        self._due = 0
         self._iterations: list[int] = []
-        self._sums: list[Floats] = []
-        self._subgradients: list[Floats] = []  # of the r_i here, beside each of those sums
-        self._table = np.empty((0, 1 + len(self.names)))
+        self._sums: list[Floats] = []  # of this process's iterates, at each of those iterations
+        self._subgradients: list[Floats] = []  # the same for the subgradients of the regularizers, if they are needed
+        self._table = np.empty((0, 1 + len(names)))
+
+    def start(self, solver: Solver) -> None:
+        self._sample(solver)
 
     def next_due(self, iteration: int) -> int:
-        """The first iteration after this one at which to sample."""
+        # Gaps are powers of two, so that thinning a long history never drops a sample.
         grown = 2 ** (iteration // SAMPLES_PER_DOUBLING).bit_length() // 2
         gap = self._instance.options.measure_every or max(self._least_gap, grown)
-        return iteration - iteration % gap + gap
+        self._due = iteration - iteration % gap + gap
+        return self._due
 
-    def sample(self, iteration: int, x: Floats) -> None:
-        self._iterations.append(iteration)
+    def visit(self, solver: Solver) -> None:
+        if solver.iteration == self._due:
+            self._sample(solver)
+
+    def finish(self, solver: Solver) -> None:
+        if solver.iteration not in self._table[:, 0] and solver.iteration not in self._iterations:
+            self._sample(solver)
+        self.flush()
+
+    def _sample(self, solver: Solver) -> None:
+        x = solver.state.x
+        self._iterations.append(solver.iteration)
         self._sums.append(np.atleast_2d(x).sum(axis=0))
-        if self._gradient and self._node.has_prox:
-            self._subgradients.append(self._node.subgradients.sum(axis=0))
+        if "gradient_norm" in self._names and len(subgradients := solver.node.subgradients):
+            self._subgradients.append(subgradients.sum(axis=0))
         if len(self._sums) * x.shape[-1] >= KEPT_ENTRIES:
             self.flush()
 
     def flush(self) -> None:
+        """Evaluate the measures at all the points that have been sampled."""
         if not self._sums:
             return
-        sums = np.array(self._sums)
-        self._instance.group.start_sum(sums)()
-        means = sums / self._instance.view.size
-        subgradients = np.array(self._subgradients)
+        group = self._instance.group
+        sums, subgradients = np.array(self._sums), np.array(self._subgradients)
+        group.start_sum(sums)()
         if self._subgradients:
-            self._instance.group.start_sum(subgradients)()
-        # A module is made ready for one point at a time.
-        parts = [slice(k, k + 1) for k in range(len(means))] if self._has_module else [slice(None)]
-        values = np.concatenate([self._evaluate(means[part], subgradients[part]) for part in parts])
-        rows = np.column_stack([self._iterations, values])
-        self._table, self._iterations, self._sums = np.concatenate([self._table, rows]), [], []
-        self._subgradients.clear()
+            group.start_sum(subgradients)()
+        means = sums / self._instance.view.size
+        values = [self._rows(means[part], subgradients[part]) for part in self._instance.problem.prepared(means)]
+        self._table = np.concatenate([self._table, np.column_stack([self._iterations, np.concatenate(values)])])
+        self._iterations, self._sums, self._subgradients = [], [], []
 
-    def _evaluate(self, means: Floats, subgradients: Floats) -> Floats:
-        """A row of the measures for each point."""
-        instance, found = self._instance, {}
-        sound = np.isfinite(means).all(axis=1)
+    def _rows(self, means: Floats, subgradients: Floats) -> Floats:
+        """Return one row of measures per point, which is NaN for a point that is not finite."""
+        group, sound = self._instance.group, np.isfinite(means).all(axis=1)
         points = means[sound]
-
-        if self._has_module and len(points):
-            from dsg_mpi.problems.models.nodes import settled_state
-
-            settled_state(instance.group, instance.costs, points[0])
-
-        def total(own: Any) -> Floats:
-            values = np.array([own(x) for x in points], dtype=np.float64)
-            instance.group.start_sum(values)()
-            return values
-
-        if {"objective", "objective_gap"} & set(self.names):
-            found["objective"] = total(lambda x: summed_objective(instance.costs, x))
-            found["objective_gap"] = found["objective"] - (instance.optimal_objective or 0.0)
-        if self._gradient:
-            gradients = total(self._gradient).reshape(points.shape)
-            if len(subgradients):
-                gradients += subgradients[sound]
-            found["gradient_norm"] = np.linalg.norm(gradients, axis=1)
-        if instance.test:
-            totals = total(instance.test.totals).reshape(-1, 2)
-            found[f"test_{instance.test.score}"] = np.array([instance.test.finish(each) for each in totals])
-        for name, function in self._own.items():
-            found[name] = total(lambda x: 0.0 if instance.group.rank else float(function(x.copy())))  # noqa: B023
-        values = np.full((len(means), len(self.names)), np.nan)
-        values[sound] = np.column_stack([found[name] for name in self.names])
+        found = self._evaluate(points, subgradients[sound] if len(subgradients) else None, self._optimum)
+        for name, function in self._instance.own_measures.items():
+            # Only rank 0 has the function, so the sum hands its values to the other ranks.
+            found[name] = np.array([float(function(x.copy())) if function and not group.rank else 0.0 for x in points])
+            group.start_sum(found[name])()
+        values = np.full((len(means), len(self._names)), np.nan)
+        values[sound] = np.column_stack([found[name] for name in self._names])
         return values
 
-    def columns(self, history: Floats, last: int, x: Floats) -> dict[str, Floats]:
-        """Each measure beside the history's iterations, NaN where it was not taken. The last one is always taken."""
-        self.take_last(last, x)
-        return self.beside(history)
-
-    def take_last(self, last: int, x: Floats) -> None:
-        if last not in self._table[:, 0] and last not in self._iterations:
-            self.sample(last, x)
-        self.flush()
-
-    def beside(self, history: Floats) -> dict[str, Floats]:
-        taken = self._table[np.isin(self._table[:, 0], history)]
-        values = np.full((len(history), len(self.names)), np.nan)
-        values[np.searchsorted(history, taken[:, 0])] = taken[:, 1:]
-        return dict(zip(self.names, values.T, strict=True))
+    def add_columns(self, history: dict[str, Floats]) -> None:
+        iterations = history["iteration"]
+        taken = self._table[np.isin(self._table[:, 0], iterations)]
+        values = np.full((len(iterations), len(self._names)), np.nan)
+        values[np.searchsorted(iterations, taken[:, 0])] = taken[:, 1:]
+        history |= dict(zip(self._names, values.T, strict=True))
 
     def snapshot(self) -> dict[str, Any]:
         self.flush()
-        return dict(zip(("iteration", *self.names), self._table.T, strict=True))
+        return dict(zip(("iteration", *self._names), self._table.T, strict=True))
 
-    def restore(self, saved: dict[str, Any]) -> None:
+    def restore(self, saved: dict[str, Any], iteration: int, *, same_goal: bool) -> None:
         lacking = np.full(len(saved.get("iteration", ())), np.nan)
-        self._table = np.column_stack([saved.get(name, lacking) for name in ("iteration", *self.names)])
-
-
-def try_measure(name: str, function: Any, x: Floats) -> None:
-    """Refuse now, and not after the run, a function of the user's that cannot serve."""
-    try:
-        float(function(x.copy()))
-    except Exception as error:
-        raise InputError(
-            f"the measure {name} must take x, an array of {len(x)} numbers, and return one number. {describe(error)}"
-        ) from None
+        self._table = np.column_stack([saved.get(name, lacking) for name in ("iteration", *self._names)])

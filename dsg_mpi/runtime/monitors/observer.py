@@ -7,20 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsg_mpi.comm.groups.base import Group
-from dsg_mpi.comm.network.base import NetworkNode
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.methods.base import State
-from dsg_mpi.problems.reference.smooth_search import Reference
-from dsg_mpi.runtime.monitors.errors import ErrorFeed
+from dsg_mpi.problems.optimum import Optimum
+from dsg_mpi.runtime.monitors.errors import ErrorFeed, RuleFeed
 from dsg_mpi.runtime.monitors.history import History, StepTrace
+from dsg_mpi.runtime.solver.solver import Monitor, Solver
 
-LONG_BATCH, SHORT_BATCH = 1024, 256  # the first where its iterates fit the buffer
-BUFFER = 2**19  # entries of x. A process that cannot keep a batch of iterates in it keeps only one
+LONG_BATCH, SHORT_BATCH = 1024, 256  # iterations; the long one is used if its iterates fit the buffer
+BUFFER = 2**19  # entries. If a batch of iterates has more, only the latest iterate is kept.
 PIECE = 2**15
 
 
 class Batch(NamedTuple):
+    """Some iterations whose reduction over the processes has begun."""
+
     first: int  # iteration
     iterates: Floats  # (kept, nodes here, d): the last `kept` of the batch
     sums: Floats  # (iterations, 4 or 5), of steps, gradients, bytes, distances from the mean, and any rows read
@@ -30,12 +31,22 @@ class Batch(NamedTuple):
     waits: tuple[Callable[[], None], ...]
 
 
-class Observer:
-    """Nothing here feeds an update. Errors go out at the end of each of the feed's batches, and
-    the rest of the history, which nobody waits for, only when the buffer would overflow."""
+class Observer(Monitor):
+    """Record the history of errors, steps and counts. Nothing here feeds back into an update.
 
-    def __init__(self, group: Group, node: NetworkNode, reference: Reference | None, target: float | None) -> None:
-        self._group, self._node, self._reference = group, node, reference
+    Errors are reduced at the end of each batch of the `ErrorFeed`. No decision waits for the rest of the history,
+    so that is reduced only when the buffer would overflow.
+    """
+
+    key = "observer"
+
+    def __init__(self, optimum: Optimum) -> None:
+        self._reference, self._error_rule = optimum.reference, optimum.error_rule
+
+    def attach(self, solver: Solver) -> None:
+        group, node, reference = solver.instance.group, solver.node, self._reference
+        self._solver, self._group, self._node = solver, group, node
+        self._has_rows = "rows" in solver.instance.problem.gradients.columns
         self._n, self._here = node.view.size, len(node.view.nodes)
         self._divisor = self._n * (reference.scale if reference else 1.0)
         longest = LONG_BATCH if self._here * node.dimension * LONG_BATCH <= BUFFER else SHORT_BATCH
@@ -43,8 +54,8 @@ class Observer:
         self._iterates: list[Any] = []
         self._sigmas: list[Any] = []
         self._counts: list[bytes] = []
-        self._rows: list[int] = []  # read so far, with batches
-        self._summed = 5 if node.batches else 4  # columns of a digest
+        self._rows: list[int] = []  # the rows of data read so far
+        self._summed = 5 if self._has_rows else 4  # the columns of a digest that are summed over the processes
         self._measured: list[Floats] = []  # iterates whose errors have gone out, in blocks
         self._xs: Floats = np.empty((0, self._here, node.dimension))  # the iterates last digested
         self._digested: list[Floats] = []
@@ -52,41 +63,63 @@ class Observer:
         self._next = self._batch_first = 0
         self._unsent_distances: Floats = np.empty(0)
         self._crossing_round = -1
-        self.errors = ErrorFeed(group, self._divisor, target, longest)
-        self.history, self.trace = History(sampled=bool(node.batches)), StepTrace(node.view.nodes)
-        self.clock_zero = 0.0
+        target, rule = solver.instance.options.target_error, self._error_rule
+        self.errors = (
+            RuleFeed(group, rule, target, longest) if rule else ErrorFeed(group, self._divisor, target, longest)
+        )
+        self.history, self.trace = History(with_rows=self._has_rows), StepTrace(node.view.nodes)
 
     def recorder(self) -> Callable[[State], None]:
-        """Return the function to call after each iteration."""
         node, capacity = self._node, self._capacity
         iterates, sigmas, counts = self._iterates, self._sigmas, self._counts
-        copy = np.ndarray.tobytes if node.costs[0].dtype == float else lambda x: x.astype(float).tobytes()
-        keep = copy if capacity > 1 else np.asarray  # the quickest copy, or none
+        copy = np.ndarray.tobytes if node.oracle.dtype == float else lambda x: x.astype(float).tobytes()
+        keep = copy if capacity > 1 else np.asarray  # This is the quickest way to copy, and one iterate needs no copy.
         pack = struct.Struct("4d").pack
 
         def record(state: State) -> None:
             iterates.append(keep(state.x))
-            sigmas.append(+state.sigma)  # which copies it, where it is an array
+            sigmas.append(+state.sigma)  # The plus sign copies an array.
             counts.append(pack(node.gradients, node.bytes, node.rounds, perf_counter()))
             if len(counts) == capacity:
                 self._digest()
 
-        if not (batches := node.batches):
-            return record
+        if not self._has_rows:
+            return self.errors.before(record)
 
         def record_with_rows(state: State) -> None:
-            self._rows.append(batches.rows)
+            self._rows.append(node.oracle.rows_read)
             record(state)
 
-        return record_with_rows
+        return self.errors.before(record_with_rows)
 
-    def end_batch(self, iteration: int) -> bool:
-        """Call at the feed's `batch_end`. Return whether the target error is met."""
+    def next_due(self, iteration: int) -> int:
+        return self.errors.batch_end
+
+    def visit(self, solver: Solver) -> None:
+        if solver.iteration != self.errors.batch_end:
+            return
         self._measure()
-        met = self.errors.end_batch(iteration)
+        is_on_target = self.errors.end_batch(solver.iteration)
         if self.errors.batch_end - self._batch_first >= self._capacity:
             self._send()
-        return met
+        if is_on_target and solver.may_stop:
+            solver.status = "converged"
+
+    def pause(self, solver: Solver) -> None:
+        self.flush()
+
+    def has_met_goal(self) -> bool:
+        return self.errors.on_target
+
+    def add_columns(self, history: dict[str, Floats]) -> None:
+        history |= self.history.columns()
+
+    def result_fields(self) -> dict[str, Any]:
+        steps = self._group.gather(self.trace.steps.T) if len(self.trace.steps) else None
+        fields: dict[str, Any] = {"node_steps": steps, "node_steps_stride": self.trace.stride}
+        if self.errors.crossing >= 0:
+            fields["iterations_to_target"], fields["rounds_to_target"] = self._group.broadcast(self._crossing)
+        return fields
 
     def flush(self) -> None:
         """Bring the history up to the present iteration."""
@@ -99,8 +132,8 @@ class Observer:
             self._note_distances(self._unsent_distances)
             self._unsent_distances = np.empty(0)
 
-    def crossing(self) -> tuple[int, int]:
-        """The iteration and the round at which the target was first met. On rank 0, after `flush`."""
+    def _crossing(self) -> tuple[int, int]:
+        """Return the iteration and the round that first met the target. It is right on rank 0, after `flush`."""
         return self.errors.crossing, self._crossing_round
 
     def _measure(self) -> None:
@@ -129,7 +162,7 @@ class Observer:
             table[:, 3] = _total_distance(xs, xs.mean(axis=1, keepdims=True))
         table[:, 0], table[:, -4], table[:, -3] = steps.sum(axis=1), steps.max(axis=1), -steps.min(axis=1)
         counts = np.frombuffer(b"".join(self._counts)).reshape(count, 4)
-        table[:, 1:3], table[:, -2], table[:, -1] = counts[:, :2], counts[:, 2], counts[:, 3] - self.clock_zero
+        table[:, 1:3], table[:, -2], table[:, -1] = counts[:, :2], counts[:, 2], counts[:, 3] - self._solver.clock_zero
         self.trace.add(self._next, steps)
         self._digested.append(table)
         self._next += count
@@ -186,17 +219,17 @@ class Observer:
             self.history.set_latest("consensus_error", totals / self._divisor)
 
     def snapshot(self) -> dict[str, Any]:
-        """Call it after `flush`."""
+        self.flush()
         return {
             "history": self.history.table(),
             "trace": self.trace.steps,
             "trace_stride": self.trace.stride,
-            "crossing": np.array(self.crossing()),
+            "crossing": np.array(self._crossing()),
             **self.errors.snapshot(),
         }
 
     def restore(self, saved: dict[str, Any], iteration: int, *, same_goal: bool) -> None:
-        self.history = History(saved["history"], sampled=bool(self._node.batches))
+        self.history = History(saved["history"], with_rows=self._has_rows)
         self.trace.steps, self.trace.stride = saved["trace"], saved["trace_stride"]
         self._next = self._batch_first = iteration + 1
         crossing, self._crossing_round = saved["crossing"].tolist()

@@ -1,55 +1,48 @@
-"""Checkpoints of a run whose nodes change. An era lasts from one change to the next.
+"""Checkpoints of a run whose nodes change.
 
-Rank 0 stores how each era began: the past, and where each stage started. From there on, each stage has
-checkpoints of its own, as any run has.
+Rank 0 stores how each membership epoch began: the run log, and where each segment started. From there on, each
+segment has checkpoints of its own, as any run has.
 """
 
 import operator
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats
-from dsg_mpi.core.view import View
 from dsg_mpi.results.shards import read_shard, write_shard
 from dsg_mpi.runtime.checkpoints.fingerprint import require_same
-from dsg_mpi.runtime.checkpoints.store import EPOCH_FILE, Checkpoints, Place, folder_of
+from dsg_mpi.runtime.checkpoints.store import EPOCH_FILE, Checkpoints, Place, folder_of, shard_stem
 from dsg_mpi.runtime.recovery.discovery import Part
 from dsg_mpi.runtime.recovery.process_group import ProcessGroup
 from dsg_mpi.runtime.recovery.run_log import RunLog, SegmentKey
-from dsg_mpi.runtime.recovery.segment import Segment
+from dsg_mpi.runtime.recovery.segment import Segment, SegmentStart
 from dsg_mpi.runtime.setup.instance import Instance
 
-ERA_COPY = "era-copy.npz"  # No later checkpoint can be resumed without its era, so that is stored twice.
-
-
-class SegmentStart(NamedTuple):
-    key: SegmentKey
-    part: Part
-    flooded: bool
-
-    @classmethod
-    def first(cls, view: View) -> "SegmentStart":
-        """Of the whole network, whose nodes know of each other from set-up."""
-        return cls(SegmentKey(0, 0, 0), Part(np.arange(view.size), view.diameter_bound, 0, 0), flooded=False)
+EPOCH_COPY = "era-copy.npz"  # No later checkpoint can be resumed without this file, so it is stored twice.
 
 
 class MembershipEpoch(NamedTuple):
     log: RunLog
-    segment_starts: list[SegmentStart]
-    x: Floats  # a row for each node of this process
+    starts: list[SegmentStart]
+    x: Floats  # one row per node of this process
 
 
 class EpochCheckpoints:
-    def __init__(self, out: Path, label: str, instance: Instance, identity: dict[str, Any]) -> None:
+    """One method's checkpoints. `found` is the epoch that `find` has loaded."""
+
+    def __init__(
+        self, out: Path, label: str, instance: Instance, identity: dict[str, Any], processes: ProcessGroup
+    ) -> None:
         self._out, self._label, self._instance, self._identity = out, label, instance, identity
-        self._processes, self._path = cast(ProcessGroup, instance.processes), folder_of(out, label) / EPOCH_FILE
+        self._processes, self._path = processes, folder_of(out, label) / EPOCH_FILE
         self.found: MembershipEpoch | None = None
         self.verified = False
 
     def of_segment(self, segment: Segment, note: Callable[[str], None] | None) -> Checkpoints:
+        """Return a segment's checkpoints. With `note` the newest is loaded, and without it all are removed."""
         checkpoints = self._checkpoints(segment.instance, int(segment.nodes[0]), segment.key, flooded=segment.flooded)
         checkpoints.add_parts = lambda: RunLog(0, {segment.key: segment.record()}).snapshot()[1]
         if note:
@@ -65,46 +58,41 @@ class EpochCheckpoints:
         return Checkpoints(self._out, self._label, instance, self._identity, place)
 
     def fall_back(self, epoch: MembershipEpoch) -> tuple[RunLog, Floats]:
-        """Where a rank is lost before the era could be resumed: what this one's newest checkpoint holds."""
+        """Return what this rank's newest checkpoint holds, for when another rank is lost before the epoch resumes."""
         node = self._instance.view.nodes.start
-        for key, part, flooded in epoch.segment_starts:
-            if node in part.members and (
-                saved := self._checkpoints(self._instance, node, key, flooded=flooded).newest()
-            ):
-                return epoch.log.merged(RunLog.restored({"moment": 0, "lost": []}, saved)), np.array(
-                    saved["state"]["x"], ndmin=2
-                )
+        for key, part, flooded in epoch.starts:
+            saved = node in part.members and self._checkpoints(self._instance, node, key, flooded=flooded).newest()
+            if saved:
+                log = epoch.log.merged(RunLog.restored({"moment": 0, "lost": []}, saved))
+                return log, np.array(saved["state"]["x"], ndmin=2)
         return epoch.log, epoch.x
 
     def save(self, log: RunLog, segments: Sequence[Segment]) -> None:
-        """Every running process calls it."""
+        """Store the start of an epoch. Every process that is left must call it."""
         if not self._instance.options.checkpoint:
             return
         group, x = self._processes.group, self._instance.start.copy()
         for segment in segments:
             x[segment.rows] = segment.instance.start
         own = {segment.key: SegmentStart(segment.key, segment.part, segment.flooded) for segment in segments}
-        segment_starts = self._processes.allreduce(lambda: own, operator.or_)
+        starts = self._processes.allreduce(lambda: own, operator.or_)
         identities = group.gather(np.array([(self._instance.view.nodes, self._identity, None)], dtype=object))
         rows = group.gather(x)
 
         def write() -> None:
             header, parts = log.snapshot()
             header["identities"] = {nodes.start: identity for nodes, identity, _ in identities}
-            header["stages"] = [[key, *part[1:], flooded] for key, part, flooded in segment_starts.values()]
-            parts["members"] = {str(key): segment_start.part.members for key, segment_start in segment_starts.items()}
+            header["stages"] = [[key, *part[1:], flooded] for key, part, flooded in starts.values()]
+            parts["members"] = {str(key): start.part.members for key, start in starts.items()}
             parts["start"] = {"nodes": np.concatenate([nodes for nodes, *_ in identities]), "x": rows}
-            for path in (self._path.with_name(ERA_COPY), self._path):
+            for path in (self._path.with_name(EPOCH_COPY), self._path):
                 write_shard(path, header, parts)
 
         with group.without_timeout():
             group.broadcast(write)
 
-    def remove_all(self) -> None:
-        """Each stage clears its own, when it starts."""
-
     def _find_plain(self, note: Callable[[str], None]) -> None:
-        """A run that began without --survive has the checkpoints of a first stage, and no era."""
+        """A run that began without --survive has the checkpoints of a first segment, and no epoch's file."""
         instance = self._instance
         plain = Checkpoints(self._out, self._label, instance, self._identity)
         plain.find(lambda text: None)
@@ -116,8 +104,8 @@ class EpochCheckpoints:
             note(f"{self._label} has no complete checkpoint, and starts from the beginning.")
 
     def _has_sound_shard(self) -> bool:
-        """Without its era a shard cannot be resumed, but it still shows whether the problem has changed."""
-        name = "all-nodes" if self._instance.options.engine == "local" else f"node-{self._instance.group.rank:05}"
+        """Without its epoch's file a shard cannot be resumed, but it still shows whether the problem has changed."""
+        name = shard_stem(self._instance, self._instance.group.rank)
         shard = next(filter(None, map(read_shard, self._path.parent.glob(f"*/{name}.*npz"))), None)
         if shard:
             require_same(shard[0]["identity"], self._identity)
@@ -125,26 +113,26 @@ class EpochCheckpoints:
 
     def find(self, note: Callable[[str], None]) -> None:
         group, instance = self._instance.group, self._instance
-        read = group.on_root(lambda: read_shard(self._path) or read_shard(self._path.with_name(ERA_COPY)))
+        read = group.on_root(lambda: read_shard(self._path) or read_shard(self._path.with_name(EPOCH_COPY)))
         if not group.broadcast(lambda: bool(read)):
             return self._find_plain(note)
         header, parts = read or ({}, {})
 
         def shared() -> tuple[RunLog, list[SegmentStart]]:
-            segment_starts = []
+            starts = []
             for numbers, *sizes, flooded in header["stages"]:
                 key = SegmentKey(*numbers)
-                segment_starts.append(SegmentStart(key, Part(parts["members"][str(key)], *sizes), flooded))
-            return RunLog.restored(header, parts), segment_starts
+                starts.append(SegmentStart(key, Part(parts["members"][str(key)], *sizes), flooded))
+            return RunLog.restored(header, parts), starts
 
         def shares() -> Any:
             rows = dict(zip(parts["start"]["nodes"].tolist(), parts["start"]["x"], strict=True))
             return ((header["identities"].get(str(node)), rows.get(node)) for node in range(instance.view.size))
 
-        (log, segment_starts), own = group.broadcast(shared), group.scatter(shares)
+        (log, starts), own = group.broadcast(shared), group.scatter(shares)
         group.each(lambda: require_same(own[0][0] or self._identity, self._identity))
         if log.reached() > instance.options.iterations:
             group.refuse(f"{self._label} has already run {log.reached():,} iterations. Give --iterations more.")
         x = np.array([start if row is None else row for (_, row), start in zip(own, instance.start, strict=True)])
-        self.found, self.verified = MembershipEpoch(log, segment_starts, x), True
+        self.found, self.verified = MembershipEpoch(log, starts, x), True
         return None

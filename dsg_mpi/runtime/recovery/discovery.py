@@ -1,6 +1,6 @@
-"""After a change, nodes find out from their neighbours who is left, and how far apart they are.
+"""Topology discovery: after a change, nodes find out from their neighbours who is left, and how far apart they are.
 
-Each floods a record: its number and its neighbours' numbers. Whoever's record never comes is down, or cut off.
+Each node floods a record of its own and its neighbours' numbers. A node whose record never comes is down or cut off.
 Once a round brings nothing new, a node has its part's whole graph, and so its diameter D. All stop after
 round D + 1.
 """
@@ -27,7 +27,7 @@ class Part(NamedTuple):
 
     members: Ints
     diameter_bound: int
-    record_bytes: int  # of all its members, which cross each link once
+    record_bytes: int  # the size of all its members' records, which cross each link once
     links: int  # one-way
 
     @classmethod
@@ -45,7 +45,7 @@ class Part(NamedTuple):
 
 
 def parts_of(graph: Graph, alive: Bools) -> Iterator[Part]:
-    """What the flood would find, for the local engine."""
+    """Yield the parts that the flood would find. The local engine calls this in place of flooding."""
     from dsg_mpi.graphs.components import part_of_each_node
 
     nodes, degrees = np.flatnonzero(alive), np.diff(graph.starts)
@@ -59,7 +59,7 @@ def parts_of(graph: Graph, alive: Bools) -> Iterator[Part]:
 
 
 class Flood:
-    """One rank's part in it. Building it starts to listen to the `contacts`, the neighbours that may answer."""
+    """One rank's part in the flood. Building it posts receives from the `contacts`, the neighbours that may answer."""
 
     def __init__(self, comm: "TaggedComm", watch: "Watchdog", contacts: Sequence[int], most_numbers: int) -> None:
         self._comm, self._watch = comm, watch

@@ -1,4 +1,4 @@
-"""Under --survive: notice that ranks have died or gone silent, and agree on which. It is the observer's business."""
+"""Under --survive: notice that ranks have died or gone silent, and agree on which. It uses no link of the graph."""
 
 import math
 import os
@@ -18,24 +18,24 @@ from dsg_mpi.launch.ancestry import birth
 from dsg_mpi.launch.ending import CUT_OFF
 from dsg_mpi.launch.signals import handling
 
-NOTE = 78  # the tag
-KILLED, SILENT = 1, 2  # why a rank is gone. Silent ones may be killed later, so the larger counts
+NOTE = 78  # the MPI tag of the detector's messages
+KILLED, SILENT = 1, 2  # why a rank is gone. A silent rank may be killed later, so the larger number wins.
 LOOK_SECONDS = 0.01
-LONGEST_GAP = 1.0  # Where more seconds lie between two looks, this process was away, and they count against nobody.
+LONGEST_GAP = 1.0  # seconds between two looks. Any more were this process's own absence, and count against nobody.
 
 
 class RankLost(BaseException):
-    """A rank is gone, so what the group was doing cannot be finished. No user's code may catch this as an error."""
+    """A rank is gone, so the group cannot finish its work. It is no Exception, so a user's code cannot catch it."""
 
 
 class Identity(NamedTuple):
     host: str
     pid: int
-    born: str | None
+    born: str | None  # the start time, which tells the process from a later one with the same id
 
 
 class FailureDetector(Watchdog):
-    """ULFM tells of killed ranks. For frozen ones, a rank that has waited long asks all others for a sign of life.
+    """ULFM reports killed ranks. To find frozen ones, a rank that has waited long asks all others to answer.
 
     Each note lists the ranks that its sender holds to be gone. That list only grows, and a rank sends
     it to all whenever it does. So the ranks that are left end with the same list.
@@ -45,12 +45,13 @@ class FailureDetector(Watchdog):
         super().__init__(comm)
         self.timeout, self._identities = timeout, identities
         self.gone: dict[int, int] = {}
-        self._dead: set[int] = set()  # as ULFM confirms
-        self._agreed = 0  # how many were gone at the last roll call
+        self._dead: set[int] = set()  # those whose death ULFM has confirmed
+        self._agreed = 0  # how many were gone when the ranks last agreed
         self._known_to: dict[int, int] = {}  # the length of each rank's latest list
         self._unanswered: set[int] = set()
         self._asked_for, self._looked_at, self._asked_at = 0.0, time.monotonic(), 0.0
-        self._woke_at, self._present = -math.inf, list[int]()  # after a time-out's absence, and who was left before it
+        # When this rank last woke from being frozen for over a time-out, and who was left before that.
+        self._woke_at, self._present = -math.inf, list[int]()
         self._is_patient = self._is_looking = False
 
     @property
@@ -63,7 +64,7 @@ class FailureDetector(Watchdog):
         return any(why == SILENT and rank not in self._dead for rank, why in self.gone.items())
 
     def guard(self, neighbours: dict[int, str], timeout: float) -> None:
-        """It watches all ranks."""
+        """Do nothing, since the detector watches all ranks in any case."""
 
     def check(self, start: float) -> float:
         waited = time.monotonic() - start
@@ -79,8 +80,8 @@ class FailureDetector(Watchdog):
         if len(self.gone) > self._agreed:
             raise RankLost
 
-    def call(self, patience: float = math.inf) -> list[int] | None:
-        """Wait until all who are left have the same list, and return them; or None if that takes too long."""
+    def agree_on_members(self, patience: float = math.inf) -> list[int] | None:
+        """Wait until the ranks that are left have the same list, and return them, or None after `patience` seconds."""
         start = time.monotonic()
         while any(self._known_to.get(rank, 0) != len(self.gone) for rank in self._others):
             if (waited := time.monotonic() - start) > patience:
@@ -92,7 +93,7 @@ class FailureDetector(Watchdog):
         return sorted([self._comm.rank, *self._others])
 
     def explains(self, seconds: float) -> bool:
-        """After an error from MPI, whether news of a death arrives that accounts for it."""
+        """After an error from MPI, return whether a death that accounts for it is reported within so many seconds."""
         deadline = time.monotonic() + seconds
         while len(self.gone) == self._agreed and time.monotonic() < deadline:
             time.sleep(LOOK_SECONDS)
@@ -101,7 +102,7 @@ class FailureDetector(Watchdog):
 
     @contextmanager
     def patient(self) -> Iterator[None]:
-        """Work may now take any time. A timer answers for this rank meanwhile, which a frozen one cannot."""
+        """Allow work to take any time. Meanwhile a timer answers the other ranks, unless this one freezes."""
         if self._is_patient or not self.timeout:
             yield
             return
@@ -120,7 +121,8 @@ class FailureDetector(Watchdog):
                     signal.setitimer(signal.ITIMER_REAL, *earlier)
 
     def look(self) -> None:
-        if self._is_looking:  # The timer has broken in.
+        """Read the notes that have arrived, update the list of ranks that are gone, and send it if it grew."""
+        if self._is_looking:  # The timer has interrupted another look.
             return
         self._is_looking = True
         try:
@@ -146,7 +148,7 @@ class FailureDetector(Watchdog):
     def _note_killed(self) -> None:
         failed = self._comm.Get_failed()
         if failed.size:
-            self._comm.Ack_failed()  # or else no note could be looked for
+            self._comm.Ack_failed()  # Until this is called, probing any source raises an error.
             everyone = self._comm.Get_group()
             for rank in failed.Translate_ranks(None, everyone):
                 self.gone.setdefault(rank, KILLED)
@@ -156,12 +158,12 @@ class FailureDetector(Watchdog):
 
     def _read_notes(self) -> None:
         status = MPI.Status()
-        with suppress(MPI.Exception):  # A death that is still to be noted. The next look goes on from here.
+        with suppress(MPI.Exception):  # It means a new death, which the next look will find.
             while any(self._comm.Iprobe(MPI.ANY_SOURCE, NOTE, status) for _ in range(2)):
                 note, sender = np.empty(status.Get_count() // 4, np.int32), status.source
                 self._comm.Recv([note, MPI.BYTE], sender, NOTE)
                 if self.gone.get(sender) == SILENT:
-                    continue  # It has woken up, and has no say.
+                    continue  # It has woken up, but the others have already given it up.
                 asks, listed = note[0], note[1:].reshape(-1, 2).tolist()
                 for rank, why in listed:
                     self.gone[rank] = max(why, self.gone.get(rank, why))
@@ -186,7 +188,7 @@ class FailureDetector(Watchdog):
                 self._notes.append(self._comm.Isend([note, MPI.BYTE], rank, NOTE))
 
     def _give_up_on(self, silent: set[int]) -> None:
-        """Both sides of a cut hear nothing of the other. Only one may go on."""
+        """If the network of hosts is cut, each side finds the other silent. Only the majority may go on."""
         me = self._comm.rank
         beyond_reach = [rank for rank in silent if self._identities[rank].host != self._identities[me].host]
         if _is_minority([me, *(rank for rank in self._others if rank not in beyond_reach)], [me, *self._others]):
@@ -195,21 +197,21 @@ class FailureDetector(Watchdog):
         self._unanswered = set()
 
     def _fence(self, rank: int) -> None:
-        """A frozen rank would keep the launcher waiting, and might wake. Those on its host can end it."""
+        """Kill a lost rank if it is on this host. A frozen one would keep the launcher waiting, and might wake."""
         host, pid, born = self._identities[rank]
         if host == self._identities[self._comm.rank].host and born and birth(pid) == born:
             with suppress(OSError):
                 os.kill(pid, signal.SIGKILL)
 
     def leave(self, why: str) -> NoReturn:
-        """As if killed, since a launcher would take an exit status for the whole job's."""
+        """End this process by SIGKILL, since the launcher would take an exit status for that of the whole job."""
         print(f"dsg-mpi: node {self._comm.rank} leaves the run: {why}.", file=sys.stderr, flush=True)
         os.kill(os.getpid(), signal.SIGKILL)
         raise SystemExit(1)
 
 
 def _is_minority(some: Sequence[int], everyone: Sequence[int]) -> bool:
-    """Of two halves, the one that lacks the first rank."""
+    """Of two equal halves, the one that lacks the lowest rank counts as the minority."""
     return 2 * len(some) < len(everyone) or (2 * len(some) == len(everyone) and min(everyone) not in some)
 
 

@@ -1,4 +1,4 @@
-"""The result of a run whose nodes changed: who left and came, and what each part arrived at."""
+"""Merge the segments into one result: which nodes left and joined, and what each part arrived at."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats
-from dsg_mpi.problems.reference.smooth_search import Reference
-from dsg_mpi.results.model import NodeChange, PartResult, Result, Status, Traffic
+from dsg_mpi.problems.assessment import Status
+from dsg_mpi.problems.optimum import Reference
+from dsg_mpi.results.model import NodeChange, PartResult, Result, Traffic
 from dsg_mpi.runtime.recovery.merge_history import history_of, links_of, node_steps_of, round_at
 from dsg_mpi.runtime.recovery.process_group import ProcessGroup
 from dsg_mpi.runtime.recovery.run_log import RunLog, SegmentKey
@@ -16,7 +17,7 @@ from dsg_mpi.runtime.setup.instance import Instance
 
 
 class FinalSegment(NamedTuple):
-    """Of a stage that lasted until the end of the run."""
+    """A segment that lasted until the end of the run."""
 
     result: Result
     reference: Reference | None
@@ -38,29 +39,27 @@ def changes_in(log: RunLog, processes: ProcessGroup) -> list[NodeChange]:
 
 def merge_segments(
     log: RunLog,
-    endings: dict[SegmentKey, FinalSegment],
+    finals: dict[SegmentKey, FinalSegment],
     iterates: Floats | None,
     whole: Instance,
     processes: ProcessGroup,
 ) -> Result:
-    size, keys = whole.view.size, sorted(endings, key=lambda key: key.first)
+    size, keys = whole.view.size, sorted(finals, key=lambda key: key.first)
     starts, ends = log.clocks(size)
     rounds, gradients, seconds = ends.max(axis=0).tolist()
     messages, sent = np.sum([each.links()[:, 2:4].sum(axis=0) for each in log.records.values()], axis=0).tolist()
     _, rows, *observed = sum((record.work() for record in log.records.values()), np.zeros(4)).tolist()
     members = [log.records[key].members for key in keys]
     results = [
-        _on_the_runs_clock(endings[key].result, key, starts[key].rounds + log.records[key].opening_rounds)
+        _on_the_runs_clock(finals[key].result, key, starts[key].rounds + log.records[key].opening_rounds)
         for key in keys
     ]
     result = results[0] if len(keys) == 1 else _of_several(results, [len(each) for each in members])
     links = None
-    if iterates is not None:  # where the results may be written
+    if iterates is not None:  # Only a process that may write the results needs these.
         links = links_of(log, size, processes.replicated.topology.graph.keys)
         node_steps, stride = node_steps_of(log, size)
-        history = history_of(log, processes.schedule)
-        if history and whole.sampling:
-            history["epochs"] = history["rows"] / whole.sampling.rows
+        history = whole.problem.gradients.with_epochs(history_of(log, processes.schedule))
         result = replace(result, iterates=iterates, history=history, node_steps=node_steps, node_steps_stride=stride)
     result = replace(
         result,
@@ -68,14 +67,13 @@ def merge_segments(
         gradients=gradients,
         loop_seconds=seconds,
         traffic=Traffic(messages, sent, round(observed[0]), round(observed[1]), links),
-        rows=round(rows) if whole.sampling else None,
-        epochs=round(rows) / whole.sampling.rows if whole.sampling else None,
+        **whole.problem.gradients.result_fields(round(rows)),
     )
     return replace(
         result,
         survivors=[processes.labels[node] for node in np.sort(np.concatenate(members)).tolist()],
         changes=changes_in(log, processes),
-        parts=[_part(*each, processes) for each in zip(results, members, map(endings.__getitem__, keys), strict=True)],
+        parts=[_part(*each, processes) for each in zip(results, members, map(finals.__getitem__, keys), strict=True)],
     )
 
 
@@ -87,24 +85,24 @@ def _on_the_runs_clock(result: Result, key: SegmentKey, rounds: float) -> Result
     return replace(result, iterations_to_target=met[0], rounds_to_target=met[1])
 
 
-def _part(result: Result, members: Any, ending: FinalSegment, processes: ProcessGroup) -> PartResult:
+def _part(result: Result, members: Any, final: FinalSegment, processes: ProcessGroup) -> PartResult:
     return PartResult(
         nodes=[processes.labels[node] for node in members.tolist()],
         status=result.status,
         iterations=result.iterations,
         solution=result.solution,
-        optimum=ending.reference.x if ending.reference else None,
+        optimum=final.reference.x if final.reference else None,
         relative_error=result.relative_error,
         consensus_error=result.consensus_error,
         objective=result.objective,
-        optimal_objective=ending.optimal_objective,
+        optimal_objective=final.optimal_objective,
         test=result.test,
         advice=result.advice,
     )
 
 
 def _of_several(results: Sequence[Result], sizes: Sequence[int]) -> Result:
-    """No figure here may suggest that the parts have one answer. Errors are means, each against its part's optimum."""
+    """Combine the parts without suggesting that they have one answer. Each error is against its part's optimum."""
 
     def over_parts(name: str, combine: Any) -> Any:
         values = [getattr(result, name) for result in results]

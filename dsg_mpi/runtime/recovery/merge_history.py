@@ -1,4 +1,4 @@
-"""Join the stages' curves and counts into those of one run."""
+"""Join the segments' curves and counts into those of one run."""
 
 from itertools import groupby
 from typing import Any
@@ -11,7 +11,7 @@ from dsg_mpi.runtime.monitors.history import TRACE_SAMPLES, TRACED_NODES
 from dsg_mpi.runtime.recovery.run_log import Clock, RunLog, SegmentKey, SegmentRecord
 from dsg_mpi.runtime.recovery.schedule import Schedule
 
-# Added over the parts. Other columns are means over the nodes, or as below.
+# These columns are added over the parts, and those in EXTREMES take the extreme. All others are means over the nodes.
 ADDED = ("bytes", "rows", "objective", "objective_gap")
 EXTREMES = dict.fromkeys([*Clock._fields, "step_max", "gradient_norm"], np.max) | {"step_min": np.min}
 
@@ -84,7 +84,7 @@ def links_of(log: RunLog, size: int, every_link: Ints) -> Ints:
 
 
 def round_at(log: RunLog, starts: dict[SegmentKey, Clock], iteration: int) -> tuple[int, float]:
-    """The round and the second at which the stages that ended by this iteration made their last whole one."""
+    """The round and the second at which the segments that ended by this iteration completed their last."""
     ended = [(starts[key], each) for key, each in log.records.items() if key.begun + each.iterations <= iteration]
     ended = [(start, each) for start, each in ended if each.iterations]
     rounds = max((start.rounds + each.opening_rounds + each.rounds for start, each in ended), default=0)

@@ -1,49 +1,53 @@
-"""The processes of a job whose nodes may come and go. One whose node is down waits, and may still report."""
+"""The processes of a job whose nodes may come and go. A process whose node is down waits, and may still report."""
 
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from dsg_mpi.comm.groups.base import Group
-from dsg_mpi.core.errors import DsgError, InputError
+from dsg_mpi.comm.network.networks import Network
+from dsg_mpi.core.errors import DsgError
 from dsg_mpi.runtime.listener import Listener
 from dsg_mpi.runtime.recovery.schedule import Schedule
 
 if TYPE_CHECKING:
-    from dsg_mpi.comm.groups.mpi import MpiGroup
-    from dsg_mpi.comm.groups.subgroup import Subgroup
     from dsg_mpi.graphs.build import Topology
     from dsg_mpi.inputs.data.shard import Shard
-    from dsg_mpi.runtime.setup.instance import Instance
 
 T = TypeVar("T")
 FIRST_TAG = 100
-PROCESSES, SEGMENT, DISCOVERY = range(3)  # the uses of a tag
+PROCESSES, SEGMENT, DISCOVERY = range(3)  # what a tag's messages are for
 
 
 class ReplicatedInputs(NamedTuple):
-    """What rank 0 alone had, and whoever observes in its place needs."""
+    """What only rank 0 had after set-up, and any rank needs if it comes to be the first of a part."""
 
     topology: "Topology"
-    test_rows: "Shard | None"  # None where each rank has its own rows
-    own_measures: dict[str, Any]
+    test_rows: "Shard | None"  # None if each rank has test rows of its own
+    own_measures: Mapping[str, Any]
+
+
+class Roster(NamedTuple):
+    """What every process knows about all nodes."""
+
+    schedule: Schedule
+    labels: list[str]
+    links: int  # one-way
+    replicated: ReplicatedInputs | bytes  # It stays pickled on a rank until that rank needs it.
 
 
 class ProcessGroup:
-    """This one loses no process: its nodes only act as if dead."""
+    """This base class loses no process, because its nodes only act as if dead."""
 
-    poll: Callable[[], None] | None = None  # raises once a process is lost, and must be called now and then
+    can_lose_members = False
 
-    def __init__(
-        self, group: Group, schedule: Schedule, labels: list[str], links: int, replicated: ReplicatedInputs | bytes
-    ) -> None:
-        """`papers` is packed on a rank that may never need it."""
-        self.whole = self.group = group
-        self.schedule, self.labels, self.links, self._replicated = schedule, labels, links, replicated
-        self.listener, self.flag = Listener(), ""
-        self.lost_earlier: dict[int, str] = {}  # the nodes that earlier runs of the job lost, even before a resume
-        self.neighbours: dict[int, str] = {}  # how to name each in a time-out
+    def __init__(self, network: Network, roster: Roster, neighbours: dict[int, str], listener: Listener) -> None:
+        self._network = network
+        self.whole = self.group = network.group  # all processes, and those that are left
+        self.schedule, self.labels, self.links, self._replicated = roster
+        self.neighbours, self.listener = neighbours, listener
+        self.lost_earlier: dict[int, str] = {}  # the nodes that earlier methods of the job lost, even before a resume
 
     @cached_property
     def replicated(self) -> ReplicatedInputs:
@@ -51,51 +55,30 @@ class ProcessGroup:
 
     @property
     def gone(self) -> dict[int, str]:
-        """The nodes whose processes are lost, each with what happened."""
+        """The nodes whose processes are lost, each with what happened to it."""
         return {}
 
-    def require_repairable(self, instance: "Instance", method: Any) -> None:
-        causes: Sequence[tuple[object, str]] = (
-            (
-                instance.coupling,
-                "shared resources: a node takes its share of them with it, and the rest may not meet it. "
-                f"Leave out {self.flag}",
-            ),
-            (
-                instance.view.directed,
-                "a directed graph: news of a death cannot go against a link. Use an undirected one",
-            ),
-            (
-                instance.impairments.asynchronous,
-                "--asynchronous: the survivors must start again on one round. Leave it out",
-            ),
-            (
-                instance.view.negative_weights,
-                "negative weights: such a W may not mix without a node. Use --weights metropolis",
-            ),
-            (method.centralized, f"{method.name}: it depends on a server. Run it apart, without {self.flag}"),
-        )
-        for holds, cause in causes:
-            if holds:
-                raise InputError(f"{self.flag} cannot be used with {cause}.")
+    def poll(self) -> None:
+        """Raise if a process has been lost. Call it now and then during long work."""
 
     def tag(self, iteration: int, use: int) -> int:
-        """What one set of nodes left unread must never reach the next."""
+        """Return an MPI tag that is new in each epoch, so that messages left unread in one never reach the next."""
         epoch = len(self.gone) * (len(self.schedule.moments) + 1) + self.schedule.passed(iteration)
         return FIRST_TAG + 3 * epoch + use
 
-    def subgroup(self, members: Sequence[int], tag: int) -> "Subgroup":
-        from dsg_mpi.comm.groups.subgroup import Subgroup
-
-        return Subgroup(cast("MpiGroup", self.whole), members, tag, all_keep_history=bool(self.poll))
+    def subgroup(self, members: Sequence[int], tag: int) -> Group:
+        return self._network.subgroup(members, tag, all_keep_history=self.can_lose_members)
 
     def allreduce(self, work: Callable[[], T], merge: Callable[[T, T], T]) -> T:
-        """As a group's, but other parts of the network may take any time to get here."""
+        """As `Group.allreduce`, but with no time-out, since other parts of the network may take any time to arrive."""
         with self.group.without_timeout():
             return self.group.allreduce(work, merge)
 
     def in_parts(self, work: Callable[[], T], merge: Callable[[T, T], T]) -> T:
-        """For work that each part does together. An error that its members share becomes everyone's."""
+        """Run work in which each part makes collective calls of its own, and merge the results of all processes.
+
+        An error that the members of one part raise together is raised on all processes.
+        """
         try:
             own = work()
         except DsgError as error:
@@ -106,7 +89,7 @@ class ProcessGroup:
         return self.allreduce(lambda: own, merge)
 
     def retry_on_loss(self, work: Callable[[], T]) -> T:
-        """Run `work`, and again with those who are left whenever a process is lost."""
+        """Run `work`, and run it again on the processes that are left whenever one is lost."""
         return work()
 
 

@@ -1,4 +1,4 @@
-"""How a change reaches a part's nodes: each goes on until a round fails, since a neighbour has stopped."""
+"""How a failure propagates: each node iterates until one of its rounds fails because a neighbour has stopped."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,13 +15,13 @@ if TYPE_CHECKING:
 
 
 class RoundInterrupted(BaseException):
-    """This round will never finish."""
+    """This round will never finish. It is no Exception, so a user's method cannot catch it."""
 
 
 class Propagation:
-    """A node h links from one that stops posts h more rounds, and finishes all but the last.
+    """A node that is h links away from a stopped node begins h more rounds, and finishes all but the last.
 
-    It keeps the x of its last whole step. A rank finds its h by waiting in vain; the local engine is given all.
+    It keeps the x of its last complete step. A rank learns its h when a round fails. The local engine is given every h.
     """
 
     def __init__(self, node: NetworkNode, state: Any) -> None:
@@ -29,13 +29,13 @@ class Propagation:
         self.x: Floats = np.array(state.x, ndmin=2)
         self.links = LinkCounts(*map(np.array, node.link_counts()))
         self.work = np.full((len(self.x), 2), self._work_done() / len(self.x))  # each node's gradients and rows
-        self.posted = 0
+        self.posted = 0  # the rounds begun since the change
 
     def _work_done(self) -> Floats:
-        return np.array([self._node.gradients, self._node.batches.rows if self._node.batches else 0], dtype=float)
+        return np.array([self._node.gradients, self._node.oracle.rows_read], dtype=float)
 
     def run(self, method: Method[Any], most_steps: int, hops: Floats) -> None:
-        """`hops` has a number for each node here, which is infinite on a rank that has yet to find out."""
+        """`hops` has the h of each node here. It is infinite on a rank that has yet to learn it."""
         node, plain_send = self._node, self._node.send
         owners = node.view.outgoing.own - node.view.nodes.start
 

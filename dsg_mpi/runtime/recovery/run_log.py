@@ -1,4 +1,4 @@
-"""What the observer keeps of the stages that are over. Every process has all of it, so no death loses it."""
+"""The record of the segments that are over. Every process has all of it, so that no death loses it."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -11,10 +11,10 @@ from dsg_mpi.runtime.recovery.schedule import Schedule
 
 
 class SegmentKey(NamedTuple):
-    """It names a stage, and sorts stages by time."""
+    """The name of a segment, which also sorts segments by time."""
 
-    begun: int  # the iteration
-    changes: int  # before it: the processes lost, and the moments of the schedule
+    begun: int  # the iteration at which it started
+    changes: int  # how many processes were lost, and scheduled changes made, before it
     first: int  # its first node
 
     def __str__(self) -> str:
@@ -23,13 +23,13 @@ class SegmentKey(NamedTuple):
 
 class Clock(NamedTuple):
     rounds: float = 0.0
-    gradients: float = 0.0  # a node
+    gradients: float = 0.0  # per node
     seconds: float = 0.0
 
 
 @dataclass(frozen=True)
 class SegmentRecord:
-    """One stage, on its own clocks. `tables` has what single processes counted, in the whole network's node numbers:
+    """One segment, on its own clocks. `tables` has what each process counted, by the whole network's node numbers:
 
     - links.N: the two ends, the messages and bytes sent, and the messages delivered the other way;
     - work.N: how many nodes, and their gradients, rows, and calls and bytes for the observer;
@@ -42,12 +42,12 @@ class SegmentRecord:
     iterations: int
     rounds: int
     seconds: float
-    opening_rounds: int  # of the flood before it
+    opening_rounds: int  # of the topology discovery before it
     opening_bytes: int
-    closing_rounds: int  # that nodes made until they heard of the next change
+    closing_rounds: int  # that its nodes made before they noticed the next change
 
     def merged(self, other: "SegmentRecord") -> "SegmentRecord":
-        """After a loss, some members have got further than others."""
+        """Join two processes' records. After a loss some have got further than others, and the furthest counts."""
         longer = max(self, other, key=lambda record: len(record.history.get("iteration", ())))
         furthest = {name: max(getattr(self, name), getattr(other, name)) for name in MEASURED}
         return replace(longer, tables=self.tables | other.tables, **furthest)
@@ -56,13 +56,13 @@ class SegmentRecord:
         return np.vstack([table for name, table in sorted(self.tables.items()) if name.startswith(kind)])
 
     def links(self) -> Ints:
-        """What a killed rank counted died with it. Its links take the counts of the other direction."""
+        """Return the counts per link. A killed rank's are lost, so its links take those of the other direction."""
         rows = self._rows("links")
         unreported = rows[~np.isin(rows[:, 1], rows[:, 0])]
         return np.vstack([rows, unreported[:, [1, 0, 2, 3, 4]]])
 
     def work(self) -> Floats:
-        """The totals over its nodes. Killed ones are taken to have done as much as the others."""
+        """Return the totals over its nodes. A killed node is taken to have done as much as the others."""
         count, *totals = self._rows("work").sum(axis=0)
         return np.array(totals) * (len(self.members) / count)
 
@@ -76,12 +76,14 @@ MEASURED = ("iterations", "rounds", "seconds", "closing_rounds")
 
 @dataclass(frozen=True)
 class RunLog:
+    """Which segments have run, and which processes were lost. The names in `snapshot` are a stored format."""
+
     moment: int = 0  # the last iteration at which the schedule's changes were made
     records: dict[SegmentKey, SegmentRecord] = field(default_factory=dict)
     lost: dict[int, tuple[int, str]] = field(default_factory=dict)  # by node: the iteration, and what happened
 
     def merged(self, other: "RunLog") -> "RunLog":
-        """It does no harm to merge the same thing twice, as happens when a loss breaks in."""
+        """Join two logs. Merging the same record twice changes nothing, as happens when a loss interrupts a merge."""
         records = self.records | other.records
         for key in self.records.keys() & other.records.keys():
             records[key] = self.records[key].merged(other.records[key])
@@ -94,7 +96,7 @@ class RunLog:
         return replace(self, lost={node: (self.reached([node]), what) for node, what in gone.items()} | self.lost)
 
     def reached(self, nodes: Any = None) -> int:
-        """The iteration that the furthest of these nodes has come to. Each part of a split network has its own pace."""
+        """Return the furthest iteration of any of these nodes. Each part of a split network has its own pace."""
         theirs = (
             (key, each) for key, each in self.records.items() if nodes is None or np.isin(nodes, each.members).any()
         )
@@ -111,7 +113,7 @@ class RunLog:
         return alive
 
     def clocks(self, size: int) -> tuple[dict[SegmentKey, Clock], Floats]:
-        """When each stage began, and a row for when each node's last one ended."""
+        """Return when each segment began, and one row per node for when its last segment ended."""
         starts, ends = {}, np.zeros((size, len(Clock._fields)))
         for key, record in sorted(self.records.items()):
             starts[key] = start_of(record.members, ends)
@@ -137,5 +139,5 @@ class RunLog:
 
 
 def start_of(members: Ints, ends: Floats) -> Clock:
-    """A stage starts when the last of its nodes is ready. One of newcomers alone takes the network's time."""
+    """A segment starts when its last node is ready. If all its nodes have just joined, it takes the network's time."""
     return Clock(*(ends[members] if ends[members].any() else ends).max(axis=0).tolist())

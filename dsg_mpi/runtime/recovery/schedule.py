@@ -13,7 +13,7 @@ from dsg_mpi.graphs.graph import Graph
 
 
 class Change(NamedTuple):
-    iteration: int  # that many have been made before it
+    iteration: int  # The change comes after this many iterations.
     node: int
     joins: bool
 
@@ -41,7 +41,7 @@ class Schedule(NamedTuple):
         return schedule
 
     def alive(self, iteration: int) -> Bools:
-        """Once this iteration's changes are made. A node whose first change is to join is down until then."""
+        """Mark the nodes that run after this iteration's changes. A node whose first change is to join starts down."""
         alive = np.ones(self.size, dtype=bool)
         for change in reversed(self.changes):
             alive[change.node] = not change.joins
@@ -51,11 +51,11 @@ class Schedule(NamedTuple):
         return alive
 
     def passed(self, iteration: int) -> int:
-        """How many of the moments have come."""
+        """Return how many of the `moments` are at or before this iteration."""
         return bisect_right(self.moments, iteration)
 
     def last_before(self, limit: int) -> int:
-        """The last moment that a run of so many iterations comes to, or −1."""
+        """Return the last of the `moments` that a run of so many iterations reaches, or −1."""
         return max((moment for moment in self.moments if moment < limit), default=-1)
 
     def next_moment(self, iteration: int, limit: int) -> int:

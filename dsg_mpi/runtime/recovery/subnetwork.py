@@ -19,37 +19,25 @@ if TYPE_CHECKING:
 
 
 def members_here(view: View, members: Ints) -> Ints:
+    """Return those of a part's sorted members that this process holds."""
     return members[slice(*np.searchsorted(members, [view.nodes.start, view.nodes.stop]))]
 
 
 def instance_of(
     part: Part, whole: Instance, processes: ProcessGroup, group: Group, x: Floats, since: tuple[int, int]
 ) -> Instance:
-    """`x` has a row for each node of this process, and `since` the iteration and the round that the part starts at."""
+    """`x` has one row per node of this process, and `since` is the iteration and the round at which the part starts."""
     rows = members_here(whole.view, part.members) - whole.view.nodes.start
-    topology, test, own_measures = None, whole.test and whole.test.of_nodes(part.members), whole.own_measures
+    topology, own_measures = None, whole.own_measures
+    test = whole.problem.test and whole.problem.test.of_nodes(part.members)
     if group.rank == 0:
-        topology, own_measures = (
-            _topology_among(processes.replicated.topology, part.members),
-            processes.replicated.own_measures,
-        )
-        test = test and test._replace(rows=processes.replicated.test_rows or test.rows)
-    return replace(
-        whole,
-        group=group,
-        view=_view_within(whole.view, part),
-        impairments=_impairments_within(whole.impairments, part.members, *since),
-        costs=[whole.costs[row] for row in rows.tolist()],
-        start=x[rows],
-        topology=topology,
-        test=test,
-        own_measures=own_measures,
-        reference=None,
-        search=None,
-        optimal_objective=None,
-        processes=None,
-        _constants={},
-    )
+        replicated = processes.replicated
+        topology, own_measures = _topology_among(replicated.topology, part.members), replicated.own_measures
+        test = test and test._replace(rows=replicated.test_rows or test.rows)
+    view = _view_within(whole.view, part)
+    network = whole.network.part(group, view, _impairments_within(whole.network.impairments, part.members, *since))
+    problem = replace(whole.problem, group=group, view=view, costs=[whole.problem.costs[k] for k in rows], test=test)
+    return Instance(whole.options, network, problem, x[rows], topology, own_measures)
 
 
 def _topology_among(topology: "Topology", members: Ints) -> "Topology":
@@ -59,7 +47,7 @@ def _topology_among(topology: "Topology", members: Ints) -> "Topology":
 
 
 def _view_within(view: View, part: Part) -> View:
-    """A node's own weight is what its links leave of 1. So it takes over that of each link that it drops."""
+    """A node's own weight is 1 minus the weights of its links, so it absorbs the weight of each dropped link."""
     members, links = part.members, view.incoming
     kept = links_among(links.own, links.far, members)
     own, far = (np.searchsorted(members, ends[kept]) for ends in (links.own, links.far))
@@ -69,13 +57,13 @@ def _view_within(view: View, part: Part) -> View:
 
 
 def _impairments_within(impairments: Impairments, members: Ints, iteration: int, round_: int) -> Impairments:
-    """The part's clocks start at 0."""
+    """Renumber the nodes that impairments name, and shift their times, since the part's clocks start at 0."""
     if not (impairments.link or impairments.node or impairments.partition):
         return impairments
     numbers = {str(node): number for number, node in enumerate(members.tolist())}
 
     def number(node: str | int) -> int:
-        return numbers.get(str(node), len(members) ** 2)  # which no node and no link has
+        return numbers.get(str(node), len(members) ** 2)  # No node or link has this number.
 
     def rest_of(start: int, length: int, now: int) -> tuple[int, int]:
         return max(start - now, 0), length - max(now - start, 0)

@@ -1,6 +1,7 @@
-"""From the stages before a change to the parts after it. Ranks find these out by messages between neighbours.
+"""From the segments before a change to the connected parts after it.
 
-The local engine works out what those messages would bring, and what they would cost.
+Ranks find the parts by messages between neighbours. The local engine computes what those messages would bring, and
+what they would cost.
 """
 
 from collections.abc import Sequence
@@ -13,17 +14,14 @@ from dsg_mpi.runtime.recovery.discovery import Flood, Part, parts_of
 from dsg_mpi.runtime.recovery.process_group import DISCOVERY, ProcessGroup
 from dsg_mpi.runtime.recovery.propagation import Propagation, RoundInterrupted, hops_from
 from dsg_mpi.runtime.recovery.segment import Segment
-from dsg_mpi.runtime.runner import marked_for_profilers
 from dsg_mpi.runtime.setup.instance import Instance
 
 if TYPE_CHECKING:
     from dsg_mpi.comm.groups.mpi import MpiGroup
     from dsg_mpi.comm.groups.subgroup import Subgroup
 
-PROPAGATION_STEPS = 100  # at most, for each node. A method that hardly ever talks must hear of a change all the same
-Affected = Sequence[
-    tuple[Segment, Bools]
-]  # each stage that the change touches, with those of its nodes that stop first
+PROPAGATION_STEPS = 100  # the most per node, since a method that seldom makes a round must notice a change too
+Affected = Sequence[tuple[Segment, Bools]]  # each segment that a change affects, and which of its nodes stop first
 
 
 def discover_parts(
@@ -33,21 +31,21 @@ def discover_parts(
     before: Bools,
     after: Bools,
     iteration: int,
-    spared: Bools | None = None,
+    unaffected: Bools | None = None,
 ) -> list[Part]:
-    """Return the new parts of this process's nodes. `spared` marks those of them that go on as they were."""
-    taking_part = (before | after)[whole.view.nodes] & (True if spared is None else ~spared)
+    """Return the new parts of this process's nodes. `unaffected` marks those nodes that go on as they were."""
+    taking_part = (before | after)[whole.view.nodes] & (True if unaffected is None else ~unaffected)
     most_steps = PROPAGATION_STEPS * whole.view.size
-    if whole.options.engine == "local":
+    if whole.network.stacked:
         for segment, stopped in affected:
             assert segment.propagation and segment.instance.topology
             segment.propagation.run(
-                segment.plan.method, most_steps, hops_from(segment.instance.topology.graph, stopped)
+                segment.solver.plan.method, most_steps, hops_from(segment.instance.topology.graph, stopped)
             )
         return list(parts_of(processes.replicated.topology.graph, after & taking_part))
     if not taking_part[0]:
         return []
-    with marked_for_profilers(whole):
+    with whole.network.iterating():
         return _on_a_rank(
             whole, processes, affected, before | after, processes.tag(iteration, DISCOVERY), most_steps, after
         )
@@ -77,7 +75,7 @@ def _on_a_rank(
                     raise RoundInterrupted
 
             watch.while_waiting = give_up_if_cut_off
-            propagation.run(segment.plan.method, most_steps, np.where(stopped, 0, np.inf))
+            propagation.run(segment.solver.plan.method, most_steps, np.where(stopped, 0, np.inf))
             watch.while_waiting, posted = None, propagation.posted
         parts = [flood.run(neighbours, posted)] if after[group.rank] else []
         if not parts:
@@ -88,5 +86,5 @@ def _on_a_rank(
         raise
     for segment, _ in affected:
         cast("Subgroup", segment.instance.group).comms[1].clear(segment.instance.view.incoming.far.tolist(), watch)
-        segment.loop.node.close()
+        segment.solver.node.close()
     return parts

@@ -1,116 +1,134 @@
-"""Put a process's share of the network and its costs together, and check that they fit."""
+"""From an experiment to each process's share of it. Every process makes the same calls."""
 
-import operator
-from typing import TYPE_CHECKING, Any, NamedTuple
-
-import numpy as np
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.comm.groups.memory import require_memory
-from dsg_mpi.core.errors import InputError
+from dsg_mpi.comm.network.networks import ENGINES, Network, Share
+from dsg_mpi.core.arrays import Floats
+from dsg_mpi.core.errors import InputError, describe
+from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.experiment import MEASURES, Experiment
-from dsg_mpi.core.options.impairments import Impairments
 from dsg_mpi.core.options.references import Objects, is_code
 from dsg_mpi.core.usercode import load_object
-from dsg_mpi.core.view import View
 from dsg_mpi.inputs.points import read_points
-from dsg_mpi.problems.costs.user import UserCost
-from dsg_mpi.results.model import BATCH_COLUMNS, HISTORY_COLUMNS
-from dsg_mpi.runtime.listener import Listener
-from dsg_mpi.runtime.monitors.measures import try_measure
-from dsg_mpi.runtime.setup.instance import Instance, Problem
+from dsg_mpi.problems.base import Problem
+from dsg_mpi.problems.identical_costs import warn_if_identical
+from dsg_mpi.problems.kinds import load_problem
+from dsg_mpi.results.model import HISTORY_COLUMNS
+from dsg_mpi.runtime.setup.instance import Instance
 
 if TYPE_CHECKING:
-    from dsg_mpi.graphs.build import Topology
+    from dsg_mpi.runtime.setup.layout import Layout
 
-STATE_VECTORS, MESSAGE_VECTORS = 16, 3  # generous for the built-in methods
-
-
-class Share(NamedTuple):
-    view: View
-    impairments: Impairments
-    neighbours: dict[int, str]  # how to name each in a time-out
+# Generous counts of the vectors that a built-in method keeps per node and per link.
+STATE_VECTORS, MESSAGE_VECTORS = 16, 3
 
 
-def assemble(
-    group: Group,
-    experiment: Experiment,
-    objects: Objects,
-    share: Share,
-    problem: Problem,
-    topology: "Topology | None",
-    listener: Listener,
-) -> Instance:
-    view, options, costs = share.view, experiment.run, problem.costs
+class Setup(NamedTuple):
+    experiment: Experiment  # with the defaults that depend on the graph and the costs filled in
+    instance: Instance
+    layout: "Layout | None"  # on rank 0
+    neighbours: dict[int, str]
 
-    def kinds() -> dict[tuple[int, bool], int]:
-        nodes = reversed([*zip(view.nodes, costs, strict=True)])
-        return {(cost.dimension, bool(cost.module)): node for node, cost in nodes}
 
-    node_of = group.allreduce(kinds, lambda a, b: b | a)
-    if len({is_model for _, is_model in node_of}) > 1:
-        group.refuse("some nodes have a torch_cost and others have not. Give every node one.")
-    if len(node_of) > 1:
-        found = " but ".join(f"node {node} has {size}" for (size, _), node in sorted(node_of.items())[:2])
-        group.refuse(f"the nodes' costs differ in dimension: {found}. Give all the same one.")
-    d = costs[0].dimension
-    vectors = STATE_VECTORS * len(costs) + MESSAGE_VECTORS * len(view.incoming) * (options.engine == "mpi")
-    gathered = view.size * (len(options.method) + 1) * (group.rank == 0)
-    require_memory(group, 8.0 * d * (vectors + gathered), f"dimension {d:,} with {view.size:,} nodes")
+def set_up(group: Group, given: Experiment, objects: Objects, host_names: Sequence[str], notices: Notices) -> Setup:
+    """Build the network and the problem, and raise on every process for bad input on any."""
+    layout, share = _share_network(group, given, objects, host_names, notices)
+    network = ENGINES[given.run.engine](group, share.view, share.impairments, given.network.graph_period)
+    problem = load_problem(group, given, objects, share.view, notices)
+    run = group.each(lambda: problem.resolve(given.run, network.conditions))
+    experiment = replace(given, run=run).on_nodes(share.view.size)
 
-    x0, test = np.zeros((len(costs), d), costs[0].dtype), problem.test
-    if costs[0].module:
-        from dsg_mpi.problems.models.nodes import common_start, own_test
+    _require_room(network, problem, methods=len(run.method))
+    start = _starting_points(problem, experiment, objects, notices)
+    # Reading data may take any time, so time-outs begin only here.
+    group.guard(share.neighbours, run.timeout)
+    problem.validate(start, run, notices)
+    warn_if_identical(problem, start, given.problem.problem, objects, notices)
+    problem.gradients.validate(group, problem.costs, start, run, notices)
+    own_measures = _own_measures(problem, run.measure, objects, start[0])
+    options = problem.gradients.with_length(run)
+    instance = Instance(options, network, problem, start, layout.topology if layout else None, own_measures)
+    return Setup(experiment, instance, layout, share.neighbours)
 
-        x0[:] = common_start(group, costs, view.nodes, options, listener)
-        test = test or own_test(group, costs)
-    if start := experiment.problem.start:
-        x0[:] = group.scatter(lambda: read_points(start, objects, "the starting point", view.size, d))
-    group.guard(share.neighbours, options.timeout)
-    own_measures: dict[str, Any] = {_column(name): None for name in options.measure if is_code(name)}
 
-    def check() -> str | None:
-        warning = None
-        for cost, row in zip(costs, x0, strict=True):
-            if isinstance(cost, UserCost):
-                cost.check(row, compare=options.check_gradient)
-                fault = cost.vet_hessian(row, compare=options.check_gradient)
-                warning = warning or fault
-            if cost.regularizer:
-                cost.regularizer.check(row, compare=options.check_gradient)
-        for name in filter(is_code, options.measure) if group.rank == 0 else ():
+def given_optimum(setup: Setup, objects: Objects) -> Floats | None:
+    """Return the optimum that the user gave, on every process."""
+    name, problem = setup.experiment.problem.optimum, setup.instance.problem
+    if not name:
+        return None
+    return problem.group.broadcast(lambda: read_points(name, objects, "the optimum", 1, problem.dimension)[0].copy())
+
+
+def _share_network(
+    group: Group, experiment: Experiment, objects: Objects, host_names: Sequence[str], notices: Notices
+) -> "tuple[Layout | None, Share]":
+    """Build the network on rank 0, and send each process its share."""
+
+    def build() -> "Layout":
+        from dsg_mpi.runtime.setup.layout import lay_out
+
+        return lay_out(experiment, objects, host_names, notices)
+
+    def cut() -> Iterator[Share]:
+        from dsg_mpi.runtime.setup.layout import shares
+
+        return shares(cast("Layout", layout).topology, experiment.impairments, group.size)
+
+    layout = group.on_root(build)
+    if node_of_rank := group.broadcast(lambda: cast("Layout", layout).placement.get("node_of_rank")):
+        group.renumber(node_of_rank[group.rank])
+    (share,) = group.scatter(cut)
+    return layout, share
+
+
+def _require_room(network: Network, problem: Problem, *, methods: int) -> None:
+    view, d = network.view, problem.dimension
+    buffers = 0 if network.stacked else MESSAGE_VECTORS * len(view.incoming)
+    gathered = view.size * (methods + 1) if network.group.rank == 0 else 0
+    vectors = STATE_VECTORS * len(view.nodes) + buffers + gathered
+    require_memory(network.group, 8.0 * d * vectors, f"dimension {d:,} with {view.size:,} nodes")
+
+
+def _starting_points(problem: Problem, experiment: Experiment, objects: Objects, notices: Notices) -> Floats:
+    start = problem.default_start(experiment.run, notices)
+    if given := experiment.problem.start:
+        shape = problem.view.size, problem.dimension
+        start[:] = problem.group.scatter(lambda: read_points(given, objects, "the starting point", *shape))
+    return start
+
+
+def _own_measures(problem: Problem, measures: Sequence[str], objects: Objects, x: Floats) -> dict[str, Any]:
+    """Return the user's measures by column. Rank 0 loads and tries each, and other ranks hold None in its place."""
+    names = list(filter(is_code, measures))
+    functions: dict[str, Any] = dict.fromkeys(map(_column, names))
+    taken = (*HISTORY_COLUMNS, *problem.gradients.columns, "method", *map(_column, MEASURES))
+
+    def load() -> None:
+        for name in names:
             column = _column(name)
-            counts = (*HISTORY_COLUMNS, *(BATCH_COLUMNS if options.batch_size else ()))
-            if own_measures[column] or column in (*counts, "method", *map(_column, MEASURES)):
+            if functions[column] or column in taken:
                 raise InputError(f"the history has a column '{column}' already. Give your measure another name.")
-            own_measures[column] = load_object(name, objects)
-            try_measure(column, own_measures[column], x0[0])
-        return warning
+            functions[column] = load_object(name, objects)
+            _try_measure(column, functions[column], x)
 
-    if (own_measures or is_code(experiment.problem.problem)) and (
-        warning := group.allreduce(check, lambda a, b: a or b)
-    ):
-        listener.warn(warning)
-    if costs[0].regularizer and group.allreduce(lambda: sum(bool(cost.parts) for cost in costs), operator.add):
-        from dsg_mpi.problems.reference.feasibility import require_feasible
-
-        with np.errstate(all="ignore"):
-            require_feasible(group, costs, x0[0])
-    period = experiment.network.graph_period
-    return Instance(
-        group,
-        options,
-        view,
-        share.impairments,
-        period,
-        costs,
-        x0,
-        topology,
-        test,
-        own_measures,
-        coupling=problem.coupling,
-    )
+    if names:
+        problem.group.broadcast(load)
+    return functions
 
 
 def _column(measure: str) -> str:
     return measure.rpartition(":")[2].replace("-", "_").replace("#", "_")
+
+
+def _try_measure(name: str, function: Any, x: Floats) -> None:
+    """Refuse now, and not after the run, a function of the user's that cannot serve."""
+    try:
+        float(function(x.copy()))
+    except Exception as error:
+        raise InputError(
+            f"the measure {name} must take x, an array of {len(x)} numbers, and return one number. {describe(error)}"
+        ) from None

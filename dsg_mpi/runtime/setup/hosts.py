@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dsg_mpi.comm.groups.base import Group
-from dsg_mpi.launch.threads import asked_threads, usable_cores
+from dsg_mpi.core.parallel import usable_cores
+from dsg_mpi.launch.threads import asked_threads
 
 
 class Hosts(NamedTuple):

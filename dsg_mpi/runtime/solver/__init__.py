@@ -1,1 +1,1 @@
-"""The one loop: iterate, agree, stop and checkpoint."""
+"""The driver that advances the nodes of a process, their votes on stopping, and the final gather."""

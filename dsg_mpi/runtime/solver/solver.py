@@ -1,153 +1,221 @@
-"""The one loop that every method runs in, on every engine."""
+"""The one driver, which advances the nodes of a process for every method, engine and kind of problem."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
 from time import perf_counter
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
-from dsg_mpi.comm.network.base import NetworkNode
-from dsg_mpi.core.arrays import Floats
-from dsg_mpi.core.options.experiment import RunOptions
+import numpy as np
+
+from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.launch.signals import StopRequest
-from dsg_mpi.methods.base import Method
-from dsg_mpi.results.model import Status
+from dsg_mpi.methods.base import State
+from dsg_mpi.problems.assessment import Status
 from dsg_mpi.results.shards import Parts
 from dsg_mpi.runtime.fusion.choose import fused_step
-from dsg_mpi.runtime.listener import Progress
-from dsg_mpi.runtime.monitors.measures import Measures
-from dsg_mpi.runtime.monitors.observer import Observer
-from dsg_mpi.runtime.solver.voting import SHORTEST_BALLOT, Agreement, Wish
+from dsg_mpi.runtime.setup.instance import Instance
+from dsg_mpi.runtime.setup.plan import Plan
+from dsg_mpi.runtime.solver.allocator import reuse_freed_arrays
+from dsg_mpi.runtime.solver.voting import Vote, Voting
 
-REPORT_SECONDS = 0.05
+NEVER = sys.maxsize
+STATUS_AFTER: dict[Vote, Status] = {
+    Vote.CONVERGED: "converged",
+    Vote.INTERRUPTED: "interrupted",
+    Vote.DIVERGED: "diverged",
+}
 
-ENDINGS: dict[Wish, Status] = {Wish.CONVERGED: "converged", Wish.INTERRUPTED: "interrupted", Wish.DIVERGED: "diverged"}
+
+class Monitor:
+    """Anything that watches a run. It never changes an iterate, and it overrides only the hooks that it needs.
+
+    Every process has the same monitors in the same order, so a hook may make collective calls.
+    """
+
+    key: ClassVar[str | None] = None  # the name of its part in a checkpoint, if it stores anything
+
+    def attach(self, solver: "Solver") -> None:
+        """The solver has been built, and has not yet iterated."""
+
+    def recorder(self) -> Callable[[State], None] | None:
+        """Return a function to call after every iteration. It must be quick."""
+        return None
+
+    def start(self, solver: "Solver") -> None:
+        """The run is at its starting point. A resumed run does not call this again."""
+
+    def next_due(self, iteration: int) -> int:
+        """Return the first later iteration after which `visit` must be called."""
+        return NEVER
+
+    def visit(self, solver: "Solver") -> None:
+        """A stretch of iterations has ended, perhaps before this monitor was due. It may set `solver.status`."""
+
+    def pause(self, solver: "Solver") -> None:
+        """The solver is about to return to its caller."""
+
+    def finish(self, solver: "Solver") -> None:
+        """The present iteration is the last one to be recorded."""
+
+    def has_met_goal(self) -> bool:
+        """Return whether the run counts as converged although it ended at its limit."""
+        return False
+
+    def add_columns(self, history: dict[str, Floats]) -> None:
+        """Add to the columns of the history that earlier monitors have filled in."""
+
+    def result_fields(self) -> dict[str, Any]:
+        """Return this monitor's fields of the `Result`."""
+        return {}
+
+    def snapshot(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, saved: dict[str, Any], iteration: int, *, same_goal: bool) -> None:
+        """Continue from a `snapshot`. `same_goal` is false if the resumed run asks for another accuracy."""
 
 
-class Loop:
-    """Runs bare stretches of iterations, and does its bookkeeping only between them."""
+class Origin(NamedTuple):
+    """Where a solver takes up a run. The defaults describe a run from the beginning, on all nodes."""
+
+    iteration: int = 0
+    nodes: Ints | None = None  # the numbers that this process's nodes have in the whole network
+    earliest_stop: int = 0  # the iterations that it must make before it may stop by itself
+
+
+class Solver:
+    """The nodes of one process, running one method.
+
+    It runs stretches of bare iterations, and counts votes and calls the monitors only between them.
+    Every process of the instance's group must make the same calls.
+    """
 
     def __init__(
-        self,
-        method: Method[Any],
-        node: NetworkNode,
-        start: Floats,
-        observer: Observer | None,
-        options: RunOptions,
-        *,
-        tol: float,
-        request: StopRequest,
-        measures: Measures | None = None,
+        self, instance: Instance, plan: Plan, request: StopRequest, monitors: Sequence[Monitor], origin: Origin
     ) -> None:
-        self.measures = measures
-        self.node, self.observer, self._options, self._request = node, observer, options, request
-        self._method, self.state = method, method.init(node, start)
-        self._advance = node.iteration(method.step)
-        self.agreement = Agreement(node, start, tol=tol, checkpoint_seconds=options.checkpoint_seconds, request=request)
-        self.agreement.is_settled = lambda: self.iteration >= self.earliest_stop and method.is_settled(self.state, tol)
-        self.iteration, self.seconds, self.earliest_stop = 0, 0.0, 0
+        self.instance, self.plan, self.monitors, self.origin = instance, plan, monitors, origin
+        self.iteration, self.seconds, self.clock_zero = 0, 0.0, 0.0
         self.status: Status | None = None
-        self._under_way = False
+        self.vote = Vote.CONTINUE  # what the nodes decided at the end of the last stretch
+        self.observer_traffic = np.zeros(2, np.int64)  # this process's calls and bytes for the monitors
+        self._has_started = False
 
-    def fuse(self) -> None:
-        """Take the quickest form of the step. Call it after any `restore`, since it may move the state's arrays."""
-        self._advance = fused_step(self._method, self.node, self.state) or self._advance
-
-    def run(
-        self, save: Callable[["Loop"], None], progress: Callable[[Progress], None] | None, until: int | None = None
-    ) -> None:
-        """With `until`, only pause at that iteration: the node stays open, and `run` may be called again."""
-        pauses = until is not None
-        node, state, advance, observer, agreement = self.node, self.state, self._advance, self.observer, self.agreement
-        limit, every, ballot, test = (
-            self._options.iterations if until is None else until,
-            self._options.checkpoint_every,
-            agreement.ballot,
-            agreement.test,
+        method, options = plan.method, instance.options
+        reuse_freed_arrays(instance.start.size)
+        numbers = np.array(instance.view.nodes) if origin.nodes is None else origin.nodes
+        self.oracle = instance.problem.oracle(
+            method, numbers, options.seed, origin.iteration, stacked=instance.network.stacked
         )
-        measures, last = self.measures, self._options.iterations - node.begun
-        record = observer.recorder() if observer else lambda state: None
-        clock_zero = perf_counter() - self.seconds
-        if observer:
-            observer.clock_zero = clock_zero
-        if not self._under_way:
-            self._under_way = True
+        node = instance.network.node(self.oracle, options.seed, centralized=method.centralized, begun=origin.iteration)
+        node.begin(numbers, origin.iteration, options.seed)
+        start = node.from_rows(instance.start.copy())
+        self.node, self.state = node, method.init(node, start)
+        self.voting = Voting(
+            node, start, plan.tol, instance.problem.most_growth, options.checkpoint_seconds, request, self._is_settled
+        )
+        for monitor in monitors:
+            monitor.attach(self)
+        # Fusing may move the state's arrays, so it must follow any restoring from a checkpoint.
+        self._step = (fused_step(method, node, self.state) if options.fuse else None) or node.iteration(method.step)
+
+    @property
+    def may_stop(self) -> bool:
+        return self.iteration >= self.origin.earliest_stop
+
+    def _is_settled(self) -> bool:
+        return self.may_stop and self.plan.method.is_settled(self.state, self.plan.tol)
+
+    def advance(self, until: int, *, last: bool = False) -> None:
+        """Iterate until this many iterations are made, or the nodes stop by themselves.
+
+        With `last`, also finish the messages in flight. Otherwise it may be called again.
+        """
+        group, is_running = self.instance.group, self.status is None
+        before = group.operations, group.bytes
+        self.clock_zero = perf_counter() - self.seconds
+        with self.instance.network.iterating():
+            self._iterate(until)
+            if last:
+                self.node.close()  # Asynchronous neighbours may need this before they can join a collective call.
+            for monitor in self.monitors:
+                monitor.pause(self)
+        if is_running:
+            self.seconds = perf_counter() - self.clock_zero
+        self.observer_traffic += np.subtract((group.operations, group.bytes), before)
+
+    def _iterate(self, until: int) -> None:
+        node, state, step, voting, monitors = self.node, self.state, self._step, self.voting, self.monitors
+        record = _all_of([recorder for monitor in monitors if (recorder := monitor.recorder())])
+        if not self._has_started:
+            self._has_started = True
             record(state)
-            if measures:
-                measures.sample(0, state.x)
+            for monitor in monitors:
+                monitor.start(self)
 
-        k, status, next_report = self.iteration, self.status, 0.0
-        next_sample = measures.next_due(k) if measures else limit + 1
-        while status is None and k < limit:
-            first_step = k == test.anchored_at
-            until = min(k + 1 if first_step else limit, k - k % ballot + ballot, next_sample)
-            if observer:
-                until = min(until, observer.errors.batch_end)
-            if every:
-                until = min(until, k - (node.begun + k) % every + every)
-            if node.stacked:
-                until = min(until, k + SHORTEST_BALLOT)
+        k = due = self.iteration
+        while self.status is None and k < until:
+            if k == due:
+                due = min([until, *(monitor.next_due(k) for monitor in monitors)])
+            end = min(due, voting.next_due(k))
             try:
-                for k in range(k, until):  # noqa: B007, B020
-                    advance(node, state)
+                for k in range(k, end):  # noqa: B007, B020
+                    step(node, state)
                     record(state)
-                k = until
+                k = end
             finally:
-                self.iteration, self.seconds = k, perf_counter() - clock_zero  # also where a rank's death breaks in
+                # The count must also be right if a neighbour's death interrupts the stretch.
+                self.iteration, self.seconds = k, perf_counter() - self.clock_zero
+            self.vote = voting.visit(state.x, k)
+            self.status = STATUS_AFTER.get(self.vote)
+            for monitor in monitors:
+                monitor.visit(self)
 
-            if measures and k == next_sample:
-                measures.sample(k, state.x)
-                next_sample = measures.next_due(k)
-            if first_step:
-                test.note_first_step(state.x)
-            wish = agreement.turn_ballot(state.x, k) if k % ballot == 0 else Wish.CONTINUE
-            status = ENDINGS.get(wish)
-            if observer and k == observer.errors.batch_end and observer.end_batch(k) and k >= self.earliest_stop:
-                status = "converged"
-            if status is None and node.stacked and self._request.signal:
-                # One process has nobody to agree with, and its ballots can be long.
-                status, agreement.signal = "interrupted", self._request.signal
-            if status is None and k < last and (wish is Wish.CHECKPOINT or (every and (node.begun + k) % every == 0)):
-                self.seconds = perf_counter() - clock_zero
-                save(self)
-            if progress and perf_counter() >= next_report:
-                next_report = perf_counter() + REPORT_SECONDS
-                progress(Progress(k, observer.errors.latest, observer.errors.known - 1) if observer else Progress(k))
+    def history(self) -> dict[str, Floats]:
+        """Return the columns that the monitors have recorded on this process. It makes no collective call."""
+        columns: dict[str, Floats] = {}
+        for monitor in self.monitors:
+            monitor.add_columns(columns)
+        return columns
 
-        if not pauses:
-            node.close()
-        if observer:
-            observer.flush()
-        if self.status is None:
-            self.seconds = perf_counter() - clock_zero
-        self.status = status
+    def finish_records(self) -> None:
+        """Have the monitors record the present iteration as the last one."""
+        for monitor in self.monitors:
+            monitor.finish(self)
 
     def snapshot(self) -> Parts:
+        """Return all that `restore` needs. These keys are part of the format of checkpoints."""
         parts = {
             "loop": {"iteration": self.iteration, "seconds": self.seconds, "status": self.status or ""},
             "state": vars(self.state),
             "node": self.node.snapshot(),
             "draws": {"own": self.node.random.drawn, "shared": self.node.shared_random.drawn},
-            "faults": {str(k): cost.fault for k, cost in enumerate(self.node.costs) if cost.fault},
-            "agreement": self.agreement.snapshot(),
+            "faults": self.oracle.faults(),
+            "agreement": self.voting.snapshot(),
         }
-        if self.observer:
-            self.observer.flush()
-            parts["observer"] = self.observer.snapshot()
-        if self.measures:
-            parts["measures"] = self.measures.snapshot()
-        return parts
+        return parts | {monitor.key: monitor.snapshot() for monitor in self.monitors if monitor.key}
 
     def restore(self, saved: Parts, *, same_goal: bool) -> None:
+        """Continue from a `snapshot`. A run that had converged goes on if its goal has changed."""
         self.iteration, self.seconds, status = (saved["loop"][name] for name in ("iteration", "seconds", "status"))
         self.status = status if status == "diverged" or (status == "converged" and same_goal) else None
         vars(self.state).update(saved["state"])
         self.node.restore(saved["node"])
-        for k, (has_nan, size) in saved.get("faults", {}).items():
-            self.node.costs[int(k)].fault = bool(has_nan), float(size)
+        self.oracle.restore_faults(saved.get("faults", {}))
         if "draws" in saved:
             self.node.random.drawn, self.node.shared_random.drawn = saved["draws"]["own"], saved["draws"]["shared"]
-        self.agreement.restore(saved["agreement"], self.iteration, same_goal=same_goal)
-        if self.observer:
-            self.observer.restore(saved["observer"], self.iteration, same_goal=same_goal)
-        if self.measures:
-            self.measures.restore(saved.get("measures", {}))
-        self._under_way = True
+        self.voting.restore(saved["agreement"], self.iteration, same_goal=same_goal)
+        for monitor in self.monitors:
+            if monitor.key:
+                monitor.restore(saved.get(monitor.key, {}), self.iteration, same_goal=same_goal)
+        self._has_started = True
+
+
+def _all_of(recorders: Sequence[Callable[[State], None]]) -> Callable[[State], None]:
+    if len(recorders) == 1:
+        return recorders[0]
+
+    def record(state: State) -> None:
+        for recorder in recorders:
+            recorder(state)
+
+    return record if recorders else lambda state: None

@@ -1,15 +1,15 @@
-"""Each node's own test of whether it has arrived. It looks at nothing but the node's iterates and subgradients."""
+"""Each node's own stopping test. It looks at nothing but the node's iterates and subgradients."""
 
 from typing import Any
 
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats
+from dsg_mpi.problems.assessment import ZERO
 
-WINDOW_SHARE = 16  # a window is about 1/16 of the run so far, so a small step cannot pass for standing still
+WINDOW_SHARE = 16  # A window is about 1/16 of the run so far, so a small step cannot pass for standing still.
 MOST_EXTRAPOLATION = 10_000
-ROUNDING = 1e-12  # a relative move this small has no trend to extrapolate
-ZERO = 1e-11  # of the node's largest iterate: the optimum is then 0, and relative error has no meaning
+ROUNDING = 1e-12  # A relative move this small has no trend to extrapolate.
 
 
 class StoppingTest:
@@ -22,17 +22,16 @@ class StoppingTest:
 
     saved: tuple[str, ...] = ("anchor", "anchored_at", "first_step", "velocity", "peak", "passed")
 
-    def __init__(self, tol: float, x: Floats) -> None:
+    def __init__(self, tol: float, x: Floats, *, has_prox: bool) -> None:
         self._tol = tol
         self.anchor, self.anchored_at = np.array(x, ndmin=2), 0
         self.peak = _norms(self.anchor)
         self.first_step, self.velocity = np.zeros_like(self.peak), np.zeros_like(self.anchor)
         self.passed = False
-
-    def watch_subgradients(self) -> None:
-        """A prox can hold x still, at 0 or on a bound, while the pull on it builds up. So that must be still too."""
-        self.subgradients = np.zeros_like(self.anchor)
-        self.saved += ("subgradients",)
+        if has_prox:
+            # A prox can hold x still, at 0 or on a bound, while its subgradient keeps growing. So watch that too.
+            self.subgradients = np.zeros_like(self.anchor)
+            self.saved += ("subgradients",)
 
     def is_balanced(self, x: Floats, subgradients: Floats, step: Any) -> bool:
         """Whether the change in the subgradients over this window is too small to move x."""
@@ -46,12 +45,12 @@ class StoppingTest:
         return iteration - self.anchored_at >= self.anchored_at // WINDOW_SHARE
 
     def note_first_step(self, x: Floats) -> None:
-        """A cycle can end a window where it began, but it cannot also stand still for one step."""
+        """Record a window's first move. An oscillation can end a window where it began, but still shows in this."""
         self.first_step = _norms(x - self.anchor)
         self.peak = np.maximum(self.peak, _norms(x))
 
     def is_quiet(self, x: Floats, iteration: int, *, settled: bool) -> bool:
-        """`settled` says that nothing beyond x speaks against it."""
+        """Return whether this window and the last both passed. Unless `settled`, this one fails whatever x does."""
         move = x - self.anchor
         velocity = move / (iteration - self.anchored_at)
         series = np.fmin(np.fmax(abs(velocity / (self.velocity - velocity)), 1), MOST_EXTRAPOLATION)

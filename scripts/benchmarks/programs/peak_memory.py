@@ -17,14 +17,14 @@ if sys.argv[1:]:
     from dsg_mpi.launch.threads import limit_threads
 
     limit_threads()  # before NumPy loads, as in the command; afterwards it takes a search of every library
-    from dsg_mpi.runtime.solver.solver import Loop
+    from dsg_mpi.runtime.solver.solver import Solver
 
-    def run_and_look(self: Loop, *arguments: object, run=Loop.run) -> None:
+    def run_and_look(self: Solver, *arguments: object, run=Solver.advance, **options: object) -> None:
         global iterating
-        run(self, *arguments)
+        run(self, *arguments, **options)
         iterating = resident("VmRSS")
 
-    Loop.run = run_and_look
+    Solver.advance = run_and_look
     if status := main(["run", *sys.argv[1:]]):
         sys.exit(status)
 else:

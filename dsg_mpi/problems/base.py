@@ -1,0 +1,175 @@
+"""The interface between the runtime and a kind of problem."""
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from dsg_mpi.comm.groups.base import Group
+from dsg_mpi.core.arrays import Floats, Ints
+from dsg_mpi.core.node import Condition
+from dsg_mpi.core.notices import Notices
+from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.outline import Outline
+from dsg_mpi.core.view import View
+from dsg_mpi.methods.base import Method
+from dsg_mpi.problems.assessment import Assessment, EndPoint
+from dsg_mpi.problems.costs.base import LocalCost, outline_of, stacked_gradient
+from dsg_mpi.problems.costs.user import UserCost
+from dsg_mpi.problems.gradients import Gradients
+from dsg_mpi.problems.held_out import HeldOut
+from dsg_mpi.problems.optimum import Optimum
+from dsg_mpi.problems.oracle import CostOracle
+
+if TYPE_CHECKING:
+    from dsg_mpi.inputs.data.shard import Schema
+
+USUAL_CURVATURE = 2.0  # of a mean loss
+MANY = 1000  # nodes, past which it pays to take their gradients together
+
+# From points, the summed subgradients at each (or None) and the optimum, to the values of each measure by name.
+Measurer = Callable[[Floats, Floats | None, Optimum], dict[str, Floats]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem(ABC):
+    """The costs of one process's nodes, and everything that depends on what kind of problem they make.
+
+    The runtime calls only these methods, and never asks which subclass it has. Any of them may make collective calls
+    on `group`, so every process must call them in the same order. `kinds.load_problem` chooses the subclass.
+    """
+
+    group: Group
+    view: View
+    costs: Sequence[LocalCost]  # one per node of this process
+    gradients: Gradients  # exact, or from batches
+    test: HeldOut | None
+    files: Sequence[Path]  # that this process read
+    schema: "Schema | None"  # how a table was encoded; only rank 0 has it
+
+    most_growth: ClassVar[float] = 1e12  # A run has diverged at this many times its largest early iterate.
+    other_ends: ClassVar[str] = "--iterations or --target-error"  # what ends a run if the nodes' own test is off
+
+    @property
+    def dimension(self) -> int:
+        return self.costs[0].dimension
+
+    @property
+    def about(self) -> dict[str, Any]:
+        """Further entries for the summary of the results."""
+        return {}
+
+    # Set-up calls these.
+
+    def resolve(self, options: RunOptions, conditions: Sequence[Condition]) -> RunOptions:
+        """Return the options with the defaults that depend on the problem filled in."""
+        return replace(options, method=options.method or (self.default_method(options, conditions),))
+
+    @abstractmethod
+    def default_method(self, options: RunOptions, conditions: Sequence[Condition]) -> str:
+        """Return the method to run if the user names none."""
+
+    def default_start(self, options: RunOptions, notices: Notices) -> Floats:
+        """Return a new array of starting points, one row per node of this process."""
+        return np.zeros((len(self.costs), self.dimension), self.costs[0].dtype)
+
+    def validate(self, start: Floats, options: RunOptions, notices: Notices) -> None:  # noqa: B027
+        """Raise InputError for a problem that cannot be solved as it is given."""
+
+    def method_for(self, method: Any, conditions: Sequence[Condition]) -> Any:
+        """Return the method to run when the user names this one, or raise InputError if it cannot solve the problem."""
+        self.gradients.require_suited(method, self.group, self.costs)
+        return method
+
+    def require_recoverable(self, flag: str) -> None:  # noqa: B027
+        """Raise InputError if the problem has no meaning without some of its nodes. `flag` is what asked for that."""
+
+    @abstractmethod
+    def find_optimum(self, start: Floats, options: RunOptions, given: Floats | None, notices: Notices) -> Optimum:
+        """Return what errors are measured against. `given` is the user's own optimum, if there is one."""
+
+    def fingerprint(self, start: Floats) -> dict[str, Any]:
+        """Return numbers that change if this process's costs do. Checkpoints store them, so their keys must stay."""
+        # The gradient at one point stands for a cost that has no file, and for whatever a user's code reads.
+        wave = np.cos(np.arange(self.dimension))
+        rows = _gradients_near(self.costs, start, 0.01 * (1 + wave))
+        probe = np.array([np.sqrt(np.vecdot(rows, rows)), rows.mean(axis=1), rows @ wave / np.linalg.norm(wave)])
+        return {"probe": np.nan_to_num(probe.sum(axis=1)).tolist()}
+
+    def signature(self, start: Floats) -> list[float] | None:
+        """Return numbers that tell the first cost here from another node's, or None if that cannot be told."""
+        return None
+
+    # These give a method the constants that it asks for.
+
+    def lipschitz(self) -> float:
+        """Return the largest curvature of any node's cost, or 0 if some cost does not give it."""
+        return self._extreme(max, self.gradients.lipschitz)
+
+    def convexity(self) -> float:
+        """Return the least curvature of any node's cost, or 0 if some cost does not give it."""
+        return self._extreme(min, lambda cost: cost.convexity)
+
+    def _extreme(self, pick: Callable[..., float], bound_of: Callable[[LocalCost], float | None]) -> float:
+        def merge(*bounds: float | None) -> float | None:
+            return None if None in bounds else pick(bound or 0.0 for bound in bounds)
+
+        return self.group.allreduce(lambda: merge(*map(bound_of, self.costs)), merge) or 0.0
+
+    def usual_lipschitz(self, method: Any) -> float | None:
+        """Return the L that default steps assume if the costs give none, or None if none can be assumed."""
+        return self.gradients.share_per_node(USUAL_CURVATURE)
+
+    def outline(self) -> Outline:
+        return self.group.allreduce(lambda: outline_of(self.costs, len(self.view.incoming)), Outline.merged)
+
+    # A run calls these.
+
+    def oracle(self, method: Method[Any], nodes: Ints, seed: int, begun: int, *, stacked: bool) -> CostOracle:
+        """Return the gradients for one run, which starts at iteration `begun` on the nodes with these numbers."""
+        return self.gradients.oracle(self.costs, method, nodes, seed, begun, stacked=stacked)
+
+    def default_measures(self, optimum: Optimum) -> list[str]:
+        """Return the columns that the history gets without being asked."""
+        return []
+
+    def measure_gap(self, count: int) -> int:
+        """Return the fewest iterations between samples of so many measures. It is a power of two."""
+        return self.gradients.measure_gap(count)
+
+    def measurer(self, names: Sequence[str]) -> Measurer:
+        """Return the function that evaluates those of these measures that are built in."""
+        return lambda points, subgradients, optimum: {}
+
+    def prepared(self, points: Floats) -> Iterator[slice]:
+        """Yield groups of these points, each when the costs are ready to be evaluated at it."""
+        yield slice(None)
+
+    def violation(self, x: Floats) -> float | None:
+        """Return the most by which x breaks a constraint, or None if there are no constraints on x."""
+        return None
+
+    @abstractmethod
+    def assess(self, end: EndPoint, optimum: Optimum, options: RunOptions, notices: Notices) -> Assessment:
+        """Judge where a run ended, and return this problem's part of its result."""
+
+    def mean_distance(self, end: EndPoint, point: Floats) -> float:
+        """Return the mean distance of all nodes' iterates from a point."""
+        own = float(np.linalg.norm(end.x - point, axis=1).sum())
+        return self.group.allreduce(lambda: own, operator.add) / self.view.size
+
+
+def _gradients_near(costs: Sequence[LocalCost], start: Floats, offset: Floats) -> Floats:
+    def gradient(cost: LocalCost, row: Floats) -> Floats:
+        try:
+            return cost.gradient(row + offset)
+        except (ArithmeticError, ValueError):
+            return cost.gradient(row)  # A user's cost need not be defined all round the start.
+
+    if len(costs) > MANY and not any(isinstance(cost, UserCost) for cost in costs):
+        return stacked_gradient(costs)(start + offset)
+    return np.array(list(map(gradient, costs, start)))
