@@ -11,6 +11,7 @@ import time
 import numpy as np
 import psutil
 import pytest
+from cases import P
 from launching import (
     DSG,
     ROOT,
@@ -26,7 +27,7 @@ from launching import (
     wait_until,
 )
 from oracles import assert_close
-from test_methods import P
+from resuming import assert_same_run, resume
 
 from dsg_mpi.results.store import read_results
 
@@ -34,26 +35,6 @@ COSTS = ROOT / "tests/programs/costs.py"
 STORED = ROOT / "tests/stored/format-1"
 # Far from converged at the end, and chaotic, so that any slip in a resume shows in the last iterate.
 SLOW = ["-n", 3, "--graph", "path", "--damping", 0.01, "--tol", 0]
-
-
-def resume(out, *words, status=0, **options):
-    done = dsg("resume", out, *words, "--json", "--no-plot", **options)
-    assert done.returncode == status, done.stderr
-    return json.loads(done.stdout)
-
-
-def assert_same_run(a, b):
-    assert list(iterates(a)) == list(iterates(b))
-    for method, x in iterates(a).items():
-        assert x.tobytes() == iterates(b)[method].tobytes(), method
-        for column, values in history(a, method).items():
-            if column != "seconds":
-                np.testing.assert_allclose(history(b, method)[column], values, rtol=1e-12, atol=1e-15, err_msg=column)
-    for first, second in zip(read_results(a).runs, read_results(b).runs, strict=True):
-        for name in ("status", "iterations", "rounds", "gradients", "relative_error", "iterations_to_target"):
-            assert getattr(first, name) == getattr(second, name), name
-        assert np.array_equal(first.traffic.links, second.traffic.links)
-        assert np.array_equal(first.node_steps, second.node_steps)
 
 
 def newest(out):

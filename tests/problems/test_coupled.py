@@ -8,9 +8,9 @@ from dataclasses import replace
 import networkx as nx
 import numpy as np
 import pytest
+from auditing import PATH, PATH_LINKS, audited, check
 from coupled_cases import by_cvxpy, random_problem
 from launching import PYTHON, ROOT, execute, mpiexec
-from test_decentralized import PATH, PATH_LINKS, audited, check, wrapper  # noqa: F401
 
 import dsg_mpi
 from dsg_mpi import Impairments, InputError, Participant, simulate
@@ -259,7 +259,7 @@ def test_each_rank_of_solve_gets_its_own_allocation():
     assert json.loads(done.stdout) == pytest.approx(np.array([[3, 4, 8], [1, 2, 8], [1, 0, 8]]), abs=1e-5)
 
 
-def test_only_neighbours_talk_and_no_private_number_travels(wrapper, tmp_path):  # noqa: F811
+def test_only_neighbours_talk_and_no_private_number_travels(wrapper, tmp_path):
     flags = [*PATH, "--problem", f"{EXAMPLE}:vehicle", "--link-failure", 0.2]
     check(*audited(wrapper, tmp_path, *flags, AUDIT_PAYLOADS="1"), PATH_LINKS)
     wire = b"".join(path.read_bytes() for path in tmp_path.glob("*.sent"))

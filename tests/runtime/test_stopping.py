@@ -3,11 +3,11 @@
 import networkx as nx
 import numpy as np
 import pytest
+from cases import P, costs
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from launching import history, iterates, run
 from oracles import Dense
-from test_methods import P, costs
 
 from dsg_mpi import Impairments, Method, State, simulate
 

@@ -278,7 +278,7 @@ def test_a_linear_program_that_the_method_cannot_solve_keeps_its_reference_and_i
 
 
 def test_a_seeded_search_finds_no_wrong_verdict():
-    spec = importlib.util.spec_from_file_location("search", Path(__file__).parents[1] / "scripts/search_consensus.py")
+    spec = importlib.util.spec_from_file_location("search", Path(__file__).parents[2] / "scripts/search_consensus.py")
     search = sys.modules["search"] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(search)
     found = [search.outcome(seed, iterations=600) for seed in range(48)]

@@ -4,16 +4,15 @@ import networkx as nx
 import numpy as np
 import oracles
 import pytest
+from cases import K, Own, P, costs, deal, scikit
 from launching import assert_refused, dsg, iterates, run
 from oracles import Dense, assert_close, first
+from resuming import assert_same_run, resume
 from scipy import optimize, sparse, special
 from sklearn import datasets
-from sklearn.linear_model import LogisticRegression
-from test_checkpoints import assert_same_run, resume
-from test_methods import K, P, costs
 
 import dsg_mpi
-from dsg_mpi import Impairments, InputError, data_cost, simulate, split_rows
+from dsg_mpi import Impairments, InputError, data_cost, simulate
 from dsg_mpi.core.outline import Outline
 from dsg_mpi.methods.newton import AutoNewton
 
@@ -22,34 +21,9 @@ def solve(shares, graph="ring", method="auto-newton", **options):
     return simulate(shares, graph, method=method, **{"reference": False, "tol": 1e-8, "iterations": 1000} | options)
 
 
-def deal(problem, X, y, nodes, how="even", l2=None):
-    classes = int(y.max()) + 1 if problem == "softmax" else None
-    l2 = 1 / len(y) if l2 is None else l2
-    parts = split_rows(X, y, nodes, how)
-    return [data_cost(problem, *part, rows=len(y), nodes=nodes, l2=l2, classes=classes) for part in parts]
-
-
-def scikit(X, y, C=1.0):
-    solver = "newton-cg" if sparse.issparse(X) else "newton-cholesky"
-    return LogisticRegression(C=C, fit_intercept=False, solver=solver, tol=1e-14).fit(X, y).coef_.ravel()
-
-
 def assert_solved(result, expected, rounds):
     assert (result.status, result.rounds <= rounds) == ("converged", True), result.rounds
     assert np.linalg.norm(result.iterates - expected, axis=1).max() < 1e-6 * np.linalg.norm(expected)
-
-
-class Own:
-    """A user's cost, which counts its gradients and has a Hessian only if it is given one."""
-
-    def __init__(self, cost, hessian=None):
-        self.dimension, self.value, self._cost, self.calls = cost.dimension, cost.value, cost, 0
-        if hessian:
-            self.hessian = hessian
-
-    def gradient(self, x):
-        self.calls += 1
-        return self._cost.gradient(x)
 
 
 class DenseSoftmax(Dense):

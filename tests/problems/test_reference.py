@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from cases import Own, deal, scikit
 from launching import PYTHON, execute, mpiexec
 from scipy import special
 from sklearn import datasets
-from test_newton import Own, deal, scikit
 
 from dsg_mpi import data_cost, quadratic_cost
 from dsg_mpi.comm.groups.base import Group

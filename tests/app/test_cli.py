@@ -9,9 +9,9 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+from cases import P
 from launching import DSG, PYTHON, ROOT, assert_refused, dsg, execute, finish, iterates, mpiexec, run, started
 from scipy import sparse
-from test_methods import P
 
 COSTS = ROOT / "tests/programs/costs.py"
 

@@ -4,19 +4,12 @@ import networkx as nx
 import numpy as np
 import oracles
 import pytest
+from cases import K, P, costs
 from launching import PYTHON, ROOT, dsg, execute, history, iterates, mpiexec, run
 from oracles import FORMS, Dense, assert_close, first
 
 from dsg_mpi import InputError, simulate
-from dsg_mpi.problems.costs.quadratic import Quadratic
 from dsg_mpi.runtime.fusion.choose import WIDE
-
-P = Dense.random(nx.Graph([(0, 1), (1, 2), (2, 0), (2, 3), (3, 4)]))
-K = 15
-
-
-def costs(p):
-    return [Quadratic(A, b) for A, b in zip(p.A, p.b, strict=True)]
 
 
 @pytest.fixture(scope="module", params=["mpi", "unfused", "local"])

@@ -6,13 +6,13 @@ import sys
 import networkx as nx
 import numpy as np
 import pytest
+from cases import costs
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from launching import ROOT, assert_refused, dsg, history, iterates, run
 from oracles import Dense, assert_close
+from resuming import resume
 from sklearn.linear_model import Lasso
-from test_checkpoints import resume
-from test_methods import costs
 
 import dsg_mpi
 from dsg_mpi import InputError
