@@ -41,9 +41,9 @@ class Passes:
 
 
 class SagaPasses(Passes):
-    """SAGA's estimate (Defazio, Bach and Lacoste-Julien): a batch's gradient, less its last, plus the mean of all last.
+    """SAGA's estimate (Defazio, Bach and Lacoste-Julien): a batch's gradient, minus its stored one, plus their mean.
 
-    So the batches keep their rows, and only their order is shuffled. Before its first turn, a batch's last is 0.
+    So the batches keep their rows, and only their order is shuffled. A batch's stored gradient is 0 at first.
     """
 
     def __init__(self, cost: LocalCost, batch_size: int, generator: CounterGenerator) -> None:
@@ -59,7 +59,7 @@ class SagaPasses(Passes):
         if turn != self._turn:
             self._turn, self._order = turn, self._shuffled(turn + 1, self._count)
         if place == 0:
-            lasts.sum(axis=0, out=total)  # so that rounding does not build up
+            lasts.sum(axis=0, out=total)  # Summing afresh keeps rounding errors from building up.
         batch = self._order[place]
         rows = self._batch(self._rows, batch)
         part = self._cost.batch_gradient(x, rows) * (len(rows) / len(self._rows))

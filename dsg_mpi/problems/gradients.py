@@ -7,8 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dsg_mpi.comm.groups.base import Group, add
-from dsg_mpi.comm.groups.memory import require_memory
+from dsg_mpi.comm.groups.base import Group, add, require_memory
 from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.notices import Notices

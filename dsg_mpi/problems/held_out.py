@@ -13,11 +13,13 @@ if TYPE_CHECKING:
 
 
 def linear_scores(features: Any, x: Floats) -> Floats:
-    """(rows, outputs), where x holds one block of coefficients for each output."""
+    """Return scores of shape (rows, outputs), where x holds one block of coefficients for each output."""
     return features @ x.reshape(-1, features.shape[1]).T
 
 
 class HeldOut(NamedTuple):
+    """The test rows, and how to score a model on them."""
+
     rows: "Shard | None"  # those that this process holds
     task: Literal["regression", "binary", "multiclass"]
     scores: Callable[[Any, Floats], Floats] = linear_scores
@@ -28,7 +30,7 @@ class HeldOut(NamedTuple):
         return "rmse" if self.task == "regression" else "accuracy"
 
     def totals(self, x: Floats) -> Floats:
-        """The squared errors or the right answers, and the rows, to be added up over the processes."""
+        """Return this process's sum of squared errors or count of right answers, and its count of rows."""
         if self.rows is None:
             return np.zeros(2)
         known = ~np.isnan(self.rows.targets)
@@ -39,11 +41,13 @@ class HeldOut(NamedTuple):
         return np.array([(guesses == targets).sum(), len(targets)], dtype=np.float64)
 
     def of_nodes(self, nodes: Ints) -> "HeldOut":
+        """Return the test rows that are left if only these nodes are."""
         if self.owners is None or self.rows is None:
             return self
         kept = np.flatnonzero(np.isin(self.owners, nodes))
         return self._replace(rows=type(self.rows)(self.rows.features[kept], self.rows.targets[kept]), owners=None)
 
     def finish(self, totals: Floats) -> float:
+        """Return the score, given the `totals` summed over the processes."""
         mean = float(totals[0] / totals[1]) if totals[1] else math.nan
         return math.sqrt(mean) if self.task == "regression" else mean

@@ -55,7 +55,7 @@ def _in_this_process(job: Job, keywords: Mapping[str, Any], make_listener: Calla
 
 @contextmanager
 def raising_signals() -> Iterator[None]:
-    """Once the work has stopped in good order, a signal does what it would have done to this process."""
+    """After a signal has stopped the work in good order, raise what that signal would have raised here."""
     try:
         yield
     except Interrupted as interruption:
@@ -102,7 +102,7 @@ def _on_these_ranks(
 
 
 def _own_objects(group: Group, keywords: Mapping[str, Any], *, own_settings: bool) -> Objects:
-    """This rank's costs and methods. Ranks that ran different methods would wait for each other for ever.
+    """Return this rank's costs and methods. Different methods are refused, since their ranks would wait for ever.
 
     With `own_settings`, as in `solve`, each rank's instance may have values of its own, such as a step.
     """

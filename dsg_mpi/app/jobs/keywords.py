@@ -113,7 +113,7 @@ def _add_costs(values: dict[str, Any], costs: Any) -> None:
 
 
 def _from_main(name: Any) -> Any:
-    """Other processes cannot import what a notebook or a script defines, so it travels as an object."""
+    """Resolve a name in `__main__` to its object, since other processes cannot import a notebook or a script."""
     if isinstance(name, str) and name.startswith("__main__:"):
         return getattr(sys.modules["__main__"], name.partition(":")[2], name)
     return name

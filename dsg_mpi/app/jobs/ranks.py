@@ -1,4 +1,4 @@
-"""Be one of the ranks that a launcher has started."""
+"""Join the ranks that a launcher has started, and refuse options that do not fit them."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -49,7 +49,7 @@ def join(comm: "MPI.Intracomm | None" = None, report: Report = print_error) -> I
 
 
 def unused_launching(launching: dict[str, object]) -> list[str]:
-    """For the local engine. These are warnings, since a script may set the engine by a flag and the rest always."""
+    """Return warnings for the local engine. They are not errors, as a script may pass these with either engine."""
     return [
         f"{flag(name)} does nothing with --engine local, which starts no ranks."
         for name in launching

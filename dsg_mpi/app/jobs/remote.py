@@ -123,6 +123,6 @@ class _Server:
 
 
 def _relay(stream: TextIO) -> Callable[[bytes], object]:
-    """A notebook shows only what is written to Python's own streams."""
+    """Return a function that writes bytes to one of Python's streams, which are all that a notebook shows."""
     decode = codecs.getincrementaldecoder("utf-8")(errors="replace").decode
     return lambda data: (stream.write(decode(data)), stream.flush())

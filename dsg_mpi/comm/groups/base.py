@@ -1,4 +1,4 @@
-"""The observer's plane, for set-up and reporting. This is the group of one process."""
+"""Collective operations for set-up and reporting. No method uses them. `Group` itself is the group of one process."""
 
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
@@ -6,27 +6,33 @@ from typing import Any, Generic, NoReturn, TypeVar, cast
 
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.memory import available_memory, require_room
 
 T = TypeVar("T")
 
 
 def add(a: Any, b: Any) -> Any:
-    """Merge two tuples term by term. A term that one node lacks is lacking in the sum."""
+    """Add two tuples entry by entry. An entry that is None in either is None in the sum."""
     return tuple(None if p is None or q is None else p + q for p, q in zip(a, b, strict=True))
 
 
 class Group:
-    """Every process must make the same calls. If `work` fails on any, the error is raised on all."""
+    """The processes of a job. Every one of them must make the same calls.
+
+    The operations take a function, `work`, in place of a value. If it raises on any process, the error is raised on
+    all, so bad input on one rank gives one message and an orderly exit.
+    """
 
     rank = 0
     size = 1
     host = "localhost"
     library: str | None = None  # the name and version of the MPI library, if one is used
-    operations = 0  # this process's calls on the plane, and the bytes that it put into them
+    operations = 0  # the MPI calls that this process has made for the group, and below, the bytes that it put into them
     bytes = 0
 
     @property
     def keeps_history(self) -> bool:
+        """Whether this process keeps the history of a run."""
         return self.rank == 0
 
     def allreduce(self, work: Callable[[], T], merge: Callable[[T, T], T]) -> T:
@@ -44,6 +50,7 @@ class Group:
         raise error
 
     def on_root(self, work: Callable[[], T]) -> T | None:
+        """Run `work` on rank 0, and return its result there and None elsewhere."""
         return self.each(work if self.rank == 0 else lambda: None)
 
     def broadcast(self, work: Callable[[], T]) -> T:
@@ -51,7 +58,7 @@ class Group:
         return work()
 
     def scatter(self, work: Callable[[], Iterable[T]]) -> list[T]:
-        """Rank 0 makes one item for each node. Return those of this process's nodes."""
+        """Rank 0 makes one item per node. Return those of this process's nodes."""
         return list(work())
 
     def gather(self, rows: Any) -> Any:
@@ -63,22 +70,23 @@ class Group:
         return lambda: None
 
     def start_maximum(self, values: Floats) -> Callable[[], None]:
-        """The same for their largest entries, which only rank 0 gets."""
+        """Begin to find their largest entries, which only rank 0 is sure to get. The function returned waits."""
         return lambda: None
 
     def abandon(self) -> None:
         """Give up on the messages that are in flight, because a member may have died."""
 
     def synchronize(self) -> None:
-        """Leave together, so that all clocks start at once."""
+        """Wait for all processes, so that their clocks start at once."""
 
     def renumber(self, node: int) -> None:
-        """Renumber the processes, so that rank and node stay one and the same."""
+        """Renumber the processes, so that each one's rank is the number of its node."""
 
     def guard(self, neighbours: dict[int, str], timeout: float) -> None:
         """From now on, give up on any of these ranks that stays silent for `timeout` seconds."""
 
     def without_timeout(self) -> AbstractContextManager[None]:
+        """Return a context for work that may take any time, such as writing files."""
         return nullcontext()
 
 
@@ -86,7 +94,7 @@ R = TypeVar("R")
 
 
 class OnRoot(Generic[R]):
-    """Every process makes the same calls, and rank 0 alone runs the functions that they are given."""
+    """A handle on an object that only rank 0 has. Every process makes the same calls, and rank 0 runs them."""
 
     def __init__(self, group: Group, make: Callable[[], R]) -> None:
         self._group = group
@@ -102,8 +110,15 @@ class OnRoot(Generic[R]):
         return self._group.broadcast(lambda: question(cast(R, self.here)))
 
     def dismiss(self) -> None:
-        """Nothing more will be asked."""
+        """Say that nothing more will be asked."""
 
-    def scatter(self, items: Callable[[R], Iterable[T]]) -> list[T]:
-        """Make one item for each node, and return those of this process's nodes."""
-        return self._group.scatter(lambda: items(cast(R, self.here)))
+
+def require_memory(group: Group, needed: float, what: str) -> None:
+    """Refuse, before allocating it, memory that the processes of some host need between them and that host lacks."""
+
+    def merge(a: dict[str, float], b: dict[str, float]) -> dict[str, float]:
+        return a | {host: a.get(host, 0) + size for host, size in b.items()}
+
+    by_host = group.allreduce(lambda: {group.host: needed}, merge)
+    if max(by_host.values()) > 2**26:
+        group.each(lambda: require_room(by_host[group.host], available_memory(), f"{what} on {group.host}"))

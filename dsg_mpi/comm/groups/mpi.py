@@ -1,4 +1,4 @@
-"""The observer's plane over MPI."""
+"""The group of MPI ranks."""
 
 import pickle
 import struct
@@ -16,16 +16,16 @@ from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import DsgError, RunError, describe
 
 T = TypeVar("T")
-PIECE = 2**30  # MPI counts are 32-bit
+PIECE = 2**30  # the most bytes per message, since MPI counts have 32 bits
 LARGE = 2**20  # bytes
 BRIEF = 0.002  # seconds to spin in set-up, where ranks mostly wait for one that is working
 
 
 class MpiGroup(Group):
-    """Set-up values go up and down one fixed binomial tree. So their sums never depend on the hosts,
-    and rank 0 needs log₂ n connections, not n.
+    """Values go up and down one fixed binomial tree, so sums never depend on the hosts, and rank 0 has few connections.
 
-    `algorithm` is the other plane: a communicator for messages between neighbours, and nothing else.
+    There are two communicators. `observer` carries the group's own messages, and `algorithm` carries a method's
+    messages between neighbours and nothing else.
     """
 
     def __init__(self, comm: MPI.Intracomm) -> None:
@@ -65,7 +65,7 @@ class MpiGroup(Group):
         self.algorithm.Free()
 
     def _send(self, value: Any, rank: int) -> None:
-        """Large arrays go beside the pickle, from where they lie, and are never copied into it."""
+        """Send a pickle. Large arrays in it are sent from their own memory, so that they are never copied."""
         apart: list[memoryview] = []
 
         def keep_inside(buffer: pickle.PickleBuffer) -> bool:
@@ -94,22 +94,25 @@ class MpiGroup(Group):
         return buffers
 
     def _attempt(self, work: Callable[[], T]) -> T | DsgError:
+        """Return the result of `work`, or the error that it raised, to be passed along in its place."""
         try:
             return work()
         except (Exception, SystemExit) as error:
             if isinstance(error, DsgError) and (error.shared or error.exit_status == 2):
                 return error
             if isinstance(error, SilenceError | MPI.Exception):
-                raise  # Some rank will never take part in agreeing on this one.
+                raise  # This error cannot be shared, because some rank no longer answers.
             return RunError(self.describe_failure(error))
 
     def describe_failure(self, error: BaseException) -> str:
+        """Return a message that says which rank failed, and how."""
         if isinstance(error, MPI.Exception) and error.error_class in (MPI.ERR_PROC_FAILED, MPI.ERR_PROC_FAILED_PENDING):
             return "a rank has died. --survive carries a run through that, but not its set-up. Start it again."
         node = f" (node {self.rank})" if self.rank != self.launched_rank else ""
         return f"rank {self.launched_rank}{node} on {self.host}: {describe(error)}"
 
     def _down(self, value: Any) -> Any:
+        """Pass rank 0's value down the tree, and return it. If it is an error, raise it."""
         if self.rank:
             value = self._receive(self._parent)
         for child in reversed(self._children):
@@ -138,7 +141,7 @@ class MpiGroup(Group):
         return self._down(self._attempt(work) if self.rank == 0 else None)
 
     def _route(self) -> Iterator[int]:
-        """For each rank below this one in the tree, in order, the child that leads to it."""
+        """Yield, for each rank below this one in the tree and in rank order, the child that leads to it."""
         for child in self._children:
             yield from repeat(child, min(child - self.rank, self.size - child))
 

@@ -11,11 +11,11 @@ from dsg_mpi.comm.groups.mpi import MpiGroup
 from dsg_mpi.comm.watchdog import Watchdog
 from dsg_mpi.core.arrays import Floats
 
-ABANDONED: list["TaggedComm"] = []  # MPI may still read and write their buffers
+ABANDONED: list["TaggedComm"] = []  # These are kept alive because MPI may still use their buffers.
 
 
 class TaggedComm:
-    """One tag of a communicator, with its members numbered from 0. It has only what nodes and groups call."""
+    """One tag of a communicator, used as a smaller communicator. It has only the calls that nodes and groups make."""
 
     def __init__(self, comm: MPI.Intracomm, members: Sequence[int], tag: int) -> None:
         self._comm, self._members, self._tag = comm, members, tag
@@ -54,7 +54,7 @@ class TaggedComm:
         watch.wait([request for request, _ in requests])
 
     def abandon(self) -> None:
-        """Where a peer may be dead, nothing can be waited for. The tag must not be used again."""
+        """Cancel what can be cancelled without waiting, since a peer may be dead. Do not use the tag again."""
         ABANDONED.append(self)
         for request, _, receives in self._open:
             with suppress(MPI.Exception):
@@ -92,5 +92,5 @@ class Subgroup(MpiGroup):
         self.each(lambda: None)
 
     def abandon(self) -> None:
-        for plane in self.comms:
-            plane.abandon()
+        for comm in self.comms:
+            comm.abandon()

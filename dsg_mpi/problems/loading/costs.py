@@ -7,8 +7,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from dsg_mpi.comm.groups.base import Group
-from dsg_mpi.comm.groups.memory import require_memory
+from dsg_mpi.comm.groups.base import Group, require_memory
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.experiment import DISPATCH, Experiment

@@ -10,7 +10,7 @@ from dsg_mpi.methods.configuring import PLAIN, settings_of
 
 
 def code_digest(thing: Any) -> int:
-    """Of its code and its plain settings. Global variables, and the functions that it calls, are left out."""
+    """Return a checksum of its code and plain settings. Global variables and the functions it calls are left out."""
     return zlib.crc32(repr([*_code(thing)]).encode())
 
 

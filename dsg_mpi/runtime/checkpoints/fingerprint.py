@@ -60,13 +60,14 @@ def object_prints(experiment: Experiment, instance: Instance, optimum: Optimum, 
 
 
 def _digest(path: Path) -> str:
-    import hashlib  # It loads OpenSSL, which a rank with no file can do without.
+    import hashlib  # This loads OpenSSL, which a rank with no file can do without.
 
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def differences(stored: dict[str, Any], present: dict[str, Any]) -> list[str]:
+    """Name, for the user, each thing in which two fingerprints differ."""
     changes = [
         f"the option {flag(name)}" for name, value in stored["options"].items() if present["options"][name] != value
     ]
@@ -82,7 +83,7 @@ def differences(stored: dict[str, Any], present: dict[str, Any]) -> list[str]:
         same_costs = abs(stored["probe"][1] - present["participants"]) <= stored["probe"][0] + 0.5
     if not same_costs:
         has_data_file = any(not name.endswith(".py") for name, _ in stored["files"])
-        changes.append("the data or the cost" + ", or how this release reads it," * has_data_file)
+        changes.append("the data or the cost" + (", or how this release reads it," if has_data_file else ""))
     if stored.get("model") != present.get("model"):
         changes.append("the model or its data")
     if not _same_regularizers(stored.get("terms"), present.get("terms")):

@@ -47,7 +47,7 @@ class Checkpoints(Monitor):
         self._group, self._identity = instance.group, identity
         self._enabled, self._every = instance.options.checkpoint, instance.options.checkpoint_every
         self._name = f"{shard_stem(instance, node)}{suffix}.npz"
-        self._goal = [instance.options.tol, instance.options.target_error, *[last_change] * (last_change >= 0)]
+        self._goal = [instance.options.tol, instance.options.target_error, *([last_change] if last_change >= 0 else [])]
         self._found: Any = None
         self._doubtful: set[int] = set()  # the iterations that an earlier attempt left incomplete
         self._limit = instance.options.iterations

@@ -16,7 +16,7 @@ from dsg_mpi.runtime.solver.solver import Monitor, Solver
 
 LONG_BATCH, SHORT_BATCH = 1024, 256  # iterations; the long one is used if its iterates fit the buffer
 BUFFER = 2**19  # entries. If a batch of iterates has more, only the latest iterate is kept.
-PIECE = 2**15
+PIECE = 2**15  # entries of x that fit the cache
 
 
 class Batch(NamedTuple):
@@ -56,7 +56,7 @@ class Observer(Monitor):
         self._counts: list[bytes] = []
         self._rows: list[int] = []  # the rows of data read so far
         self._summed = 5 if self._has_rows else 4  # the columns of a digest that are summed over the processes
-        self._measured: list[Floats] = []  # iterates whose errors have gone out, in blocks
+        self._measured: list[Floats] = []  # blocks of iterates whose errors the feed has been given
         self._xs: Floats = np.empty((0, self._here, node.dimension))  # the iterates last digested
         self._digested: list[Floats] = []
         self._pending: Batch | None = None
@@ -137,6 +137,7 @@ class Observer(Monitor):
         return self.errors.crossing, self._crossing_round
 
     def _measure(self) -> None:
+        """Give the error feed the distances of the buffered iterates from the optimum."""
         if not self._iterates:
             return
         xs = np.frombuffer(b"".join(self._iterates)) if self._capacity > 1 else self._iterates[0]
@@ -170,6 +171,7 @@ class Observer(Monitor):
             buffer.clear()
 
     def _send(self) -> None:
+        """Begin to reduce the digested rows over the processes, after finishing the reduction before."""
         self._digest()
         self._receive()
         if not self._digested:
@@ -187,6 +189,7 @@ class Observer(Monitor):
         self._batch_first, self._unsent_distances = self._next, np.empty(0)
 
     def _receive(self) -> None:
+        """Wait for the pending reduction, and add its rows to the history."""
         batch, self._pending = self._pending, None
         if batch is None:
             return
@@ -239,7 +242,7 @@ class Observer(Monitor):
 
 
 def _total_distance(xs: Floats, centre: Floats) -> Floats:
-    """Σ_i ‖x_i − centre‖ for each iteration. A long x goes in pieces that stay in the cache."""
+    """Return Σ_i ‖x_i − centre‖ for each iteration. A long x is taken in pieces that fit the cache."""
     squares: Any = None
     for at in range(0, xs.shape[-1], PIECE):
         apart = xs[..., at : at + PIECE] - centre[..., at : at + PIECE]

@@ -53,7 +53,10 @@ class EpochCheckpoints:
 
     def _checkpoints(self, instance: Instance, node: int, key: SegmentKey, *, flooded: bool) -> Checkpoints:
         place = Place(
-            node, key.begun, f".{key}" * flooded, self._processes.schedule.last_before(instance.options.iterations)
+            node,
+            key.begun,
+            f".{key}" if flooded else "",
+            self._processes.schedule.last_before(instance.options.iterations),
         )
         return Checkpoints(self._out, self._label, instance, self._identity, place)
 

@@ -37,7 +37,7 @@ class Part(NamedTuple):
 
     @property
     def rounds(self) -> int:
-        return (self.diameter_bound + 1) * (len(self.members) > 1)
+        return self.diameter_bound + 1 if len(self.members) > 1 else 0
 
     @property
     def bytes_per_link(self) -> int:

@@ -192,7 +192,7 @@ class RecoveringRun:
         """Start a segment after so many rounds of the run. With `note`, resume it from its checkpoint."""
         (key, part, flooded), processes = start, self._processes
         group = self._unstarted = processes.subgroup(part.members.tolist(), processes.tag(self._log.moment, SEGMENT))
-        since = key.begun, rounds + part.rounds * flooded
+        since = key.begun, rounds + (part.rounds if flooded else 0)
         instance = instance_of(part, self._whole, processes, group, self._x, since)
         is_whole = len(part.members) == self._whole.view.size
         segment = Segment(start, instance, self._whole, self._optimum if is_whole else None, processes)

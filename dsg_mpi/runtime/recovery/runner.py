@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dsg_mpi.comm.groups.memory import require_memory
+from dsg_mpi.comm.groups.base import require_memory
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.membership import Membership
 from dsg_mpi.launch.signals import StopRequest

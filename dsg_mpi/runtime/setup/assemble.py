@@ -4,8 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
-from dsg_mpi.comm.groups.base import Group
-from dsg_mpi.comm.groups.memory import require_memory
+from dsg_mpi.comm.groups.base import Group, require_memory
 from dsg_mpi.comm.network.networks import ENGINES, Network, Share
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError, describe

@@ -10,11 +10,12 @@ from dsg_mpi.launch.threads import asked_threads
 
 
 class Hosts(NamedTuple):
-    names: list[str]  # of each rank's
+    names: list[str]  # of each rank's host
     cores: set[tuple[str, int]]  # that any rank may use, by host and number
 
     def threads(self, host: str, note: Callable[[str], None]) -> int:
-        """PBS asks every rank to use all the cores of its host, and users' shells hold such settings too."""
+        """Return how many threads a rank on this host has room for, and note it if more were asked for."""
+        # PBS asks every rank to use all the cores of its host, and users' shells hold such settings too.
         ranks, cores = self.names.count(host), sum(name == host for name, _ in self.cores)
         room = max(1, min(cores // ranks, len(usable_cores())))
         name, asked = max(asked_threads().items(), key=operator.itemgetter(1))

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from dsg_mpi.comm.groups.memory import require_memory
+from dsg_mpi.comm.groups.base import require_memory
 from dsg_mpi.comm.network.networks import Network
 from dsg_mpi.core.errors import InputError, UnusedSetting
 from dsg_mpi.core.node import Condition

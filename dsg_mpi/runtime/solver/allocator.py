@@ -1,4 +1,4 @@
-"""Make large temporaries cheap."""
+"""Tune the C library's allocator, so that large temporary arrays cost less."""
 
 import ctypes
 import platform
