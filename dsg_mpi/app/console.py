@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.launch.environment import terminal_width
 from dsg_mpi.results.model import Result
 from dsg_mpi.runtime.listener import Listener, Progress

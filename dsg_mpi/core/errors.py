@@ -8,14 +8,46 @@ PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class DsgError(Exception):
-    """Root of dsg-mpi's own errors. The message is written for the user."""
+    """The base class of the errors that dsg-mpi raises on purpose. The message is written for the user.
+
+    Attributes
+    ----------
+    exit_status : int
+        The status with which the command ends after such an error.
+    shared : bool
+        Whether every rank is raising this error, so that the job can end without an abort.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> try:
+    ...     dsg_mpi.run(nodes=0, engine="local")
+    ... except dsg_mpi.DsgError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
     exit_status = 1
-    shared = False  # whether every rank is raising it, so that the job can end in good order
+    shared = False
 
 
 class InputError(DsgError):
-    """Bad input, found before any iteration. The message names the cause and the cure."""
+    """Bad input, found before the first iteration. The message names the cause and the cure.
+
+    Attributes
+    ----------
+    exit_status : int
+        2, the status with which the command ends after such an error.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> try:
+    ...     dsg_mpi.run(problem="ridge", engine="local")
+    ... except dsg_mpi.InputError as error:
+    ...     print(error)
+    --problem ridge needs data. Pass --data FILE.
+    """
 
     exit_status = 2
 
@@ -29,7 +61,30 @@ class UnusedSetting(InputError):
 
 
 class RunError(DsgError):
-    """A fault during a run, such as a silent neighbour or a full disk."""
+    """A fault during a run, such as a silent neighbour, a full disk or an exception in your own cost.
+
+    A method that diverges is not a fault. Its `Result.status` says so.
+
+    Attributes
+    ----------
+    exit_status : int
+        1, the status with which the command ends after such an error.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> class Faulty(dsg_mpi.Method):
+    ...     name = "faulty"
+    ...     def init(self, node, x):
+    ...         return dsg_mpi.State(x=x, sigma=1.0)
+    ...     def step(self, node, state):
+    ...         raise ValueError("a bug")
+    >>> try:
+    ...     dsg_mpi.run(nodes=4, graph="ring", method=Faulty(), engine="local", progress="off")
+    ... except dsg_mpi.RunError as error:
+    ...     print("ValueError: a bug" in str(error))
+    True
+    """
 
 
 def require_format(path: object, found: object, known: object) -> None:
@@ -39,7 +94,7 @@ def require_format(path: object, found: object, known: object) -> None:
 
 
 def describe(error: BaseException) -> str:
-    """One line for any exception, pointing into the user's own code where it came through that."""
+    """Return a one-line description of any exception, with the line of the user's code that it came through."""
     import sysconfig
     import traceback
 

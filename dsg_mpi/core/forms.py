@@ -1,4 +1,4 @@
-"""The forms in which a cost's curvature can be held, and the arithmetic of each."""
+"""The forms in which a cost's curvature matrix can be held (full, in blocks or diagonal), and their arithmetic."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -11,16 +11,16 @@ from dsg_mpi.core.arrays import Bools, Floats
 FORMS = ("full", "features", "diagonal")
 # Past these sizes, inverting a matrix takes longer than the iterations that it saves.
 WIDEST = 2000
-WIDEST_OVER_CLASSES = 1000  # where the matrix on the features is there to fall back on
+WIDEST_OVER_CLASSES = 1000  # The limit is lower with several classes, where one shared block can serve instead.
 
-SINGULAR = 1e-13  # a pivot that is rounding error, beside its diagonal entry
+SINGULAR = 1e-13  # A pivot below this share of its diagonal entry counts as rounding error.
 RIDGE = 1e-7  # the share of its own diagonal that is added to a singular matrix
-UNSEEN = 1e-24  # the curvature given to a coordinate that has none, beside the largest
+LEAST_CURVATURE = 1e-24  # A coordinate without curvature is given this share of the largest.
 
 
 @dataclass(frozen=True)
 class Form(ABC):
-    """Symmetric positive semidefinite matrices on x, each held as one row of an array."""
+    """A way to hold symmetric positive semidefinite matrices that act on x. Each matrix is one row of an array."""
 
     name: str
     width: int
@@ -28,7 +28,7 @@ class Form(ABC):
     @property
     @abstractmethod
     def entries(self) -> int:
-        """The length of a row."""
+        """The length of the row that holds one matrix."""
 
     @abstractmethod
     def times(self, matrices: Floats, vectors: Floats) -> Floats:
@@ -36,25 +36,28 @@ class Form(ABC):
 
     @abstractmethod
     def regular_inverse(self, matrix: Floats, least_pivot: float = SINGULAR) -> Floats | None:
-        """The inverse of one matrix, or None if it is singular."""
+        """Return the inverse of one matrix, or None if it is singular."""
 
     @abstractmethod
     def inverse(self, matrix: Floats) -> Floats:
-        """The inverse of one matrix, which is first made regular in a way that ignores the coordinates' units."""
+        """Return the inverse of one matrix. A singular one first gets a ridge in proportion to its own diagonal."""
 
     def diagonal(self, matrix: Floats) -> Floats:
-        """A view of one matrix's diagonal."""
+        """Return a view of one matrix's diagonal."""
         return matrix[:: 1 if self.entries == self.width else self.width + 1]
 
     def pack(self, matrices: Floats) -> Floats:
-        """Leave out the entries that repeat others."""
+        """Return the matrices without the entries that symmetry repeats, to shorten a message."""
         return matrices
 
     def unpack(self, packed: Floats) -> Floats:
+        """Return the matrices that `pack` was given."""
         return packed
 
 
 class Diagonal(Form):
+    """Only the diagonal of the matrix."""
+
     @property
     def entries(self) -> int:
         return self.width
@@ -70,7 +73,7 @@ class Diagonal(Form):
 
 
 class Square(Form):
-    """One matrix for every block of `width` coordinates: for all of x, or for each class's coefficients."""
+    """One square matrix that acts on every block of `width` coordinates: all of x, or each class's coefficients."""
 
     @property
     def entries(self) -> int:
@@ -116,7 +119,7 @@ class Square(Form):
 
 @dataclass(frozen=True)
 class PerClass(Form):
-    """A matrix of its own for each class's coefficients. It is too dear to send along links, but suits a sum."""
+    """A separate matrix for each class's coefficients. It is too large to send in each round, but not to sum once."""
 
     classes: int
 
@@ -142,11 +145,12 @@ class PerClass(Form):
 
 
 def positive(diagonal: Floats) -> Floats:
-    return np.where(diagonal > 0, diagonal, UNSEEN * max(float(diagonal.max()), 1e-100))
+    """Return a diagonal in which a tiny positive number replaces each entry that is not positive."""
+    return np.where(diagonal > 0, diagonal, LEAST_CURVATURE * max(float(diagonal.max()), 1e-100))
 
 
 def form_named(name: str, dimension: int, outputs: int) -> Form:
-    """With one output, the matrix on the features is the full one."""
+    """Return the form with this name. With one output, the form "features" is the same as "full"."""
     if name == "diagonal":
         return Diagonal(name, dimension)
     if name == "classes":
@@ -155,7 +159,7 @@ def form_named(name: str, dimension: int, outputs: int) -> Form:
 
 
 def affordable_forms(dimension: int, outputs: int) -> list[Form]:
-    """The forms that are worth their time, the most exact first."""
+    """Return the forms that are small enough to invert, the most exact first."""
     full, features, diagonal = (form_named(name, dimension, outputs) for name in FORMS)
     forms = [full] if outputs > 1 and dimension <= WIDEST_OVER_CLASSES else []
     return [*forms, features, diagonal] if features.width <= WIDEST else [diagonal]

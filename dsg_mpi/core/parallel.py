@@ -1,4 +1,4 @@
-"""Share out work on large arrays among this process's cores. NumPy and SciPy let other threads run meanwhile."""
+"""Divide work on large arrays among this process's cores. NumPy and SciPy release the interpreter lock for it."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -6,16 +6,20 @@ from contextvars import copy_context
 from typing import TypeVar
 
 T = TypeVar("T")
-MOST_THREADS = 4  # they take turns at the Python between the array operations
+MOST_THREADS = 4  # More would only queue for the interpreter lock between array operations.
 
 
 def slices(count: int, length: int) -> list[slice]:
+    """Return slices of the given length that cover `count` items."""
     length = max(length, 1)
     return [slice(first, first + length) for first in range(0, count, length)]
 
 
 def for_each(work: Callable[[T], object], pieces: Sequence[T]) -> None:
-    """Pieces must write to places of their own, so that the result is the same for any number of threads."""
+    """Call `work` on each piece, in several threads.
+
+    Each piece must write to its own part of the output, so that the result is the same for any number of threads.
+    """
     waiting = iter(pieces)
 
     def work_through() -> None:
@@ -25,12 +29,14 @@ def for_each(work: Callable[[T], object], pieces: Sequence[T]) -> None:
         finally:
             list(waiting)  # After an error or Ctrl-C, leave the other threads nothing to take.
 
-    if len(pieces) < 2 or (helpers := min(len(pieces), len(usable_cores()), MOST_THREADS) - 1) < 1:
+    helpers = min(len(pieces), len(usable_cores()), MOST_THREADS) - 1 if len(pieces) > 1 else 0
+    if helpers < 1:
         return work_through()
     from concurrent.futures import ThreadPoolExecutor
 
     with ThreadPoolExecutor(helpers) as pool:
-        others = [pool.submit(copy_context().run, work_through) for _ in range(helpers)]  # with NumPy's error state
+        # The copied context carries NumPy's error state into each thread.
+        others = [pool.submit(copy_context().run, work_through) for _ in range(helpers)]
         work_through()
         for other in others:
             other.result()

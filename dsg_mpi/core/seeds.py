@@ -9,7 +9,7 @@ from dsg_mpi.core.arrays import Floats
 
 
 class Stream(IntEnum):
-    """Stored runs are resumed by drawing these again, so the numbers never change."""
+    """The uses of random numbers. A resumed run draws its streams again, so these values must never change."""
 
     GRAPH = 1
     COST = 2
@@ -26,13 +26,14 @@ class Stream(IntEnum):
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> "np.random.Generator":
+    """Return NumPy's generator for one stream, and within it for one index, such as a node."""
     return np.random.default_rng([seed, stream, index])
 
 
 def uniforms(seed: int, stream: Stream, indices: range, count: int) -> Floats:
-    """A row of numbers in [0, 1) for each index: those of `random.Random.random`, made from its words in bulk.
+    """Return a row of `count` numbers in [0, 1) for each index, equal to those of `random.Random.random`.
 
-    Python keeps that sequence the same in every release, and numpy.random, which costs a rank 6 MB, stays unloaded.
+    Python keeps that sequence the same in every release. It also avoids numpy.random, which takes 6 MB per rank.
     """
     drawn = b"".join([random.Random(f"{seed} {stream.value} {index}").randbytes(8 * count) for index in indices])
     words = np.frombuffer(drawn, "<u4").reshape(len(indices), count, 2)

@@ -13,6 +13,7 @@ from dsg_mpi.core.options.references import Objects, is_object, look_up
 
 
 def load_object(name: str, objects: Objects) -> Any:
+    """Return the function, class or Python object that an option names."""
     if is_object(name):
         return look_up(name, objects)
     source, _, attribute = name.rpartition(":")
@@ -26,6 +27,7 @@ def load_object(name: str, objects: Objects) -> Any:
 
 
 def source_file(name: str) -> Path | None:
+    """Return the file that holds the named code, or None if it has none."""
     file = None if is_object(name) else getattr(_load_module(name.rpartition(":")[0]), "__file__", None)
     return Path(file) if file else None
 
@@ -40,9 +42,9 @@ def _load_module(source: str) -> ModuleType:
 
 @functools.cache
 def _import(source: str, code: bytes | None) -> ModuleType:
-    """By the file's contents too, since a notebook lives on while its user edits the file."""
+    """Import a module, or run a file's code as one. The cache is keyed by the code too, which the user may edit."""
     is_file = code is not None
-    # As for a script, its own folder is importable; last, so that it cannot shadow a library.
+    # The file can import from its own folder, as a script can. The folder comes last, so it cannot shadow a library.
     sys.path.append(os.path.dirname(source) if is_file else os.getcwd())
     try:
         if code is None:

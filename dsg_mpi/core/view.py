@@ -7,11 +7,11 @@ from dsg_mpi.core.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Links:
-    """One-way links, sorted by their own end and then by their far end."""
+    """One-way links, sorted by the node in this process (`own`) and then by the node at the other end (`far`)."""
 
     own: Ints
     far: Ints
-    weights: Floats  # (graphs in the sequence, links): the receiver's w, or 0 if that graph lacks the link
+    weights: Floats  # shape (graphs in the sequence, links): the receiver's weight, or 0 where the link is absent
 
     def __len__(self) -> int:
         return len(self.own)
@@ -19,12 +19,15 @@ class Links:
 
 @dataclass(frozen=True)
 class View:
-    """An MPI rank sees one node: its neighbours and its row of W. The local engine sees them all."""
+    """The part of the network that one process sees.
+
+    An MPI rank sees one node, with its neighbours and its row of W. The local engine sees all nodes.
+    """
 
     nodes: range
     incoming: Links
     outgoing: Links  # the same pairs as `incoming`, unless the graph is directed
-    size: int
+    size: int  # nodes in the whole network
     diameter_bound: int
     directed: bool
-    negative_weights: bool = False  # on some link of the whole network
+    negative_weights: bool = False  # whether any link of the whole network has one

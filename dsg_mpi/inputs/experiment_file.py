@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from dsg_mpi.core.errors import InputError, require_format
-from dsg_mpi.core.options.experiment import Experiment, method_list, overridden
+from dsg_mpi.core.options.experiment import Experiment, overridden
 from dsg_mpi.core.options.fields import several, text
 from dsg_mpi.core.options.references import is_code, is_object, split_settings, with_settings
+from dsg_mpi.core.options.run import method_list
 
 FORMAT = 1
 

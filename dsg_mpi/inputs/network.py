@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.core.options.experiment import DEFAULT_NODES, DISPATCH, Experiment, NetworkOptions
+from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.core.options.fields import flag
+from dsg_mpi.core.options.network import DEFAULT_NODES, NetworkOptions
+from dsg_mpi.core.options.problem import DISPATCH
 from dsg_mpi.graphs.build import Topology, build_topology, graphs_by_name, is_family, union_of
 from dsg_mpi.graphs.components import describe_parts, largest_part
 from dsg_mpi.graphs.families import FAMILIES

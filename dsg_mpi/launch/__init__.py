@@ -1,1 +1,1 @@
-"""Starting ranks, and fitting in with the launcher and the machine. Standard library only."""
+"""Start ranks, adapt to the launcher and the machine, and diagnose both."""

@@ -1,4 +1,4 @@
-"""The processes from which this one descends, as Linux's /proc shows them. Elsewhere there are none."""
+"""This process's ancestors and descendants, as Linux's /proc shows them. On other systems none are found."""
 
 import os
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ class Process(NamedTuple):
         return self.name.startswith((*MPI_LAUNCHERS, SLURM_LAUNCHER))
 
     def read(self, what: str) -> bytes:
-        """One of its files in /proc; empty if it has ended, or is another user's."""
+        """Return one of the process's files in /proc, or nothing if it has ended or belongs to another user."""
         with suppress(OSError):
             return Path(f"/proc/{self.pid}/{what}").read_bytes()
         return b""
@@ -32,7 +32,7 @@ class Process(NamedTuple):
 
 
 def lineage() -> Iterator[Process]:
-    """This process, its parent, and so on."""
+    """Yield this process, its parent, and so on."""
     pid = os.getpid()
     with suppress(OSError):
         while pid > 1:
@@ -42,7 +42,7 @@ def lineage() -> Iterator[Process]:
 
 
 def below_launcher() -> tuple[list[Process], Process | None]:
-    """The lineage as far as the nearest launcher, and that launcher."""
+    """Return this process and its ancestors below the nearest launcher, and that launcher if there is one."""
     below: list[Process] = []
     for process in lineage():
         if below and process.is_launcher:
@@ -52,7 +52,7 @@ def below_launcher() -> tuple[list[Process], Process | None]:
 
 
 def launcher_processes() -> Iterator[tuple[int, Path]]:
-    """The ancestors that are part of an MPI's own launcher, nearest first, each with its program."""
+    """Yield the id and the program of each ancestor that is part of an MPI's own launcher, nearest first."""
     for process in lineage():
         if process.name.startswith(MPI_LAUNCHERS):
             with suppress(OSError):
@@ -60,7 +60,7 @@ def launcher_processes() -> Iterator[tuple[int, Path]]:
 
 
 def descendants(parent: int) -> dict[int, str]:
-    """The id and the time of birth of each process below `parent`."""
+    """Return the start time of each process below `parent`, by its id."""
     found: dict[int, str] = {}
     for child in map(int, Process(parent, "").read(f"task/{parent}/children").split()):
         if born := birth(child):
@@ -69,6 +69,6 @@ def descendants(parent: int) -> dict[int, str]:
 
 
 def birth(pid: int) -> str | None:
-    """It tells a process from a later one with the same id. None once the process has ended."""
+    """Return a process's start time, which tells it from a later one with the same id, or None if it has ended."""
     fields = Process(pid, "").read("stat").rpartition(b")")[2].split()
     return fields[19].decode() if fields and fields[0] != b"Z" else None

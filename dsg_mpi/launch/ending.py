@@ -20,15 +20,24 @@ FINALIZE = 3  # seconds for MPI to end, when ranks are lost
 CUT_OFF = f"its host {os.uname().nodename} is cut off from most of the ranks, which go on without it"
 GIVING_UP = "dsg-mpi: the silent ranks are not waited for. The job ends with status "
 
-_losses = {"any": False, "linger": False, "speaks": False}
+
+class _Losses:
+    """What this process knows about ranks that were lost under --survive."""
+
+    any = False
+    some_linger = False  # whether some are silent but may still be running
+    reports = False  # whether this rank is the one that tells the user
 
 
-def abort_job(rank: int, speak: Callable[[], object], status: int = 1) -> NoReturn:
-    """End every rank. If many fail at once, the lowest speaks, and its abort silences the rest."""
+def abort_job(rank: int, report: Callable[[], object], status: int = 1) -> NoReturn:
+    """Print a message with `report`, and end every rank.
+
+    Higher ranks wait longer. If many fail at once, the lowest one therefore aborts the job before the others print.
+    """
     from mpi4py import MPI
 
     time.sleep(0.7 * math.log2(1 + rank))
-    speak()
+    report()
     _flush()
     time.sleep(0.05)  # A launcher drops output that is still on its way.
     # On a cut-off host, Abort waits for ever for the launcher's answer.
@@ -38,13 +47,16 @@ def abort_job(rank: int, speak: Callable[[], object], status: int = 1) -> NoRetu
 
 
 def abort_on_uncaught_errors(rank: int) -> None:
-    """Python would finalize MPI after the traceback, and so wait for ranks that are waiting for this one."""
+    """Make an uncaught exception end the whole job.
+
+    Otherwise Python would finalize MPI after the traceback, and wait there for ranks that are waiting for this one.
+    """
     earlier = sys.excepthook
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
         from mpi4py import MPI
 
-        def speak() -> None:
+        def report() -> None:
             if isinstance(error, DsgError) and not os.environ.get("DSG_MPI_TRACEBACK"):
                 print(f"dsg-mpi: error: {kind.__name__}: {error}", file=sys.stderr)
             else:
@@ -55,26 +67,30 @@ def abort_on_uncaught_errors(rank: int) -> None:
             return earlier(kind, error, trace)
         _flush()
         time.sleep(GRACE)
-        abort_job(rank, speak, 128 + signal.SIGINT if isinstance(error, KeyboardInterrupt) else 1)
+        abort_job(rank, report, 128 + signal.SIGINT if isinstance(error, KeyboardInterrupt) else 1)
 
     if getattr(earlier, "__module__", "") != __name__:
         sys.excepthook = hook
-        atexit.register(_limit_finalize)  # Registered so early, it runs after a script's own handlers.
+        atexit.register(_limit_finalize)  # Handlers run in reverse order, so this follows a script's own.
 
 
-def note_lost_ranks(*, some_linger: bool = False, speaks: bool = False) -> None:
-    """Ranks that went silent on other hosts linger. The launcher waits for them, until the rank that speaks ends it."""
-    _losses.update(any=True, linger=some_linger, speaks=speaks)
+def note_lost_ranks(*, some_linger: bool = False, reports: bool = False) -> None:
+    """Record that the job has lost ranks, which changes how this process must exit.
+
+    A rank that went silent on another host may still be running. The launcher then waits for it, until the one rank
+    that `reports` ends the job.
+    """
+    _Losses.any, _Losses.some_linger, _Losses.reports = True, some_linger, reports
 
 
 def ranks_are_lost() -> bool:
-    return _losses["any"]
+    return _Losses.any
 
 
 def exit_despite_threads(status: int) -> None:
-    """Call as the command ends. Python waits for every thread that a user's code has left running."""
+    """Make sure that the command exits, although Python waits for threads that a user's code has left running."""
     if ranks_are_lost():
-        _leave_the_rest(status)
+        _exit_after_losses(status)
     if all(thread.daemon or thread is threading.main_thread() for thread in threading.enumerate()):
         return
     _flush()
@@ -85,14 +101,15 @@ def exit_despite_threads(status: int) -> None:
     timer.start()
 
 
-def _leave_the_rest(status: int) -> NoReturn:
+def _exit_after_losses(status: int) -> NoReturn:
+    """Exit without waiting for the ranks that were lost."""
     from mpi4py import MPI
 
     _flush()
-    if _losses["linger"]:
-        if _losses["speaks"]:
+    if _Losses.some_linger:
+        if _Losses.reports:
             print(f"{GIVING_UP}{status}.", file=sys.stderr, flush=True)
-            if EXPECTED_RANKS not in os.environ:  # Otherwise we launched the job ourselves, and have read that.
+            if EXPECTED_RANKS not in os.environ:  # Otherwise our supervisor reads that line, and ends the job.
                 time.sleep(GRACE)
                 abort_job(0, lambda: None, status)
     elif status == 0:
@@ -102,7 +119,7 @@ def _leave_the_rest(status: int) -> NoReturn:
 
 
 def _limit_finalize() -> None:
-    """After a loss, MPI_Finalize now and then hangs. Under ULFM, a rank that a signal ends fails no job."""
+    """Set an alarm, since MPI_Finalize sometimes hangs after a loss. Under ULFM the alarm does not fail the job."""
     if ranks_are_lost():
         signal.signal(signal.SIGALRM, signal.SIG_DFL)
         signal.alarm(FINALIZE)

@@ -25,7 +25,7 @@ MPICH_FAMILY = ("MPICH", "Intel MPI", "MVAPICH", "MVAPICH2")
 
 
 def library_for(launch: Launch) -> str | None:
-    """The site's library for this launcher, or None to leave it to mpi4py, which prefers the wheel."""
+    """Return the site's library for this launcher, or None to leave the choice to mpi4py, which prefers the wheel."""
     program = next((program for _, program in launcher_processes()), None)
     folders = [Path(folder) for folder in os.environ.get("LD_LIBRARY_PATH", "").split(os.pathsep) if folder]
     if program:
@@ -38,14 +38,32 @@ def library_for(launch: Launch) -> str | None:
             return str(path)
     if launch.protocol == "open-mpi":
         return OPEN_MPI[sys.platform == "darwin"]
-    # The wheel does not speak PMIx, so the system's Open MPI is the one hope.
+    # The wheel does not support PMIx, so try the system's Open MPI first.
     return os.pathsep.join([OPEN_MPI[0], MPICH[0]]) if launch.protocol == "pmix" else None
 
 
 def world() -> "MPI.Intracomm":
-    """Return MPI.COMM_WORLD, on the launcher's own library. Call it before importing mpi4py.MPI.
+    """Start MPI with the library that belongs to the launcher, and return MPI.COMM_WORLD.
 
-    From then on, an exception that nobody catches ends all ranks, which would otherwise wait for ever.
+    Call this before importing mpi4py.MPI, which would otherwise choose a library by itself. From then on, an uncaught
+    exception on one rank ends all ranks, so that none waits for ever.
+
+    Returns
+    -------
+    mpi4py.MPI.Intracomm
+        All ranks of the job. Without a launcher, this process is the only one.
+
+    Raises
+    ------
+    InputError
+        If no MPI library can be loaded, or if the library does not match the launcher.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> comm = dsg_mpi.world()
+    >>> comm.rank, comm.size
+    (0, 1)
     """
     launch = detect_launch()
     if "mpi4py.MPI" not in sys.modules:
@@ -59,7 +77,7 @@ def world() -> "MPI.Intracomm":
         if launch and (cause := _mismatch(launch, *MPI.get_vendor())):
             raise InputError(f"the launcher and the MPI library do not match: {cause}")
         if MPI.get_vendor()[0] == "MPICH":
-            _fit_shared_memory(launch.on_host if launch else 1, speaks=not (launch and launch.rank))
+            _fit_shared_memory(launch.on_host if launch else 1, reports=not (launch and launch.rank))
         with guarded_start(launch.rank if launch else 0):
             MPI.Init_thread(MPI.THREAD_FUNNELED)
     require_one_world(MPI.COMM_WORLD.size)
@@ -68,15 +86,16 @@ def world() -> "MPI.Intracomm":
     return MPI.COMM_WORLD
 
 
-def _fit_shared_memory(ranks: int, *, speaks: bool) -> None:
-    """It goes by the folder's whole size, since the free room shrinks while the ranks start."""
+def _fit_shared_memory(ranks: int, *, reports: bool) -> None:
+    """Shrink MPICH's buffers to fit /dev/shm. Its total size is used, since the free room falls as ranks start."""
     settings = fitting_settings(ranks, total_bytes())
-    if speaks and (shortage := likely_shortage(ranks, settings)):
+    if reports and (shortage := likely_shortage(ranks, settings)):
         print(f"dsg-mpi: if MPI now crashes: {shortage}", file=sys.stderr, flush=True)
     set_variables(settings)
 
 
 def _load_library(library: str | None) -> None:
+    """Import mpi4py.MPI with this library, without starting MPI."""
     import mpi4py
 
     mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
@@ -98,7 +117,7 @@ def _load_library(library: str | None) -> None:
 
 
 def _without_network_drivers(library: str | None) -> dict[str, str]:
-    """On one host, the wheel's MPICH has no use for InfiniBand's drivers, which take 1.6 MB of each rank."""
+    """Return settings that skip InfiniBand's drivers, which take 1.6 MB per rank, for the wheel on one host."""
     one_host = os.environ.get("MPI_LOCALNRANKS", "unknown") == os.environ.get("PMI_SIZE")
     is_wheel = library is not None and (Path(library).parent / "mpich/ucx").is_dir()
     tuned = any(name.startswith("UCX_") for name in os.environ)
@@ -106,7 +125,7 @@ def _without_network_drivers(library: str | None) -> dict[str, str]:
 
 
 def loaded_library(stem: str = "libmpi") -> Path | None:
-    """The file of the library with such a name that this process has loaded. Linux only."""
+    """Return the file of the loaded library whose name begins with `stem`. This works on Linux only."""
     with suppress(OSError):
         for line in Path("/proc/self/maps").read_text().splitlines():
             if (path := Path(line.split(maxsplit=5)[-1])).name.startswith(stem):
@@ -115,11 +134,12 @@ def loaded_library(stem: str = "libmpi") -> Path | None:
 
 
 def _mismatch(launch: Launch, vendor: str, version: tuple[int, int, int]) -> str | None:
-    """The cause and the cure, for pairs that are known to fail. `require_one_world` catches the rest."""
-    is_open_mpi, cure = (
-        vendor == "Open MPI",
-        f"Use the library's own mpiexec, or set {CHOICE} to the launcher's libmpi.",
-    )
+    """Return the cause and the cure if this launcher and library are known to fail together, or else None.
+
+    `require_one_world` catches the other mismatches, once MPI has started.
+    """
+    is_open_mpi = vendor == "Open MPI"
+    cure = f"Use the library's own mpiexec, or set {CHOICE} to the launcher's libmpi."
     if launch.protocol == "open-mpi":
         return None if is_open_mpi or vendor not in MPICH_FAMILY else f"only the launcher is Open MPI's. {cure}"
     if any(launcher_processes()):
@@ -134,7 +154,7 @@ def _mismatch(launch: Launch, vendor: str, version: tuple[int, int, int]) -> str
 
 
 def _speaks_slurm_pmi(version: tuple[int, int, int]) -> bool:
-    """Open MPI dropped Slurm's older protocols in version 5. Before, each was a plug-in."""
+    """Return whether this Open MPI supports Slurm's older protocols, which were plug-ins until version 5."""
     library = loaded_library()
     patterns = ("openmpi/mca_pmix_*", "openmpi/lib/*/mca_pmix_*")
     plug_ins = {path.stem for pattern in patterns for path in library.parent.glob(pattern)} if library else set()
@@ -142,6 +162,7 @@ def _speaks_slurm_pmi(version: tuple[int, int, int]) -> bool:
 
 
 def require_one_world(size: int) -> None:
+    """Refuse to go on if MPI's world, of this size, does not hold all the processes that the launcher started."""
     launch = detect_launch()
     if launch is None:
         return
@@ -151,6 +172,7 @@ def require_one_world(size: int) -> None:
 
 
 def separate_worlds(launcher_did: str, size: int) -> InputError:
+    """Return the error for ranks that have not found each other."""
     return InputError(
         f"the launcher {launcher_did}, but MPI sees a world of {size}: the launcher and the MPI library do not "
         "match. Under Slurm use `srun --mpi=pmi2`, and on a Cray load cray-mpich-abi; otherwise use the library's own "

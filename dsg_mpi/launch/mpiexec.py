@@ -29,19 +29,21 @@ from dsg_mpi.launch.supervisor import AbruptEnd, Watcher, supervise
 from dsg_mpi.launch.threads import THREAD_VARIABLES, thread_environment
 from dsg_mpi.launch.ulfm_start import DEFAULT_SECONDS, START_TIMEOUT, start_seconds
 
-# Without their dashes: the options with which launchers are told of other hosts.
+# These options, here without their dashes, tell a launcher to use other hosts.
 HOST_OPTIONS = {"f", "H", "host", "hosts", "hostlist", "hostfile", "machinefile"}
 
 
 @dataclass(frozen=True)
 class Launcher:
+    """A program that starts ranks, such as mpiexec or srun."""
+
     program: str
     is_open_mpi: bool
     has_ulfm: bool = False
 
 
 def find_launcher(program: str | None = None) -> Launcher:
-    """The one named; else the wheel's, unless the user has chosen a library; else the first on PATH."""
+    """Return the named launcher. The default is the wheel's, or the first on PATH if the user chose a library."""
     beside_python = [sysconfig.get_path("scripts"), sysconfig.get_path("scripts", f"{os.name}_user")]
     on_path = [folder for folder in os.get_exec_path() if folder not in beside_python]
     folders = on_path + beside_python if os.environ.get(CHOICE) else beside_python + on_path
@@ -66,7 +68,7 @@ def find_launcher(program: str | None = None) -> Launcher:
 
 
 def rank_command(arguments: Sequence[str], module: str = "dsg_mpi") -> list[str]:
-    """`dsg-mpi`, or another module of ours, with these arguments, as a launcher can be given it."""
+    """Return the command with which a launcher runs `dsg-mpi`, or another of our modules, with these arguments."""
     words: list[str] = []
     for word in arguments:
         # To mpiexec, a lone colon begins another program.
@@ -90,7 +92,7 @@ def launch(
     survive: bool = False,
     timeout: float = DEFAULT_SECONDS,
 ) -> int:
-    """Run `command` on so many ranks, and return its exit status."""
+    """Run `command` on this many ranks, and return its exit status."""
     chosen, watcher = find_launcher(launcher), watcher or Watcher()
     if survive and not chosen.has_ulfm:
         raise ulfm.lacking(chosen.program)
@@ -98,7 +100,7 @@ def launch(
     environment = {name: value for name, value in os.environ.items() if name not in inherited}
     environment |= thread_environment() | {EXPECTED_RANKS: str(ranks)}
     if survive:
-        # By its own probes the launcher would find a cut-off host after eight minutes, and end the job.
+        # The launcher's keep-alive probes would notice a cut-off host after eight minutes, and end the job.
         environment.setdefault("PRTE_MCA_oob_tcp_keepalive_time", "0")
         environment.setdefault(START_TIMEOUT, str(start_seconds(timeout or math.inf, ranks)))
     sign_off = ulfm.SignOff() if survive and watcher.stderr is None else None
@@ -121,13 +123,10 @@ def launch(
     elif watcher.stderr is None and (width := terminal_width()):
         environment[TERMINAL_WIDTH] = str(width)
     if chosen.is_open_mpi:
-        options = [
-            *_open_mpi_options(environment, given),
-            *ulfm.OPTIONS * (survive and "with-ft" not in given),
-            *options,
-        ]
+        fault_tolerance = ulfm.OPTIONS if survive and "with-ft" not in given else ()
+        options = [*_open_mpi_options(environment, given), *fault_tolerance, *options]
         if not other_hosts and watcher.stderr is None:
-            # No banner after our own message. Across hosts, the banner may be all that tells what failed.
+            # Our own error message needs no banner after it. Across hosts, the banner may be the only clue.
             environment.setdefault("OMPI_MCA_orte_execute_quiet", "1")
     with tempfile.NamedTemporaryFile("w", suffix=".hosts") as hosts:
         if hostfile:
@@ -146,6 +145,7 @@ def launch(
 
 
 def _translated(hostfile: Path, launcher: Launcher) -> str:
+    """Return the text of a hostfile in this launcher's syntax."""
     from dsg_mpi.inputs.files.hostfile import read_hostfile
 
     if Path(launcher.program).name == "srun":
@@ -155,7 +155,7 @@ def _translated(hostfile: Path, launcher: Launcher) -> str:
 
 
 def _open_mpi_options(environment: dict[str, str], given: set[str]) -> list[str]:
-    """Make it behave as Hydra does, except where the user's own options say otherwise."""
+    """Return the options that make Open MPI's launcher behave like MPICH's, except where the user gave others."""
     if not shutil.which("ssh"):
         # It insists on finding a remote shell, even for one host.
         for name in ("OMPI_MCA_plm_rsh_agent", "PRTE_MCA_plm_ssh_agent"):

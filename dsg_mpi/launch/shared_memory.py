@@ -8,7 +8,7 @@ from dsg_mpi.core.errors import InputError
 MB = 2**20
 FOLDER = "/dev/shm"
 TRANSPORTS, CELLS = "UCX_TLS", "MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_NUM_CELLS"
-# What one rank takes, measured on MPICH 5.0: UCX's posix transport, and each cell of MPICH's own queue.
+# These sizes per rank were measured on MPICH 5.0, for UCX's posix transport and for each cell of MPICH's own queue.
 UCX_BYTES, CELL_BYTES, USUAL_CELLS, FEWEST_CELLS = 4.3 * MB, 17_000, 64, 4
 USUAL_BYTES = UCX_BYTES + USUAL_CELLS * CELL_BYTES
 CURE = "Enlarge it, as with `docker run --shm-size=1g`, or use fewer ranks or --engine local."
@@ -31,7 +31,10 @@ def _room(blocks: str) -> int | None:
 
 
 def fitting_settings(ranks: int, room: int | None) -> dict[str, str]:
-    """The variables with which so many ranks fit on this host, where all need the same. The user's own values stand."""
+    """Return the variables with which this many ranks fit into `room` bytes. Values that the user set are kept.
+
+    All ranks on a host must get the same values.
+    """
     if room is None or 2 * ranks * USUAL_BYTES <= room:
         return {}
     # UCX then shares memory through System V, which no folder limits.
@@ -48,14 +51,16 @@ def fitting_settings(ranks: int, room: int | None) -> dict[str, str]:
 
 
 def _needed(ranks: int, settings: Mapping[str, str]) -> float:
+    """Return the bytes of /dev/shm that this many ranks take with these settings."""
     transports, cells = settings.get(TRANSPORTS, "all"), settings.get(CELLS, "")
     named = bool({"posix", "mm", "sm", "shm", "all"} & set(transports.removeprefix("^").split(",")))
     through_folder = named != transports.startswith("^")
-    return ranks * (UCX_BYTES * through_folder + (int(cells) if cells.isdecimal() else USUAL_CELLS) * CELL_BYTES)
+    queue_bytes = (int(cells) if cells.isdecimal() else USUAL_CELLS) * CELL_BYTES
+    return ranks * ((UCX_BYTES if through_folder else 0) + queue_bytes)
 
 
 def likely_shortage(ranks: int, settings: Mapping[str, str]) -> str | None:
-    """A sentence for a job that may not fit into what is free now."""
+    """Return a warning if the job may not fit into what is free now, or else None."""
     free = free_bytes()
     if free is None or _needed(ranks, {**os.environ, **settings}) <= free:
         return None

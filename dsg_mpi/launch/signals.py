@@ -14,9 +14,11 @@ Handler = Callable[[int, FrameType | None], object]
 
 
 class StopRequest:
-    """`is_command` says that the process is ours. In a user's own, a second Ctrl-C raises and does not kill.
+    """Remembers the first signal that asked the run to stop.
 
-    A run that `saves` nothing holds back only Ctrl-C, so that all ranks can raise on one round.
+    `is_command` says that the process is dsg-mpi's own command, which a second Ctrl-C ends at once. In a user's
+    script it raises KeyboardInterrupt. A run that `saves` nothing catches only Ctrl-C, so that all ranks can raise
+    in the same round.
     """
 
     def __init__(self, *, is_command: bool = True, saves: bool = True) -> None:
@@ -24,10 +26,10 @@ class StopRequest:
         self._numbers = STOP_SIGNALS if saves else (signal.SIGINT,)
 
     def listen(self) -> Self:
-        """For the rest of the process's life."""
+        """Catch the stop signals for the rest of the process's life."""
         for number in STOP_SIGNALS:
             signal.signal(number, self._note)
-        # Hydra gives a killed rank's signal as the job's status, and 1 and 3 have meanings of ours.
+        # Hydra would report these signals as the statuses 1 and 3, which mean something else here.
         for number in (signal.SIGHUP, signal.SIGQUIT):
             if signal.getsignal(number) == signal.SIG_DFL:
                 signal.signal(number, _leave)
@@ -35,7 +37,7 @@ class StopRequest:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """In a user's process, only for a while, and only to signals that have no handler of the user's."""
+        """Catch the stop signals within a block, except those for which the user has set a handler."""
         if self._is_command:
             self.listen()
         usual = (signal.SIG_DFL, signal.default_int_handler)
@@ -43,7 +45,7 @@ class StopRequest:
             yield
 
     def _note(self, number: int, frame: FrameType | None) -> None:
-        if number == self.signal == signal.SIGINT:  # A second Ctrl-C means now.
+        if number == self.signal == signal.SIGINT:  # A second Ctrl-C stops at once, without saving.
             if self._is_command:
                 _leave(number, frame)
             raise KeyboardInterrupt
@@ -56,7 +58,7 @@ def _leave(number: int, frame: FrameType | None) -> None:
 
 @contextmanager
 def handling(numbers: Iterable[int], handler: Handler) -> Iterator[None]:
-    """Only the main thread gets signals, so in any other this does nothing."""
+    """Set a signal handler within a block. Only the main thread gets signals, so in others this does nothing."""
     in_main = threading.current_thread() is threading.main_thread()
     earlier = {number: signal.signal(number, handler) for number in numbers if in_main}
     try:
@@ -67,6 +69,6 @@ def handling(numbers: Iterable[int], handler: Handler) -> Iterator[None]:
 
 
 def ignore_stop_signals() -> None:
-    """Call when all is saved. A launcher that sees one rank end may signal the rest, and report that instead."""
+    """Ignore signals once all is saved. When one rank ends, a launcher may signal the rest and report that."""
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)

@@ -1,4 +1,4 @@
-"""Watch over a running launcher: pass signals and output on, and see that nothing outlives it."""
+"""Supervise a running launcher: pass signals and output on, and make sure that none of its processes outlives it."""
 
 import ctypes
 import math
@@ -22,7 +22,8 @@ from dsg_mpi.launch.signals import STOP_SIGNALS, handling
 PR_SET_PDEATHSIG = 1
 OWN_STATUSES = (0, 1, 2, 3)
 SIGNAL_STATUSES = tuple(128 + number for number in STOP_SIGNALS)
-# A time-out; a run that has survived silent ranks, with its status; or this very host cut off from such a run.
+# After any of these messages the launcher may hang: a time-out, the end of a run that has survived silent ranks (with
+# its status), or this host being cut off from such a run.
 GIVEN_UP = re.compile(rf"dsg-mpi: error: .*time-out: |{re.escape(GIVING_UP)}(\d+)\.|{re.escape(CUT_OFF)}".encode())
 GRACE = 3.0  # seconds for a launcher to end its job after a time-out
 
@@ -30,18 +31,18 @@ Sink = Callable[[bytes], object]
 
 
 class AbruptEnd(RunError):
-    """The launcher ended with a status that is none of ours."""
+    """The launcher ended with a status that dsg-mpi never gives."""
 
 
 @dataclass(frozen=True)
 class Watcher:
-    """What becomes of a job's output and of our signals. By default, the job shares our own output."""
+    """Where a job's output goes, and which signals are passed on to it. By default, it shares our own output."""
 
     stdout: Sink | None = None
     stderr: Sink | None = None
-    # Each is called when its descriptor can be read, and may add and remove others.
+    # Each reader is called when its file descriptor has data. It may add and remove readers.
     readers: dict[int, Callable[[], object]] = field(default_factory=dict)
-    signals: tuple[int, ...] = STOP_SIGNALS  # that ask the ranks to save and stop
+    signals: tuple[int, ...] = STOP_SIGNALS  # These ask the ranks to save and stop.
     has_failed: Callable[[], bool] = lambda: False  # whether a rank has reported an error to the caller
 
 
@@ -53,7 +54,7 @@ def supervise(command: list[str], environment: Mapping[str, str], watcher: Watch
     def forward(number: int, frame: object) -> None:
         if number == signal.SIGINT and number in received:
             raise KeyboardInterrupt
-        process.send_signal(signal.SIGUSR1)  # the one signal after which every launcher lets its ranks finish
+        process.send_signal(signal.SIGUSR1)  # Only after this signal does every launcher let its ranks finish.
         received.append(number)
 
     with _start(command, environment, stdout=bool(watcher.stdout), stderr=bool(stderr)) as process:
@@ -83,7 +84,7 @@ def _start(
 ) -> "subprocess.Popen[bytes]":
     libc = ctypes.CDLL(None) if sys.platform == "linux" else None
     try:
-        # In a session of its own, so that Ctrl-C reaches it only through us; and it dies with us.
+        # The launcher gets its own session, so that Ctrl-C reaches it only through us. It is killed if we die.
         return subprocess.Popen(
             command,
             env=environment,
@@ -109,10 +110,10 @@ def _relay(
     watcher: Watcher,
     family: dict[int, str],
 ) -> int | None:
-    """Pass on all that the job says until it ends. Return its status, if a rank has given up on a silent one.
+    """Pass on the job's output until it ends. Return a status if a rank has given up on the job, or else None.
 
-    After that, Open MPI's launcher waits for a cut-off host to confirm the abort, and Hydra leaves
-    its ssh to that host behind. So the launcher's `family` is noted while it can still be found.
+    After a rank gives up, Open MPI's launcher waits for a cut-off host to confirm the abort, and Hydra leaves its ssh
+    to that host running. So the launcher's descendants are recorded in `family` while they can still be found.
     """
     readers = watcher.readers
     sinks = {pipe.fileno(): sink for pipe, sink in pipes.items() if pipe and sink}
@@ -144,10 +145,11 @@ def _relay(
 
 
 def _end(process: "subprocess.Popen[bytes]", family: dict[int, str]) -> None:
+    """Kill the launcher and its descendants."""
     family |= descendants(process.pid)
     process.kill()
     deadline = time.monotonic() + GRACE
-    # A stranger may have been given the same id since.
+    # Start times are compared, because an unrelated process may have been given the same id since.
     while (alive := [pid for pid, born in family.items() if birth(pid) == born]) and time.monotonic() < deadline:
         for pid in alive:
             with suppress(OSError):

@@ -13,7 +13,7 @@ _loaded_with: dict[str, int] | None = None  # the counts that NumPy found when i
 
 
 def asked_threads() -> dict[str, int]:
-    """For each variable, its own count, or else OMP_NUM_THREADS's, or else 1. Each library reads only its own."""
+    """Return each variable's count of threads, which defaults to that of OMP_NUM_THREADS, and then to 1."""
 
     def count(name: str) -> int:
         first = os.environ.get(name, "").partition(",")[0].strip()
@@ -23,11 +23,12 @@ def asked_threads() -> dict[str, int]:
 
 
 def thread_environment() -> dict[str, str]:
+    """Return all the thread variables, since each library reads only its own."""
     return {name: str(count) for name, count in asked_threads().items()}
 
 
 def limit_threads() -> None:
-    """Set every variable. Before NumPy loads, that is all it takes."""
+    """Set all the thread variables. They take effect only if NumPy has not been loaded yet."""
     global _loaded_with
     os.environ.update(thread_environment())
     if "numpy" not in sys.modules:
@@ -36,7 +37,7 @@ def limit_threads() -> None:
 
 @contextmanager
 def at_most(threads: int) -> Iterator[None]:
-    """Give each library the threads asked for, up to this many, and then put everything back."""
+    """Within a block, give each library the threads that were asked for, but no more than this many."""
     counts = {name: min(count, threads) for name, count in asked_threads().items()}
     if counts == _loaded_with:
         yield
@@ -64,7 +65,7 @@ def at_most(threads: int) -> Iterator[None]:
 
 
 def set_variables(values: Mapping[str, str | None]) -> None:
-    """None removes one."""
+    """Set environment variables, and remove those whose value is None."""
     for name, value in values.items():
         if value is None:
             os.environ.pop(name, None)

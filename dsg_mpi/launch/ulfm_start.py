@@ -12,7 +12,7 @@ from dsg_mpi.launch.threads import set_variables
 START_TIMEOUT = "DSG_MPI_START_TIMEOUT"
 DEFAULT_SECONDS = 300.0
 PML, BTL = "OMPI_MCA_pml", "OMPI_MCA_btl"
-# MPI_Init holds the interpreter's lock, so no thread could keep the time. Closing its input ends this process.
+# MPI_Init holds the interpreter lock, so the time limit needs a process and not a thread. Closing its input ends it.
 WATCHDOG = """
 import os, select, signal, sys
 for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
@@ -24,23 +24,24 @@ if not select.select([0], [], [], float(sys.argv[1]))[0]:
 
 
 def is_switched_on() -> bool:
+    """Return whether the launcher has switched ULFM on for this job."""
     return os.environ.get("OMPI_MCA_mpi_ft_enable", "").lower() in ("1", "true")  # noqa: SIM112
 
 
 def start_seconds(timeout: float, ranks: int) -> float:
-    """A short --timeout suits iterations, but many ranks on few cores take longer than that to start."""
+    """Return the time limit for MPI_Init. Many ranks on few cores need longer to start than a short --timeout."""
     return max(timeout, 10.0 + ranks)
 
 
 @contextmanager
 def guarded_start(rank: int) -> Iterator[None]:
-    """Wrap MPI_Init, which waits for ever for a rank that has died."""
+    """Put a time limit on the block that calls MPI_Init, which under ULFM waits for ever for a dead rank."""
     if not is_switched_on():
         yield
         return
-    import subprocess  # Other ranks do without it.
+    import subprocess  # Only jobs under ULFM pay for this import.
 
-    _use_ob1(speaks=rank == 0)
+    _use_ob1(reports=rank == 0)
     try:
         seconds = float(os.environ.get(START_TIMEOUT, DEFAULT_SECONDS))
     except ValueError:
@@ -58,22 +59,22 @@ def guarded_start(rank: int) -> Iterator[None]:
 
 
 def _excludes_ob1() -> bool:
-    """Open MPI reads the variable as a list of names to choose from, or after a ^, to leave out."""
+    """Return whether OMPI_MCA_pml rules out ob1. It lists the layers to choose from, or after a ^, to leave out."""
     chosen = os.environ.get(PML, "")
     return bool(chosen) and chosen.startswith("^") == ("ob1" in chosen.lstrip("^").split(","))
 
 
-def _use_ob1(*, speaks: bool) -> None:
-    """Of Open MPI's messaging layers only ob1 supports ULFM, and a site's module may export another."""
+def _use_ob1(*, reports: bool) -> None:
+    """Select ob1, the only messaging layer of Open MPI that supports ULFM. A site's module may export another."""
     if _excludes_ob1():
-        if speaks:
+        if reports:
             print(f"dsg-mpi: ULFM does not work with {PML}={os.environ[PML]}, so ob1 is used.", file=sys.stderr)
         set_variables({BTL: None})  # Such a module often switches off the transports that ob1 needs.
     set_variables({PML: "ob1"})
 
 
 def require_ob1() -> None:
-    """For a script that has started MPI itself, when it is too late to choose."""
+    """Refuse another layer than ob1 in a script that has started MPI itself, when it is too late to choose."""
     if is_switched_on() and _excludes_ob1():
         raise InputError(
             f"ULFM does not work with {PML}={os.environ[PML]}. Give mpiexec `--mca pml ob1`, "

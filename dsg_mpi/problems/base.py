@@ -13,7 +13,7 @@ from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.node import Condition
 from dsg_mpi.core.notices import Notices
-from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.core.outline import Outline
 from dsg_mpi.core.view import View
 from dsg_mpi.methods.base import Method

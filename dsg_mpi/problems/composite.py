@@ -10,8 +10,8 @@ from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.node import Condition
 from dsg_mpi.core.notices import Notices
-from dsg_mpi.core.options.experiment import RunOptions
 from dsg_mpi.core.options.method_names import METHODS
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.methods import able_methods
 from dsg_mpi.methods.base import untolerated
 from dsg_mpi.problems.assessment import NEGLIGIBLE, EndPoint

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.core.options.experiment import ProblemOptions
+from dsg_mpi.core.options.problem import ProblemOptions
 from dsg_mpi.inputs.data.shard import Shard
 from dsg_mpi.inputs.data.split import split
 from dsg_mpi.problems.costs.base import Cost

@@ -11,7 +11,7 @@ from dsg_mpi.comm.groups.base import Group, add, require_memory
 from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.notices import Notices
-from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.core.view import View
 from dsg_mpi.methods import able_methods
 from dsg_mpi.methods.base import Method

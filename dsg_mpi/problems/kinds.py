@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.notices import Notices
-from dsg_mpi.core.options.experiment import Experiment, RunOptions
+from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.core.options.references import Objects
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.core.view import View
 from dsg_mpi.problems.base import Problem
 from dsg_mpi.problems.costs.base import LocalCost, regularizers_of

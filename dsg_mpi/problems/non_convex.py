@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from dsg_mpi.core.node import UNRELIABLE, Condition
-from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.problems.composite import CompositeProblem
 from dsg_mpi.problems.optimum import Optimum
 from dsg_mpi.problems.smooth import SmoothProblem

@@ -10,7 +10,7 @@ from dsg_mpi.comm.groups.base import add
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.node import UNRELIABLE, Condition
 from dsg_mpi.core.notices import Notices
-from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.problems.assessment import Assessment, EndPoint, finite_or_none
 from dsg_mpi.problems.base import Measurer, Problem
 from dsg_mpi.problems.costs.base import summed_gradient, summed_objective

@@ -9,8 +9,8 @@ import numpy as np
 
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.core.options.experiment import PROBLEMS, ProblemOptions
 from dsg_mpi.core.options.fields import require_known_keys
+from dsg_mpi.core.options.problem import PROBLEMS, ProblemOptions
 from dsg_mpi.core.options.references import is_code, is_object
 from dsg_mpi.core.options.types import ReadingOptions
 from dsg_mpi.core.usercode import load_object

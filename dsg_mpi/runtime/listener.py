@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from dsg_mpi.core.errors import warn_user
 from dsg_mpi.core.notices import Notices
-from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.options.run import RunOptions
 
 if TYPE_CHECKING:
     from dsg_mpi.results.model import Result

@@ -12,7 +12,7 @@ from launching import DSG, assert_refused, dsg, finish, started, wait_until
 
 from dsg_mpi.app.studies import claims, paper
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.graphs.families import generate
 from dsg_mpi.problems.costs.quadratic import paper_cost
 from dsg_mpi.results.sweeps.best import Goal, best_of, best_table

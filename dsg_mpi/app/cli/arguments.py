@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.core.options.experiment import REGULARIZER_OPTIONS, SECTIONS
+from dsg_mpi.core.options.experiment import SECTIONS
 from dsg_mpi.core.options.fields import closest_name, flag, switch
+from dsg_mpi.core.options.problem import REGULARIZER_OPTIONS
 from dsg_mpi.core.options.types import ReadingOptions
 
 
@@ -67,7 +68,7 @@ def add_experiment_flags(
 ) -> None:
     """`common` is a group of the parser's, for the options that most runs use."""
     fields = {field.name: field for section in SECTIONS.values() for field in dataclasses.fields(section)}
-    sections = {(section.__doc__ or "").lower(): section.names() for section in SECTIONS.values()}
+    sections = {section.title: section.names() for section in SECTIONS.values()}
     topical = {name for names in TOPICS.values() for name in names}
     groups: list[tuple[Any, tuple[str, ...]]] = [(common, COMMON)] if common else []
     for title, names in sections.items():

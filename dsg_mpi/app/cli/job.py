@@ -14,7 +14,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from dsg_mpi.app.jobs.ranks import ONE_PROCESS, join, require_fit, unused_launching
 from dsg_mpi.app.jobs.site import Site, choose_site
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.core.options.experiment import DEFAULT_NODES, DISPATCH, Experiment
+from dsg_mpi.core.options.experiment import Experiment
+from dsg_mpi.core.options.network import DEFAULT_NODES
+from dsg_mpi.core.options.problem import DISPATCH
 from dsg_mpi.launch.environment import EXPECTED_RANKS, is_one_of_many_copies, terminal_width
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.runtime.job.model import Client, Interrupted, Job, exit_status

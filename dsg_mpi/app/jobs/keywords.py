@@ -11,10 +11,11 @@ from typing import Any
 
 from dsg_mpi.app.keywords import RunKeywords
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.core.options.experiment import Experiment, method_list, overridden
+from dsg_mpi.core.options.experiment import Experiment, overridden
 from dsg_mpi.core.options.fields import require_known_keys
 from dsg_mpi.core.options.impairments import Impairments
 from dsg_mpi.core.options.references import Objects, reference, split_settings, with_settings
+from dsg_mpi.core.options.run import method_list
 from dsg_mpi.core.options.types import LaunchOptions
 from dsg_mpi.inputs.experiment_file import read_experiment, stored_experiment, upgraded
 from dsg_mpi.methods.base import MethodChoice

@@ -10,8 +10,8 @@ from dsg_mpi.app.jobs.channel import Channel, Event, Failed, Finished, JobReques
 from dsg_mpi.app.jobs.guard import guarded, print_error
 from dsg_mpi.app.jobs.ranks import join
 from dsg_mpi.core.errors import DsgError, InputError
-from dsg_mpi.core.options.experiment import RunOptions
 from dsg_mpi.core.options.references import reference
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.runtime.job.model import Client, Job
 from dsg_mpi.runtime.listener import Listener, Progress

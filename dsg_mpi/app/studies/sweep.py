@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 from dsg_mpi.app.studies.engines import Bench, run_on_ranks
-from dsg_mpi.core.options.experiment import Experiment, RunOptions, step_over_lipschitz
+from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.core.options.references import Objects
+from dsg_mpi.core.options.run import RunOptions, step_over_lipschitz
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.results.model import Result
 from dsg_mpi.results.sweeps.grid import Step, Value

@@ -1,1 +1,1 @@
-"""What to run: options, their checks, and their TOML form. Standard library only."""
+"""The options of an experiment and their checks. This package uses the standard library only."""

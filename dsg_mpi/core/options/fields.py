@@ -5,11 +5,12 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from dsg_mpi.core.errors import InputError
 
-# Takes a flag's text, a TOML value or its own result. Raises ValueError with what it expected.
+# A parser takes a flag's text, a TOML value or its own earlier result, and returns the value in its normal form.
+# For a bad value it raises a ValueError whose text completes the sentence "The option must be ...".
 Parser = Callable[[Any], Any]
 
 # What other libraries call our options. Spelling alone would not lead from these to the right name.
@@ -38,14 +39,15 @@ LONGEST_LIST = 20  # names in an error message
 
 
 def option(default: Any, parse: Parser, metavar: str = "", help: str = "", *, repeats: bool = False) -> Any:
-    """An option with no help has no flag. One that `repeats` takes its flag several times."""
+    """Declare a field of an `Options` class. It has a flag only if it has help; if it `repeats`, so may the flag."""
     return dataclasses.field(
         default=default, metadata={"parse": parse, "metavar": metavar, "help": help, "repeats": repeats}
     )
 
 
 def flag(name: str) -> str:
-    # Of all that a [[node]] table can say, its flag says only how slow the node is.
+    """Return the command-line flag of an option."""
+    # The flag for [[node]] tables can only make a node slow, and is named after that.
     return "--slow-node" if name == "node" else "--" + name.replace("_", "-")
 
 
@@ -75,10 +77,12 @@ def require_known_keys(keys: Iterable[str], known: Iterable[str], where: str) ->
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Options:
-    """A group of options, checked and put in their normal form when it is built.
+    """A group of options, which are checked and put in their normal form when the group is built.
 
-    Groups inherit comparing and printing. Generating them for each would slow the start of every rank.
+    Subclasses inherit __eq__ and __repr__, because having dataclasses generate them would slow each rank's start.
     """
+
+    title: ClassVar[str] = ""  # the group's heading in a command's help
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and vars(other) == vars(self)
@@ -106,15 +110,17 @@ class Options:
 
     @classmethod
     def names(cls) -> list[str]:
+        """Return the names of the options in this group."""
         return [field.name for field in dataclasses.fields(cls)]
 
     @classmethod
     def from_mapping(cls, values: Mapping[str, Any]) -> Self:
+        """Build the group from those keys of a mapping that are its options."""
         return cls(**{name: values[name] for name in cls.names() if name in values})
 
 
 def number(low: float = 0, high: float = math.inf, *, above: bool = False, below: bool = True) -> Parser:
-    """A finite number from `low` to `high`; `above` and `below` leave out those ends."""
+    """Return a parser of numbers from `low` to `high`. `above` excludes `low` itself, and `below` excludes `high`."""
     expected = f"a number {'above' if above else 'of at least'} {low:g}"
     if high < math.inf:
         expected += f" and {'below' if below else 'at most'} {high:g}"
@@ -136,6 +142,8 @@ probability = number(0, 1)
 
 
 def integer(low: int, high: int = 2**63 - 1) -> Parser:
+    """Return a parser of whole numbers from `low` to `high`."""
+
     def parse(value: Any) -> int:
         try:
             exact = isinstance(value, numbers.Integral) or (isinstance(value, str) and value.isdecimal())
@@ -150,6 +158,7 @@ def integer(low: int, high: int = 2**63 - 1) -> Parser:
 
 
 def switch(value: Any) -> bool:
+    """Parse true or false, yes or no, on or off."""
     words = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
     if str(value).strip().lower() not in words:
         raise ValueError("true or false")
@@ -157,6 +166,7 @@ def switch(value: Any) -> bool:
 
 
 def text(value: Any) -> str:
+    """Parse text that is not blank. A path or a whole number also counts as text."""
     if isinstance(value, bool) or not isinstance(value, str | numbers.Integral | os.PathLike):
         raise ValueError("text")
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
@@ -166,6 +176,8 @@ def text(value: Any) -> str:
 
 
 def choice(*choices: str) -> Parser:
+    """Return a parser that accepts one of these words, in any letter case."""
+
     def parse(value: Any) -> str:
         if str(value).strip().lower() not in choices:
             raise ValueError(f"one of {', '.join(choices)}")
@@ -175,7 +187,7 @@ def choice(*choices: str) -> Parser:
 
 
 def several(parse: Parser) -> Parser:
-    """A list, or text with commas."""
+    """Return a parser of a list, or of text with commas, that applies `parse` to each item."""
 
     def parse_all(value: Any) -> tuple[Any, ...]:
         if isinstance(value, str):
@@ -186,7 +198,7 @@ def several(parse: Parser) -> Parser:
 
 
 def tables(kind: type[Options], name: str, from_text: Callable[[str], dict[str, Any]] | None = None) -> Parser:
-    """A list of `kind`, given as such, as TOML tables, or as the texts of a repeated flag."""
+    """Return a parser of a list of `kind`, whose items may be instances, TOML tables or a repeated flag's texts."""
 
     def parse_one(value: Any) -> Options:
         if isinstance(value, str) and from_text:

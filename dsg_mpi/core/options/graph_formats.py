@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 
 class Format(NamedTuple):
-    reader: str  # MODULE.FUNCTION in this folder, imported only for a file that needs it
+    """How to recognize and read one format of graph file."""
+
+    reader: str  # MODULE.FUNCTION among the graph readers, imported only for a file that needs it
     signature: str = ""  # a pattern that the start of the text matches, in any letter case
     suffixes: tuple[str, ...] = ()  # these count only if no signature matches
     options: tuple[str, ...] = ()  # those of radius, link_columns and separator that the reader uses
@@ -40,7 +42,7 @@ FORMATS = {
     "adjlist": Format("neighbours.read_adjlist", _NETWORKX_HEADER, (".adjlist",), ("separator",)),
 }
 
-# Formats that are only named, so that none of them passes for an edge list.
+# These formats cannot be read. They are recognized so that they are refused, and not mistaken for edge lists.
 UNREAD = {
     "a Graphviz DOT file": Format(
         "", r"(?:\s|//.*|#.*|/\*(?:.|\n)*?\*/)*+(?:strict\s+)?(?:di)?graph\b[^\n\[]*\s*\{", (".dot", ".gv")

@@ -36,6 +36,7 @@ NAME = r"\w[\w.+-]{0,63}"  # A method's name becomes a folder, a column and a ke
 
 
 def require_known(name: str) -> None:
+    """Refuse a name that is not a built-in method's."""
     if name not in METHODS:
         raise InputError(
             f"there is no method '{name}'. Choose from: {', '.join(METHODS)}; or give your own as FILE.py:CLASS."

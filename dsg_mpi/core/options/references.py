@@ -7,27 +7,28 @@ from typing import Any, TypeAlias
 from dsg_mpi.core.errors import InputError
 
 PYTHON = "<python>"
-Objects: TypeAlias = Mapping[str, Any]  # by their references
+Objects: TypeAlias = Mapping[str, Any]  # the objects passed from Python, keyed by their references
 
 _SETTING = re.compile(r"(.*)@\s*([A-Za-z_][\w-]*)\s*=([^@]*)", re.DOTALL)
 
 
 def is_code(name: str) -> bool:
-    """Whether a problem, a method or a measure is the user's own: FILE.py:NAME, MODULE:NAME or an object."""
+    """Return whether a problem, method or measure is the user's own: FILE.py:NAME, MODULE:NAME or an object."""
     return ":" in name
 
 
 def reference(name: str) -> str:
-    """What stands in an experiment for an object. Objects are never stored."""
+    """Return the text that stands for a Python object in an experiment, since objects are never stored."""
     return f"{PYTHON}:{name}"
 
 
 def is_object(name: str | None) -> bool:
+    """Return whether an option's value is a reference to a Python object."""
     return (name or "").startswith(f"{PYTHON}:")
 
 
 def look_up(name: str | None, objects: Objects) -> Any:
-    """The object that an option refers to; None if it refers to none."""
+    """Return the object that an option's value refers to, or None if the value is not a reference."""
     if name and is_object(name) and name not in objects:
         raise InputError(
             f"this experiment was given '{name.partition(':')[2]}' as a Python object, which is not stored. "
@@ -37,7 +38,7 @@ def look_up(name: str | None, objects: Objects) -> Any:
 
 
 def split_settings(method: str) -> tuple[str, dict[str, str]]:
-    """NAME@KEY=VALUE@KEY=VALUE as its name and its settings."""
+    """Split NAME@KEY=VALUE@KEY=VALUE into the method's name and its settings."""
     pairs = []
     while match := _SETTING.fullmatch(method):
         method = match[1]
@@ -48,6 +49,8 @@ def split_settings(method: str) -> tuple[str, dict[str, str]]:
 
 
 def with_settings(name: str, settings: Mapping[str, object]) -> str:
+    """Join a method's name and its settings as NAME@KEY=VALUE@KEY=VALUE."""
+
     def shown(value: object) -> str:
         return ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
 

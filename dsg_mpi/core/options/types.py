@@ -20,6 +20,8 @@ class ReadingOptions(TypedDict, total=False):
 
 
 class LaunchOptions(TypedDict, total=False):
+    """How to start the ranks, where no launcher has started them already."""
+
     hostfile: File | None
     launcher: str | None
     launcher_args: str

@@ -1,4 +1,4 @@
-"""The examination that the ranks of a job make together."""
+"""The doctor's checks that run on the ranks of a job."""
 
 import os
 import select
@@ -14,7 +14,7 @@ from dsg_mpi.core.errors import InputError
 from dsg_mpi.launch import ulfm
 from dsg_mpi.launch.ancestry import launcher_processes
 from dsg_mpi.launch.doctor.machine import examine_hosts, this_process
-from dsg_mpi.launch.doctor.report import Finding
+from dsg_mpi.launch.doctor.report import Finding, counted
 from dsg_mpi.launch.environment import EXPECTED_RANKS, Launch, in_allocation
 from dsg_mpi.launch.library import CHOICE, loaded_library, world
 from dsg_mpi.launch.shared_memory import FOLDER
@@ -31,10 +31,13 @@ NETWORK_CURE = (
 
 
 def examine_job(launch: Launch, timeout: float, show: Callable[[list[Finding]], None]) -> list[Finding]:
-    """Every rank calls it, and rank 0 gets the findings. If MPI hangs, `show` gets them, and the rank is killed."""
+    """Check the job from every rank, and return the findings on rank 0.
+
+    If MPI hangs, `show` is called with the findings so far, and the rank is killed.
+    """
     findings = [_launcher(launch)]
     hung = [*findings, no_answer(timeout), *examine_hosts([this_process()])]
-    # The other ranks wait a little longer, so that the launcher does not kill rank 0 before it has spoken.
+    # The other ranks wait a little longer, so that the launcher does not kill rank 0 before it has printed.
     with _deadline(timeout + 2 * bool(launch.rank), lambda: None if launch.rank else show(hung)):
         try:
             comm = world()
@@ -54,7 +57,7 @@ def examine_job(launch: Launch, timeout: float, show: Callable[[list[Finding]], 
         return []
     processes = [process for _, process in answers]
     hosts = len({process.host for process in processes})
-    ranks = f"{comm.size} rank{'s' * (comm.size > 1)} on {hosts} host{'s' * (hosts > 1)}"
+    ranks = f"{counted(comm.size, 'rank')} on {counted(hosts, 'host')}"
     exchange = Finding("exchange", "ok", f"{ranks}, {seconds * 1e6:,.0f} µs a round")
     if not all(intact for intact, _ in answers):
         exchange = Finding("exchange", "broken", f"{ranks}: messages arrived damaged", "Try another MPI library.")
@@ -98,7 +101,7 @@ def _survival() -> Finding:
 
 
 def _exchange(comm: "MPI.Intracomm") -> tuple[bool, float]:
-    """Pass messages round a ring, as a run does. Return whether they came intact, and a short round's seconds."""
+    """Pass messages round a ring, as a run does. Return whether they came intact, and the seconds per short round."""
     from mpi4py import MPI
 
     before, after = (comm.rank - 1) % comm.size, (comm.rank + 1) % comm.size
@@ -119,17 +122,20 @@ def _exchange(comm: "MPI.Intracomm") -> tuple[bool, float]:
 
 
 @contextmanager
-def _deadline(seconds: float, last_words: Callable[[], None]) -> Iterator[None]:
-    """No Python code runs in a process that is stuck inside MPI_Init, so a forked one keeps the time."""
-    if EXPECTED_RANKS in os.environ:  # The doctor that launched us keeps it.
+def _deadline(seconds: float, on_timeout: Callable[[], None]) -> Iterator[None]:
+    """Call `on_timeout` and kill this process if the block takes too long.
+
+    No Python code runs in a process that is stuck inside MPI_Init, so a forked process measures the time.
+    """
+    if EXPECTED_RANKS in os.environ:  # The doctor that launched this job has its own time limit.
         yield
         return
     rank, (listening, done) = os.getpid(), os.pipe()
-    if (keeper := os.fork()) == 0:
+    if (timer := os.fork()) == 0:
         try:
             os.close(done)
             if not select.select([listening], [], [], seconds)[0]:
-                last_words()
+                on_timeout()
                 time.sleep(0.2)  # A launcher drops output that is still on its way.
                 os.kill(rank, signal.SIGKILL)
         finally:
@@ -140,4 +146,4 @@ def _deadline(seconds: float, last_words: Callable[[], None]) -> Iterator[None]:
     finally:
         os.write(done, b".")
         os.close(done)
-        os.waitpid(keeper, 0)
+        os.waitpid(timer, 0)

@@ -1,4 +1,4 @@
-"""Cores, threads, shared memory and memory, on each host."""
+"""The doctor's checks of each host: cores, threads, shared memory, memory and software versions."""
 
 import platform
 import socket
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from dsg_mpi.core.memory import RANK_BYTES, available_memory
 from dsg_mpi.core.parallel import usable_cores
 from dsg_mpi.core.version import __version__
-from dsg_mpi.launch.doctor.report import Finding
+from dsg_mpi.launch.doctor.report import Finding, counted
 from dsg_mpi.launch.shared_memory import free_bytes
 from dsg_mpi.launch.threads import THREAD_VARIABLES, asked_threads
 
@@ -33,16 +33,16 @@ def this_process() -> Process:
 
 
 def examine_hosts(processes: Sequence[Process]) -> list[Finding]:
-    """One finding for each check: that of the first host that fails it, or else of the first host."""
+    """Return one finding per check: that of the first host that fails it, or else that of the first host."""
     hosts: dict[str, list[Process]] = {}
     for process in processes:
         hosts.setdefault(process.host, []).append(process)
 
     def worst(check: Callable[[list[Process]], Finding]) -> Finding:
         found = {host: check(ranks) for host, ranks in hosts.items()}
-        ailing = [host for host, finding in found.items() if finding.status != "ok"]
-        host = (ailing or list(found))[0]
-        others = f" (and {len(ailing) - 1} more)" if len(ailing) > 1 else ""
+        failing = [host for host, finding in found.items() if finding.status != "ok"]
+        host = (failing or list(found))[0]
+        others = f" (and {len(failing) - 1} more)" if len(failing) > 1 else ""
         return found[host]._replace(detail=f"{host}{others}: {found[host].detail}") if len(hosts) > 1 else found[host]
 
     return [*map(worst, (_cores, _threads, _shared_memory, _memory)), _software(processes)]
@@ -63,7 +63,7 @@ def _cores(ranks: list[Process]) -> Finding:
 def _threads(ranks: list[Process]) -> Finding:
     threads = ranks[0].threads
     if threads == 1 or threads * len(ranks) <= _core_count(ranks):
-        return Finding("threads", "ok", f"{threads} BLAS thread{'s' * (threads > 1)} a rank")
+        return Finding("threads", "ok", f"{counted(threads, 'BLAS thread')} a rank")
     detail = f"{threads} BLAS threads a rank are asked for, which is more than the cores allow"
     cure = f"A run lowers them, and says so. To ask for one, unset {', '.join(THREAD_VARIABLES)}."
     return Finding("threads", "warning", detail, cure)

@@ -1,4 +1,4 @@
-"""The examination from outside a job: find the launcher, start a few ranks, and hear what they found."""
+"""The doctor's checks from outside a job: find the launcher, start a few ranks, and collect their findings."""
 
 import shutil
 import signal
@@ -15,7 +15,7 @@ from dsg_mpi.launch.mpiexec import find_launcher, launch, rank_command
 from dsg_mpi.launch.signals import STOP_SIGNALS
 from dsg_mpi.launch.supervisor import Watcher
 
-# Words in a failed launch's output, and the cure for each. The first that fits is given.
+# Each row has words to look for in a failed launch's output, and the cure. The first row that matches is used.
 CURES = (
     (("bus error", "sigbus"), "Enlarge /dev/shm, as with `docker run --shm-size=1g`."),
     (("pmi version", "pmi_init"), "Use the library's own mpiexec, or set MPI4PY_LIBMPI to the launcher's libmpi."),
@@ -29,6 +29,7 @@ OTHERWISE = "Check --launcher-args and the hosts, and try the launcher by itself
 def examine_launch(
     ranks: int | None, timeout: float, *, launcher: str | None, launcher_args: str, hostfile: Path | None
 ) -> list[Finding]:
+    """Launch the doctor on a few ranks, and return their findings together with those about the launcher."""
     try:
         found = find_launcher(launcher)
     except InputError as error:
@@ -36,7 +37,7 @@ def examine_launch(
         return [Finding("launcher", "broken", cause, cure), *examine_hosts([this_process()])]
     with tempfile.TemporaryDirectory() as folder:
         if hostfile and not ranks:
-            hostfile, ranks = _one_rank_a_host(hostfile, Path(folder, "hosts"))
+            hostfile, ranks = _one_rank_per_host(hostfile, Path(folder, "hosts"))
         output, errors = bytearray(), bytearray()
         failure: Finding | None
         try:
@@ -62,11 +63,12 @@ def examine_launch(
             findings = [failure or _failed_launch(output, errors), *examine_hosts([this_process()])]
         elif failure and all(finding.status != "broken" for finding in findings):
             findings.append(failure)
-    described = Finding("launcher", "ok", found.program + " (Open MPI)" * found.is_open_mpi)
+    described = Finding("launcher", "ok", f"{found.program} (Open MPI)" if found.is_open_mpi else found.program)
     return [described, *findings, *(_open_mpi_notes() if found.is_open_mpi else ())]
 
 
-def _one_rank_a_host(hostfile: Path, copy: Path) -> tuple[Path, int]:
+def _one_rank_per_host(hostfile: Path, copy: Path) -> tuple[Path, int]:
+    """Write a hostfile with one slot per host, or two for a single host. Return it and its number of slots."""
     from dsg_mpi.inputs.files.hostfile import read_hostfile
 
     hosts = [name for name, _ in read_hostfile(hostfile)]
@@ -92,10 +94,10 @@ def _open_mpi_notes() -> Iterator[Finding]:
 
 @contextmanager
 def _time_limit(seconds: float) -> Iterator[None]:
-    def ring(number: int, frame: object) -> None:
+    def on_alarm(number: int, frame: object) -> None:
         raise TimeoutError
 
-    earlier = signal.signal(signal.SIGALRM, ring)
+    earlier = signal.signal(signal.SIGALRM, on_alarm)
     signal.setitimer(signal.ITIMER_REAL, seconds)
     try:
         yield

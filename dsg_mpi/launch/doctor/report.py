@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 Status = Literal["ok", "note", "warning", "broken"]
 WIDTH = 100
 
-# Each is listed at the end, unless a finding of the same name has already given a cure.
+# Each of these is listed at the end of the report, unless a finding of the same name has already given a cure.
 TRAPS = {
     "match": "N worlds of one, or 'unsupported PMI version': use `srun --mpi=pmi2`, or the library's own mpiexec, "
     "or set MPI4PY_LIBMPI to the launcher's libmpi.",
@@ -23,10 +23,17 @@ TRAPS = {
 
 
 class Finding(NamedTuple):
+    """The outcome of one check, with the cure if something is wrong."""
+
     name: str
     status: Status
     detail: str
     cure: str = ""
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a number with its noun, as in "1 rank" or "2 ranks"."""
+    return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
 
 
 def is_healthy(findings: Sequence[Finding]) -> bool:
@@ -39,7 +46,7 @@ def as_json(findings: Sequence[Finding]) -> str:
 
 
 def from_json(output: str) -> list[Finding]:
-    """The findings in a job's output, where a launcher or a login script may have written too."""
+    """Return the findings in a job's output, which may also hold text from a launcher or a login script."""
     lines = [line[line.index('{"format"') :] for line in output.splitlines() if '{"format"' in line]
     return [Finding(**check) for check in json.loads(lines[-1])["checks"]] if lines else []
 

@@ -13,7 +13,7 @@ from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.node import Condition
 from dsg_mpi.core.notices import Notices
-from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.methods import built_in
 from dsg_mpi.problems.assessment import Assessment, EndPoint, Status, finite_or_none
 from dsg_mpi.problems.base import Problem

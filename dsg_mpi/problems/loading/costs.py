@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from dsg_mpi.comm.groups.base import Group, require_memory
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.notices import Notices
-from dsg_mpi.core.options.experiment import DISPATCH, Experiment
+from dsg_mpi.core.options.experiment import Experiment
+from dsg_mpi.core.options.problem import DISPATCH
 from dsg_mpi.core.options.references import Objects, is_code
 from dsg_mpi.core.usercode import load_object, source_file
 from dsg_mpi.core.view import View

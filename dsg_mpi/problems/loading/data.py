@@ -12,7 +12,8 @@ from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.limits import MAX_DIMENSION
 from dsg_mpi.core.notices import Notices
-from dsg_mpi.core.options.experiment import Experiment, ProblemOptions
+from dsg_mpi.core.options.experiment import Experiment
+from dsg_mpi.core.options.problem import ProblemOptions
 from dsg_mpi.core.options.references import Objects, is_object, look_up
 from dsg_mpi.core.usercode import load_object, source_file
 from dsg_mpi.core.view import View

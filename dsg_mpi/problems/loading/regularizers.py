@@ -9,7 +9,7 @@ import numpy as np
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.notices import Notices
-from dsg_mpi.core.options.experiment import ProblemOptions, split_bounds
+from dsg_mpi.core.options.problem import ProblemOptions, split_bounds
 from dsg_mpi.core.view import View
 from dsg_mpi.problems.costs.base import LocalCost
 from dsg_mpi.problems.costs.user import UserCost

@@ -9,7 +9,7 @@ import numpy as np
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.notices import Notices
-from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.problems.costs.base import LocalCost
 from dsg_mpi.problems.held_out import HeldOut
 from dsg_mpi.problems.models.averaging import total_weight

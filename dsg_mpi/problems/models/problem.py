@@ -9,7 +9,7 @@ import numpy as np
 
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.notices import Notices
-from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.problems.gradients import SampledGradients
 from dsg_mpi.problems.models.nodes import common_start, settled_state, trained_fields
 from dsg_mpi.problems.non_convex import NonConvexCompositeProblem, NonConvexProblem

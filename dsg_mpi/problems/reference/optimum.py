@@ -8,7 +8,7 @@ from typing import Protocol
 
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.notices import Notices
-from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.problems.base import Problem
 from dsg_mpi.problems.costs.base import summed_objective
 from dsg_mpi.problems.optimum import Optimum, Reference

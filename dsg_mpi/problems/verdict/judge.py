@@ -11,7 +11,7 @@ import numpy as np
 
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.node import UNRELIABLE, Condition
-from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.problems.assessment import NEGLIGIBLE, ZERO, EndPoint, Status
 from dsg_mpi.problems.base import Problem
 from dsg_mpi.problems.optimum import Optimum

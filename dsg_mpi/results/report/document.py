@@ -12,8 +12,8 @@ from typing import Any, TypeAlias
 from matplotlib.figure import Figure
 
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.core.options.experiment import REGULARIZER_OPTIONS
 from dsg_mpi.core.options.fields import require_known_keys
+from dsg_mpi.core.options.problem import REGULARIZER_OPTIONS
 from dsg_mpi.core.options.references import PYTHON, is_object
 from dsg_mpi.results.atomic import write_text
 from dsg_mpi.results.report.earlier import SIGNATURE, earlier_page, remove_figures

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from dsg_mpi.core.options.experiment import PROBLEMS, REGULARIZER_OPTIONS
+from dsg_mpi.core.options.problem import PROBLEMS, REGULARIZER_OPTIONS
 from dsg_mpi.inputs.data.shard import INTERCEPT, Schema
 from dsg_mpi.results.model import Result, Results
 from dsg_mpi.results.prediction import OLDER

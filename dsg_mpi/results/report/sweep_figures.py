@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, FuncFormatter, NullLocator
 
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.core.options.experiment import step_over_lipschitz
 from dsg_mpi.core.options.fields import require_known_keys
+from dsg_mpi.core.options.run import step_over_lipschitz
 from dsg_mpi.results.report.bands import QUANTILES, median_curve
 from dsg_mpi.results.report.columns import COST_WORDS, COSTS, axis_label, history_column, is_logarithmic, require_cost
 from dsg_mpi.results.report.convergence import method_label

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from statistics import median
 from typing import Any, Literal, TypeAlias, TypeVar
 
-from dsg_mpi.core.options.experiment import ENDLESS, RunOptions
 from dsg_mpi.core.options.references import split_settings
+from dsg_mpi.core.options.run import ENDLESS, RunOptions
 from dsg_mpi.results.report.tables import Table, byte_size, figure
 from dsg_mpi.results.sweeps.grid import Value
 from dsg_mpi.results.sweeps.rows import OWN_STEP, Row, case_name

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.core.options.experiment import parse_step, step_over_lipschitz
+from dsg_mpi.core.options.run import parse_step, step_over_lipschitz
 
 Step: TypeAlias = float | str | None  # a number, a multiple of 1/L, or the method's own default
 Value: TypeAlias = float | str  # of a varied key, as tables give it

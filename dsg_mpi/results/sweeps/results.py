@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.core.options.types import File
 from dsg_mpi.results.model import XScale
 from dsg_mpi.results.report.markup import html_table

@@ -102,4 +102,4 @@ class FaultTolerantGroup(ProcessGroup):
         if self.group.rank == 0 and ulfm.WANTS_SIGN_OFF in os.environ:
             print(f"{self.group.size:,} of {self.whole.size:,}{ulfm.SIGN_OFF}", file=sys.stderr, flush=True)
         if self.gone:
-            ending.note_lost_ranks(some_linger=self.detector.has_lingering(), speaks=self.group.rank == 0)
+            ending.note_lost_ranks(some_linger=self.detector.has_lingering(), reports=self.group.rank == 0)

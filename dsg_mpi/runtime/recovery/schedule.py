@@ -8,7 +8,7 @@ import numpy as np
 
 from dsg_mpi.core.arrays import Bools
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.core.options.membership import Membership, split_moment
+from dsg_mpi.core.options.membership import Membership, split_event
 from dsg_mpi.graphs.graph import Graph
 
 
@@ -27,7 +27,7 @@ class Schedule(NamedTuple):
     def of(cls, options: Membership, graph: Graph) -> Self:
         nodes, changes = {label: node for node, label in enumerate(graph.labels)}, []
         for flag, texts in (("--crash", options.crash), ("--join", options.join)):
-            for label, iteration in map(split_moment, texts):
+            for label, iteration in map(split_event, texts):
                 if label not in nodes:
                     known = graph.name_nodes(range(graph.size))
                     raise InputError(f"{flag} names node '{label}', but the graph has only {known}.")

@@ -9,7 +9,7 @@ import numpy as np
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.notices import Notices
-from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.core.view import View
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.problems.optimum import Optimum

@@ -9,8 +9,9 @@ from dsg_mpi.comm.network.networks import ENGINES, Network, Share
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError, describe
 from dsg_mpi.core.notices import Notices
-from dsg_mpi.core.options.experiment import MEASURES, Experiment
+from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.core.options.references import Objects, is_code
+from dsg_mpi.core.options.run import MEASURES
 from dsg_mpi.core.usercode import load_object
 from dsg_mpi.inputs.points import read_points
 from dsg_mpi.problems.base import Problem

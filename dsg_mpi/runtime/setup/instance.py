@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.comm.network.networks import Network
 from dsg_mpi.core.arrays import Floats
-from dsg_mpi.core.options.experiment import RunOptions
+from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.core.view import View
 from dsg_mpi.problems.base import Problem
 

@@ -12,9 +12,9 @@ from dsg_mpi.comm.network.networks import Network
 from dsg_mpi.core.errors import InputError, UnusedSetting
 from dsg_mpi.core.node import Condition
 from dsg_mpi.core.notices import Notices
-from dsg_mpi.core.options.experiment import step_over_lipschitz
 from dsg_mpi.core.options.method_names import NAME
 from dsg_mpi.core.options.references import Objects, is_code, split_settings, with_settings
+from dsg_mpi.core.options.run import step_over_lipschitz
 from dsg_mpi.core.usercode import load_object
 from dsg_mpi.methods import built_in
 from dsg_mpi.methods.base import Method, untolerated
