@@ -61,7 +61,7 @@ class UnusedSetting(InputError):
 
 
 class RunError(DsgError):
-    """A fault during a run, such as a silent neighbour, a full disk or an exception in your own cost.
+    """A fault during a run, such as a silent neighbour, a full disk or an exception on another rank.
 
     A method that diverges is not a fault. Its `Result.status` says so.
 
@@ -73,17 +73,13 @@ class RunError(DsgError):
     Examples
     --------
     >>> import dsg_mpi
-    >>> class Faulty(dsg_mpi.Method):
-    ...     name = "faulty"
-    ...     def init(self, node, x):
-    ...         return dsg_mpi.State(x=x, sigma=1.0)
-    ...     def step(self, node, state):
-    ...         raise ValueError("a bug")
     >>> try:
-    ...     dsg_mpi.run(nodes=4, graph="ring", method=Faulty(), engine="local", progress="off")
+    ...     results = dsg_mpi.run(nodes=4, graph="ring", method="nids", engine="local", progress="off")
     ... except dsg_mpi.RunError as error:
-    ...     print("ValueError: a bug" in str(error))
-    True
+    ...     print("The run failed:", error)
+    ... else:
+    ...     print(results["nids"].status)
+    converged
     """
 
 
