@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from dsg_mpi.problems.costs.regularizers import L1, Ball, Box, GroupL1, Polyhedron, Simplex, regularized
     from dsg_mpi.problems.coupled.participant import Participant
     from dsg_mpi.results.model import Result, Results
-    from dsg_mpi.results.sweeps.results import SweepResults
+    from dsg_mpi.results.sweep_results import SweepResults
 
 __all__ = [
     "L1",
@@ -85,7 +85,7 @@ _HOMES = {
     "methods.settings": ("Settings",),
     "results.model": ("Result", "Results"),
     "app.studies.api": ("sweep",),
-    "results.sweeps.results": ("SweepResults",),
+    "results.sweep_results": ("SweepResults",),
 }
 
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import dsg_mpi
-from dsg_mpi.results.report.tables import byte_size
+from dsg_mpi.results.tables import byte_size
 
 METHODS = "centralized-sgd,momentum-tracking,qg-dsgd,dsgd,nids,led,tracking,gt-saga"
 

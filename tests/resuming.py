@@ -5,7 +5,7 @@ import json
 import numpy as np
 from launching import dsg, history, iterates
 
-from dsg_mpi.results.store import read_results
+from dsg_mpi.results.model import read_results
 
 
 def resume(out, *words, status=0, **options):

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
     from dsg_mpi.problems.coupled.participant import Participant
-    from dsg_mpi.results.sweeps.results import SweepResults
+    from dsg_mpi.results.sweep_results import SweepResults
 
 
 @lists_options(RunKeywords.__annotations__)
@@ -130,11 +130,11 @@ def load(folder: File) -> "Results | SweepResults":
     ...     dsg_mpi.load(folder)["nids"].status
     'converged'
     """
-    from dsg_mpi.results.store import read_results
+    from dsg_mpi.results.model import read_results
     from dsg_mpi.results.sweeps.files import holds_sweep
 
     if holds_sweep(Path(folder)):
-        from dsg_mpi.results.sweeps.store import read_sweep
+        from dsg_mpi.results.sweep_results import read_sweep
 
         return read_sweep(Path(folder))
     return read_results(Path(folder))

@@ -5,16 +5,16 @@ import io
 from collections import Counter
 
 from dsg_mpi.inputs.files.text import spreadsheet_text
-from dsg_mpi.results.model import Result, Results
+from dsg_mpi.results.records import ExperimentRecord, RunRecord
 
 Cell = str | int | float
 
 
-def allocation_header(results: Results) -> list[str]:
+def allocation_header(results: ExperimentRecord) -> list[str]:
     return ["bus", "generator", "output_mw"] if "generator_buses" in results.about else ["node", "variable", "value"]
 
 
-def allocation_rows(results: Results, run: Result) -> list[list[Cell]]:
+def allocation_rows(results: ExperimentRecord, run: RunRecord) -> list[list[Cell]]:
     """Generators count from 1 in the order of their file, and one that is out of service gives 0."""
     own = {results.labels[node]: values.tolist() for node, values in (run.allocation or {}).items()}
     if "generator_buses" not in results.about:
@@ -27,7 +27,7 @@ def allocation_rows(results: Results, run: Result) -> list[list[Cell]]:
     return rows
 
 
-def allocation_csv(results: Results) -> str:
+def allocation_csv(results: ExperimentRecord) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["method", *allocation_header(results)])

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 
-from dsg_mpi.results.model import NodeChange, PartResult, Result
+from dsg_mpi.results.records import NodeChange, PartResult, RunRecord
 
 MOST_NAMED = 8  # nodes, events or parts in a row
 REAL_DEATHS = ("died", "went silent")  # the events that --survive meets, as against acted ones
@@ -23,7 +23,7 @@ def describe_changes(changes: Sequence[NodeChange]) -> Iterator[str]:
         yield text
 
 
-def account(run: Result) -> Iterator[str]:
+def account(run: RunRecord) -> Iterator[str]:
     """Sentences for below a table of results."""
     if not (run.changes and run.parts):
         return

@@ -1,15 +1,17 @@
-"""The results of an experiment, in memory. Every rank has this, so the means to show them load on first use."""
+"""The public classes for an experiment's results.
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+Every rank imports this module, so the code that stores and shows results is imported only when it is used.
+"""
+
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from dsg_mpi.core.arrays import Floats, Ints
+from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.problems.assessment import Status
+from dsg_mpi.results.records import HISTORY_COLUMNS, RunRecord, RunsByMethod, XScale
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,136 +21,176 @@ if TYPE_CHECKING:
     from dsg_mpi.core.options.types import Data, File, Model, ReadingOptions
     from dsg_mpi.inputs.data.shard import Schema
 
-XScale: TypeAlias = Literal["auto", "linear", "log"]
 
-HISTORY_COLUMNS = (
-    "iteration",
-    "rounds",
-    "gradients",
-    "bytes",
-    "seconds",
-    "relative_error",
-    "consensus_error",
-    "step_min",
-    "step_mean",
-    "step_max",
-)
-BATCH_COLUMNS = ("rows", "epochs")  # that a run with batches has too
-LINK_COLUMNS = ("from", "to", "messages", "bytes", "delivered")
+# The decorator keeps this class frozen too. The fields and their comparison are inherited.
+@dataclass(frozen=True, repr=False, eq=False)
+class Result(RunRecord):
+    """The result of one method's run.
 
+    Under a launcher, only rank 0 has `iterates`, `history`, `node_steps` and `traffic.links`.
 
-@dataclass(frozen=True)
-class Traffic:
-    """Totals over all nodes during the iterations."""
+    Attributes
+    ----------
+    method : str
+        The method's name, with any settings that it was given, as in "nids@step=0.5/L".
+    status : str
+        How the run ended, such as "converged", "max_iterations", "stalled", "diverged" or "interrupted".
+    iterations, rounds : int
+        The iterations and the communication rounds that were made.
+    gradients : float
+        The mean number of gradient evaluations per node.
+    relative_error : float or None
+        The nodes' mean distance from `optimum`, divided by its norm unless that is 0. None without an optimum.
+    consensus_error : float or None
+        The nodes' mean distance from their own mean, on the same scale.
+    objective : float or None
+        The sum of the costs and their penalties at `solution`.
+    solution : ndarray of shape (d,)
+        The nodes' mean, keeping the exact zeros that a prox has made.
+    iterations_to_target, rounds_to_target : int or None
+        When the error first reached `target_error`.
+    loop_seconds : float
+        The time that the iterations took.
+    step_range : tuple of (float or None)
+        The least and the largest step over the nodes, at the end.
+    exact : bool
+        Whether the method stays exact on this network.
+    parameters : dict of str to float
+        The values of the method's own parameters.
+    constants : dict of str to float
+        The global constants that the method asked for, such as "lipschitz".
+    advice : str or None
+        What to know about the outcome, or what to change.
+    signal : int or None
+        The signal that interrupted the run.
+    traffic : Traffic
+        Totals over all nodes: `messages`, `bytes`, `observer_calls` and `observer_bytes`. Its `links` has a row
+        (from, to, messages, bytes, delivered) for each one-way link.
+    gradient_norm : float or None
+        The norm of the summed gradients at `solution`, plus the last subgradients of any regularizers.
+    violation : float or None
+        The most by which `solution` breaks a constraint, if the problem may have constraints.
+    test : dict or None
+        The "accuracy" or "rmse" on the held-out rows, and the number of those "rows".
+    rows : int or None
+        With batches, how many rows all nodes together have read for their gradients.
+    epochs : float or None
+        The same amount, in passes over all rows.
+    survivors : list of str or None
+        If nodes may die or join, the labels of those that ran to the end.
+    changes : list of dict or None
+        Each death or arrival, with its "node", "event", "iteration", "rounds" and "seconds".
+    parts : list of dict or None
+        If nodes may die or join, the result of each connected part of the final network.
+    allocation : dict of int to ndarray, or None
+        With shared resources, each node's variables by the node's number. Under a launcher, a rank other than 0
+        gets only its own.
+    module_state : dict of str to ndarray, or None
+        A PyTorch model's `state_dict` at `solution`.
+    module_probe : list of float or None
+        That model's outputs for made-up inputs, by which `predict` recognizes it.
+    label_scaling : list of float or None
+        [centre, scale], if that model has learnt (label − centre) / scale.
+    iterates : ndarray of shape (n, d), or None
+        Each node's last iterate.
+    history : dict of str to ndarray
+        The recorded columns, such as "iteration", "rounds" and "relative_error".
+    node_steps : ndarray of shape (nodes traced, samples), or None
+        The steps that single nodes took.
+    node_steps_stride : int
+        The iterations between two samples of `node_steps`.
 
-    messages: int
-    bytes: int
-    observer_calls: int
-    observer_bytes: int
-    links: Ints | None = field(default=None, repr=False)  # a row of LINK_COLUMNS for each one-way link
-
-
-class NodeChange(TypedDict):
-    node: str
-    event: str  # crashed or joined, as --crash and --join had it; or died or went silent, under --survive
-    iteration: int
-    rounds: int
-    seconds: float
-
-
-class PartResult(TypedDict):
-    """Of nodes that could still reach each other at the end. The optimum is that of their own costs."""
-
-    nodes: list[str]
-    status: Status
-    iterations: int
-    solution: Floats
-    optimum: Floats | None
-    relative_error: float | None
-    consensus_error: float | None
-    objective: float | None
-    optimal_objective: float | None
-    test: dict[str, float] | None
-    advice: str | None
-
-
-class Context(NamedTuple):
-    """What one method's result shares with the others of its experiment."""
-
-    about: dict[str, Any]
-    optimum: Floats | None
-    model: "Schema | None"
-    maker: "Model | None" = None  # what `model=` was given, in the process that it was given to
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Result:
-    """One method's run. Under a launcher, the fields from `iterates` on and `traffic.links` are on rank 0 only."""
-
-    method: str  # with any settings that it was given, as in nids@step=0.5/L
-    status: Status
-    iterations: int
-    rounds: int
-    gradients: float  # evaluations a node, on average
-    relative_error: float | None
-    consensus_error: float | None
-    objective: float | None  # the sum of the costs and their penalties at `solution`
-    solution: Floats  # the nodes' mean, with the exact zeros that a prox has made
-    iterations_to_target: int | None
-    rounds_to_target: int | None
-    loop_seconds: float
-    step_range: tuple[float | None, float | None]  # over the nodes, at the end
-    exact: bool  # whether the method stays exact on this network
-    parameters: dict[str, float]
-    constants: dict[str, float]  # the global ones that the method asked for
-    advice: str | None
-    signal: int | None
-    traffic: Traffic
-    gradient_norm: float | None = None  # of the sum of the costs at `solution`, plus the last subgradients of any r_i
-    violation: float | None = None  # the most by which `solution` breaks a constraint, if there may be any
-    test: dict[str, float] | None = None  # `accuracy` or `rmse` on the held-out rows, and how many `rows`
-    rows: int | None = None  # with batches, how many all nodes have read for their gradients
-    epochs: float | None = None  # the same, in passes over all rows
-    survivors: list[str] | None = None  # where nodes may die or join, the labels of those that ran to the end
-    changes: list[NodeChange] | None = None
-    parts: list[PartResult] | None = None  # one, unless the network was split
-    # With shared resources, each node's variables by its number. Under a launcher, other ranks than 0 get their own.
-    allocation: dict[int, Floats] | None = None
-    module_state: dict[str, np.ndarray[Any, Any]] | None = None  # a PyTorch model's `state_dict` at `solution`
-    module_probe: list[float] | None = None  # its outputs for made-up inputs, by which `predict` recognizes it
-    label_scaling: list[float] | None = None  # [centre, scale], if it has learnt (label − centre) / scale
-    iterates: Floats | None = None  # (n, d)
-    history: dict[str, Floats] = field(default_factory=dict)
-    node_steps: Floats | None = None  # (nodes traced, samples)
-    node_steps_stride: int = 1  # iterations between samples
-    # No field, so that dataclasses.asdict gives the figures alone.
-    _context = Context({}, None, None)
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> result = dsg_mpi.run(nodes=4, method="nids", engine="local", progress="off")["nids"]
+    >>> result.status, result.iterates.shape
+    ('converged', (4, 10))
+    """
 
     @property
     def optimum(self) -> Floats | None:
-        """The point that errors are measured against. Each part of a split network has its own."""
+        """The point that errors are measured against.
+
+        Returns
+        -------
+        ndarray of shape (d,), or None
+            None if there is no reference optimum, or if the network was split, when each of `parts` has its own.
+
+        Examples
+        --------
+        >>> import dsg_mpi
+        >>> result = dsg_mpi.run(nodes=4, method="nids", engine="local", progress="off")["nids"]
+        >>> bool(abs(result.solution - result.optimum).max() < 1e-3)
+        True
+        """
         if self.parts:
             return self.parts[0]["optimum"] if len(self.parts) == 1 else None
         return self._context.optimum
 
     @property
     def prices(self) -> Floats:
-        """What one more unit on the right side of each shared constraint would save; the equalities come first."""
+        """What one more unit on the right side of each shared constraint would save.
+
+        Returns
+        -------
+        ndarray
+            One price per shared constraint, with the equalities first.
+
+        Examples
+        --------
+        Two plants with the cost x²/2 must make 4 units together. One more unit would cost 2.
+
+        >>> import dsg_mpi
+        >>> plant = dsg_mpi.Participant(linear=[0.0], quadratic=1.0, shared_equal=([[1.0]], 2.0))
+        >>> dsg_mpi.simulate([plant, plant], "path").prices.round(3).tolist()
+        [-2.0]
+        """
         if self.allocation is None:
             raise InputError("this problem has no shared resources, and so no prices. Use `solution`.")
         return self.solution
 
     @property
     def coefficients(self) -> dict[str, Any]:
-        """Each feature's coefficient in the data's own units; for softmax, a dictionary of those for each class."""
+        """Each feature's coefficient in the data's own units.
+
+        Returns
+        -------
+        dict
+            The coefficients by their features' names. For softmax, one such dictionary for each class.
+
+        Examples
+        --------
+        >>> import dsg_mpi
+        >>> X, y = [[1.0], [2.0], [3.0], [4.0]], [2.0, 4.0, 6.0, 8.0]
+        >>> options = dict(problem="ridge", data=(X, y), l2=0, nodes=2, engine="local", progress="off")
+        >>> result = dsg_mpi.run(method="auto", **options)["auto"]
+        >>> round(max(result.coefficients.values()), 3)
+        2.0
+        """
         from dsg_mpi.results.coefficients import named_coefficients
 
         if self._context.about["experiment"].get("model"):
             raise InputError("a PyTorch model has no coefficient for each feature. Use `state_dict()`.")
-        return named_coefficients(self._model(), self.solution)
+        return named_coefficients(self._schema(), self.solution)
 
     def state_dict(self) -> "dict[str, torch.Tensor]":
-        """The trained weights of a PyTorch model, for `module.load_state_dict`."""
+        """Return the trained weights of a PyTorch model.
+
+        Returns
+        -------
+        dict of str to torch.Tensor
+            What `module.load_state_dict` takes.
+
+        Examples
+        --------
+        >>> import torch, dsg_mpi
+        >>> X, y = [[1.0], [2.0], [3.0], [4.0]], [2.0, 4.0, 6.0, 8.0]
+        >>> options = dict(problem="ridge", data=(X, y), standardize=True, nodes=2, engine="local", progress="off")
+        >>> results = dsg_mpi.run(model=torch.nn.Linear, method="dsgd", step=0.1, batch_size=2, epochs=5, **options)
+        >>> torch.nn.Linear(1, 1).load_state_dict(results["dsgd"].state_dict())
+        <All keys matched successfully>
+        """
         self._require_one_answer()
         if self.module_state is None:
             cause = "diverged" if self.status == "diverged" else "trained no PyTorch model"
@@ -160,15 +202,38 @@ class Result:
     def predict(
         self, rows: "Data", *, model: "Model | None" = None, **reading: "Unpack[ReadingOptions]"
     ) -> np.ndarray[Any, Any]:
-        """One prediction for each row of a file, a frame or a matrix, in the data's own labels or units.
+        """Apply the fitted model to new rows.
 
-        A PyTorch model is built again by the code that the run named, or else by `model`.
+        Parameters
+        ----------
+        rows : str, path, data frame or array
+            Rows with the same columns as the training data.
+        model : callable or str, optional
+            The code that builds the PyTorch model. By default, the code that the run was given.
+        **reading
+            Options for reading a file, as in `run`.
+
+        Returns
+        -------
+        ndarray
+            One prediction per row, in the data's own labels or units.
+
+        Examples
+        --------
+        >>> import dsg_mpi
+        >>> X, y = [[1.0], [2.0], [3.0], [4.0]], [2.0, 4.0, 6.0, 8.0]
+        >>> options = dict(problem="ridge", data=(X, y), l2=0, nodes=2, engine="local", progress="off")
+        >>> result = dsg_mpi.run(method="auto", **options)["auto"]
+        >>> result.predict([[5.0]]).round(2).tolist()
+        [10.0]
         """
         from dsg_mpi.results.prediction import predict
 
         experiment = self._context.about["experiment"]
-        maker = next((each for each in (model, self._context.maker) if each is not None), experiment.get("model"))
-        return predict(self._model(), self, rows, reading, maker, seed=experiment.get("seed") or 0)
+        maker = self._context.maker if model is None else model
+        if maker is None:
+            maker = experiment.get("model")
+        return predict(self._schema(), self, rows, reading, maker, seed=experiment.get("seed") or 0)
 
     def _require_one_answer(self) -> None:
         if self.parts and len(self.parts) > 1:
@@ -176,73 +241,124 @@ class Result:
                 f"{self.method} ended on a split network, so it has no one model. Each of its `parts` has a `solution`."
             )
 
-    def _model(self) -> "Schema":
+    def _schema(self) -> "Schema":
+        """Return how the data was encoded. Raise if this run has no single fitted model."""
         from dsg_mpi.results.prediction import require_model
 
         self._require_one_answer()
         return require_model(self._context.model, self._context.about)
 
     def history_frame(self) -> "pd.DataFrame":
-        return self._alone().history_frame().drop(columns="method")
+        """Return the history as a pandas frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each recorded iteration, with the columns of `history`.
+
+        Examples
+        --------
+        >>> import dsg_mpi
+        >>> result = dsg_mpi.run(nodes=4, method="nids", engine="local", progress="off")["nids"]
+        >>> list(result.history_frame().columns[:2])
+        ['iteration', 'rounds']
+        """
+        return self._as_results().history_frame().drop(columns="method")
 
     def plot(
         self, ax: "Axes | None" = None, x: str = "rounds", y: str | None = None, x_scale: XScale = "auto"
     ) -> "Axes":
-        """As `Results.plot`."""
-        return self._alone().plot(ax, x, y, x_scale)
+        """Draw a column of the history.
 
-    def _alone(self) -> "Results":
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new pyplot figure.
+        x : {"rounds", "iterations", "gradients", "epochs", "bytes", "time"}, default "rounds"
+            What to draw against.
+        y : str, optional
+            A column of the history, such as "consensus_error" or a measure. By default, the error.
+        x_scale : {"auto", "linear", "log"}, default "auto"
+            The scale of the curves' x axis. "auto" is linear, unless one curve would be too short to read.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import dsg_mpi
+        >>> result = dsg_mpi.run(nodes=4, method="nids", engine="local", progress="off")["nids"]
+        >>> result.plot(x="iterations").get_ylabel()
+        'relative error'
+        """
+        return self._as_results().plot(ax, x, y, x_scale)
+
+    def _as_results(self) -> "Results":
+        """Return results that hold only this run."""
         return Results(self._context.about, [self], optimum=self.optimum, model=self._context.model)
 
     def __repr__(self) -> str:
-        return repr(self._alone())
+        return repr(self._as_results())
 
     def _repr_html_(self) -> str:
-        return self._alone()._repr_html_()
+        return self._as_results()._repr_html_()
 
 
-@dataclass(eq=False, repr=False)
-class Results(Mapping[str, Result]):
-    """A whole experiment: each method's Result, by its name and in the order given."""
+class Results(RunsByMethod[Result]):
+    """The results of an experiment: a mapping from each method's name to its `Result`, in the order given.
 
-    about: dict[str, Any]  # all of summary.json but its runs
-    runs: list[Result]
-    labels: list[str] = field(default_factory=list)  # of the nodes. Under a launcher, only rank 0 has the network
-    edges: Ints = field(default_factory=lambda: np.empty((0, 2), np.int64))  # (from, to); a two-way link stands once
-    positions: Floats | None = None
-    optimum: Floats | None = None
-    model: "Schema | None" = None  # how a data problem's rows were encoded
+    The settings may be left off the name of a method that ran only once. Under a launcher, only rank 0 has
+    `labels`, `edges` and `positions`.
 
-    def __post_init__(self) -> None:
-        context, self.runs = Context(self.about, self.optimum, self.model), [replace(run) for run in self.runs]
-        for run in self.runs:
-            object.__setattr__(run, "_context", context)
+    Attributes
+    ----------
+    about : dict
+        All of summary.json but its runs: the options, the network, the version and the notes.
+    runs : list of Result
+        The same results as a list.
+    labels : list of str
+        The nodes' labels.
+    edges : ndarray of shape (links, 2)
+        Each link as (from, to). A two-way link is listed once.
+    positions : ndarray or None
+        The nodes' coordinates, if the graph has any.
+    optimum : ndarray of shape (d,), or None
+        The point that errors are measured against.
+    model : Schema or None
+        How a data problem's rows were encoded.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> results = dsg_mpi.run(nodes=4, method=["auto", "nids@step=1/L"], engine="local", progress="off")
+    >>> list(results)
+    ['auto', 'nids@step=1/L']
+    >>> results["nids"].status
+    'converged'
+    """
 
     def _remember(self, maker: "Model") -> None:
+        """Keep the value of `model=`, so that `predict` can build the PyTorch model again."""
         for run in self.runs:
             object.__setattr__(run, "_context", run._context._replace(maker=maker))
 
-    def __getitem__(self, method: str) -> Result:
-        """The settings may be left off a method that ran only once."""
-        exact = [run for run in self.runs if run.method == method]
-        found = exact or [run for run in self.runs if run.method.partition("@")[0] == method]
-        if len(found) != 1:
-            raise KeyError(f"{method!r} is not one of the runs: {', '.join(self)}")
-        return found[0]
-
-    def __iter__(self) -> Iterator[str]:
-        return (run.method for run in self.runs)
-
-    def __len__(self) -> int:
-        return len(self.runs)
-
-    @property
-    def notes(self) -> list[str]:
-        """What was noticed, and assumed, during set-up."""
-        return list(self.about.get("notes", []))
-
     def history_frame(self) -> "pd.DataFrame":
-        """All histories as one pandas frame, with a column `method`."""
+        """Return all methods' histories as one pandas frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The column "method", and then the columns of each result's `history`.
+
+        Examples
+        --------
+        >>> import dsg_mpi
+        >>> results = dsg_mpi.run(nodes=4, method="nids", engine="local", progress="off")
+        >>> set(results.history_frame()["method"])
+        {'nids'}
+        """
         try:
             import pandas as pd
         except ImportError:
@@ -257,20 +373,82 @@ class Results(Mapping[str, Result]):
     def plot(
         self, ax: "Axes | None" = None, x: str = "rounds", y: str | None = None, x_scale: XScale = "auto"
     ) -> "Axes":
-        """Draw the history's column `y`, by default the error, against `x`. Without `ax`, on a new pyplot figure."""
+        """Draw a column of the history, with a curve for each method.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new pyplot figure.
+        x : {"rounds", "iterations", "gradients", "epochs", "bytes", "time"}, default "rounds"
+            What to draw against.
+        y : str, optional
+            A column of the history, such as "consensus_error" or a measure. By default, the error.
+        x_scale : {"auto", "linear", "log"}, default "auto"
+            The scale of the curves' x axis. "auto" is linear, unless one curve would be too short to read.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import dsg_mpi
+        >>> results = dsg_mpi.run(nodes=4, method="nids", engine="local", progress="off")
+        >>> results.plot().get_xlabel()
+        'communication rounds'
+        """
         from dsg_mpi.results.report.convergence import plot_results
 
         return plot_results(self, ax, x, y, x_scale)
 
     def save(self, folder: "File", *, overwrite: bool = False) -> None:
-        """Write what `out=` would have, but for checkpoints. Under a launcher, only rank 0 writes."""
+        """Write the files that `out=` would have written, except checkpoints. Under a launcher, only rank 0 writes.
+
+        Parameters
+        ----------
+        folder : str or path
+            Where to write. It is created if need be.
+        overwrite : bool, default False
+            Replace earlier results in that folder.
+
+        Examples
+        --------
+        >>> import tempfile, dsg_mpi
+        >>> results = dsg_mpi.run(nodes=4, method="nids", engine="local", progress="off")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     results.save(folder)
+        ...     list(dsg_mpi.load(folder))
+        ['nids']
+        """
         from dsg_mpi.results.store import save_results
 
         if self.labels:
             save_results(Path(folder), self, overwrite=overwrite)
 
     def report(self, folder: "File", *, x_scale: XScale = "auto") -> Path:
-        """Write report.html and its figures, as `dsg-mpi report` does, and return the page's path."""
+        """Write report.html and its figures, as `dsg-mpi report` does.
+
+        Parameters
+        ----------
+        folder : str or path
+            Where to write. The figures go into its sub-folder "figures", as PNG and PDF.
+        x_scale : {"auto", "linear", "log"}, default "auto"
+            The scale of the curves' x axis. "auto" is linear, unless one curve would be too short to read.
+
+        Returns
+        -------
+        pathlib.Path
+            The path of the page.
+
+        Examples
+        --------
+        >>> import tempfile, dsg_mpi
+        >>> results = dsg_mpi.run(nodes=4, method="nids", engine="local", progress="off")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     results.report(folder).name
+        'report.html'
+        """
         from dsg_mpi.results.report.page import write_report
 
         if self.labels:
@@ -278,14 +456,22 @@ class Results(Mapping[str, Result]):
         return Path(folder, "report.html")
 
     def __repr__(self) -> str:
-        from dsg_mpi.results.report.tables import plain_table, run_advice, run_table
+        from dsg_mpi.results.tables import plain_table, run_advice, run_table
 
         return "\n".join([plain_table(run_table(self)), *run_advice(self)])
 
     def _repr_html_(self) -> str:
         from html import escape
 
-        from dsg_mpi.results.report.markup import html_table
-        from dsg_mpi.results.report.tables import run_advice, run_table
+        from dsg_mpi.results.tables import html_table, run_advice, run_table
 
         return html_table(run_table(self)) + "".join(f"<p>{escape(text)}</p>" for text in run_advice(self))
+
+
+def read_results(folder: Path, *, warn: bool = True) -> Results:
+    """Return the results stored in a run's folder. `warn` says whether to warn of a history that is cut short."""
+    from dsg_mpi.results.store import read_record
+
+    record = read_record(folder, warn=warn)
+    runs = [Result(**{each.name: getattr(run, each.name) for each in fields(run)}) for run in record.runs]
+    return Results(record.about, runs, record.labels, record.edges, record.positions, record.optimum, record.model)

@@ -17,7 +17,7 @@ from dsg_mpi.core.usercode import load_object
 from dsg_mpi.inputs.data.encode import encode, predictions
 from dsg_mpi.inputs.data.shard import DataOptions, Schema, Source
 from dsg_mpi.problems.held_out import linear_scores
-from dsg_mpi.results.model import Result
+from dsg_mpi.results.records import RunRecord
 
 OLDER = (
     "these results come from a release that did not store how the data was encoded, so they cannot predict. "
@@ -34,7 +34,7 @@ def require_model(model: Schema | None, about: Mapping[str, Any]) -> Schema:
 
 
 def predict(
-    model: Schema, result: Result, rows: Source, reading: Mapping[str, Any], maker: Any, *, seed: int
+    model: Schema, result: RunRecord, rows: Source, reading: Mapping[str, Any], maker: Any, *, seed: int
 ) -> np.ndarray[Any, Any]:
     if result.status == "diverged":
         raise InputError(f"{result.method} diverged, so it has no model to predict with. Choose another method.")
@@ -50,7 +50,7 @@ def predict(
     return predictions(model, scores(encoded.features, result.solution))
 
 
-def _unfinished(result: Result) -> list[str]:
+def _unfinished(result: RunRecord) -> list[str]:
     """A warning, unless the run ended as planned. A run with batches is planned to end at its limit."""
     endings = {"stalled": "stalled short of a solution", "interrupted": "was interrupted"}
     if result.epochs is None:
@@ -62,7 +62,7 @@ def _unfinished(result: Result) -> list[str]:
     ]
 
 
-def _trained_scores(schema: Schema, result: Result, maker: Any, seed: int) -> Callable[[Any, Floats], Floats]:
+def _trained_scores(schema: Schema, result: RunRecord, maker: Any, seed: int) -> Callable[[Any, Floats], Floats]:
     from dsg_mpi.problems.models.building import build_module, module_scores
     from dsg_mpi.problems.models.flat import probes_differ
 

@@ -24,7 +24,7 @@ from dsg_mpi.inputs.experiment_file import experiment_toml, upgraded
 from dsg_mpi.results.atomic import replacing, write_arrays, write_text
 from dsg_mpi.results.changes import REAL_DEATHS
 from dsg_mpi.results.folder import OutputFolder
-from dsg_mpi.results.model import HISTORY_COLUMNS, LINK_COLUMNS, Result, Results, Traffic
+from dsg_mpi.results.records import HISTORY_COLUMNS, LINK_COLUMNS, ExperimentRecord, RunRecord, RunsByMethod, Traffic
 
 FORMAT = 1
 LINKS_IN_SUMMARY = 10_000  # beyond this they are in details.npz alone
@@ -33,14 +33,14 @@ ROWS_AT_A_TIME = 4096  # of the history
 STORED_APART = ("allocation", "module_state", "iterates", "history", "node_steps", "_context")
 
 
-def _write_summary(path: Path, results: Results) -> None:
+def _write_summary(path: Path, results: ExperimentRecord) -> None:
     summary = {"format": FORMAT, "runs": [_run_summary(run) for run in results.runs], **results.about}
     with replacing(path, "w") as file:  # bit by bit, as the text of a long solution is many times its size
         file.writelines(json.JSONEncoder(indent=1, allow_nan=False).iterencode(_strict(summary)))
         file.write("\n")
 
 
-def _run_summary(run: Result) -> dict[str, Any]:
+def _run_summary(run: RunRecord) -> dict[str, Any]:
     summary = {key: value for key, value in vars(run).items() if key not in STORED_APART}
     links = run.traffic.links
     listed = None
@@ -50,7 +50,7 @@ def _run_summary(run: Result) -> dict[str, Any]:
     return summary | {"traffic": vars(run.traffic) | {"links": listed}}
 
 
-def _is_long(run: Result) -> bool:
+def _is_long(run: RunRecord) -> bool:
     return run.solution.dtype == np.float32 and len(run.solution) > WEIGHTS_IN_SUMMARY
 
 
@@ -65,7 +65,7 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_results(folder: Path, results: Results) -> None:
+def write_results(folder: Path, results: ExperimentRecord) -> None:
     details: dict[str, Any] = {"labels": np.array(results.labels), "edges": results.edges}
     details |= {"positions": results.positions, "optimum": results.optimum}
     for run in results.runs:
@@ -93,13 +93,13 @@ def write_results(folder: Path, results: Results) -> None:
     _write_summary(folder / "summary.json", results)
 
 
-def _answers(run: Result) -> dict[str, Any]:
+def _answers(run: RunRecord) -> dict[str, Any]:
     if len(run.parts or ()) < 2:
         return {run.method: run.solution}
     return {f"{run.method}, part {number}": part["solution"] for number, part in enumerate(run.parts or (), 1)}
 
 
-def _write_histories(path: Path, runs: list[Result]) -> None:
+def _write_histories(path: Path, runs: list[RunRecord]) -> None:
     columns = list(dict.fromkeys([*HISTORY_COLUMNS, *(name for run in runs for name in run.history)]))
     with replacing(path, "w") as file:
         file.write(_csv_line(["method", *columns]) + "\n")
@@ -126,14 +126,14 @@ def write_experiment(folder: Path, options: Mapping[str, Any]) -> None:
     write_text(folder / "experiment.toml", experiment_toml(options))
 
 
-def write_plot(folder: Path, results: Results) -> None:
+def write_plot(folder: Path, results: ExperimentRecord) -> None:
     if any(run.history for run in results.runs):
         from dsg_mpi.results.report.convergence import write_convergence_plot
 
         write_convergence_plot(folder / "convergence.png", results)
 
 
-def save_results(path: Path, results: Results, *, overwrite: bool) -> None:
+def save_results(path: Path, results: ExperimentRecord, *, overwrite: bool) -> None:
     folder = OutputFolder(path, overwrite=overwrite)
     try:
         if (path / "checkpoints").exists():
@@ -146,7 +146,7 @@ def save_results(path: Path, results: Results, *, overwrite: bool) -> None:
         folder.release()
 
 
-def read_results(folder: Path, *, warn: bool = True) -> Results:
+def read_record(folder: Path, *, warn: bool = True) -> ExperimentRecord:
     if not (folder / "summary.json").is_file():
         raise InputError(f"{folder} holds no summary.json. Give the folder that a run's --out named.")
     try:
@@ -161,7 +161,7 @@ def read_results(folder: Path, *, warn: bool = True) -> Results:
             about["notes"] = [*about.get("notes", []), f"Warning: {note}"]
         labels = details["labels"].tolist()
         positions, optimum, model = details.get("positions"), details.get("optimum"), _read_model(folder / "model.json")
-        return Results(about, runs, labels, details["edges"], positions, optimum, model)
+        return RunsByMethod(about, runs, labels, details["edges"], positions, optimum, model)
     except (
         OSError,
         ValueError,
@@ -178,7 +178,7 @@ def read_results(folder: Path, *, warn: bool = True) -> Results:
         ) from None
 
 
-def _gaps_in_history(folder: Path, runs: list[Result], about: Mapping[str, Any]) -> Iterator[str]:
+def _gaps_in_history(folder: Path, runs: list[RunRecord], about: Mapping[str, Any]) -> Iterator[str]:
     """A file that was cut at the end of a line is still a sound table, so only the summary shows what it lacks."""
     for run in runs if about["experiment"].get("observer", True) else ():
         last = int(run.history["iteration"][-1]) if run.history else -1
@@ -206,12 +206,14 @@ def _read_states(path: Path) -> dict[str, Any]:
         return dict(file)
 
 
-def _read_run(run: dict[str, Any], details: Any, solutions: Any, histories: Any, states: Mapping[str, Any]) -> Result:
+def _read_run(
+    run: dict[str, Any], details: Any, solutions: Any, histories: Any, states: Mapping[str, Any]
+) -> RunRecord:
     method = run["method"]
     # The name goes into files and figures, and the folder may have come from someone else.
     if not re.fullmatch(NAME, split_settings(method)[0]):
         raise ValueError("summary.json names a method as no run would")
-    known = {field.name: run[field.name] for field in dataclasses.fields(Result) if field.name in run}
+    known = {field.name: run[field.name] for field in dataclasses.fields(RunRecord) if field.name in run}
     state = {key.rpartition("/")[2]: value for key, value in states.items() if key.rpartition("/")[0] == method}
     converted = {
         "solution": np.array(details.get(f"solution/{method}", run["solution"]), dtype=solutions[method].dtype),
@@ -226,7 +228,7 @@ def _read_run(run: dict[str, Any], details: Any, solutions: Any, histories: Any,
         part |= {name: part[name] and np.array(part[name], dtype=np.float64) for name in ("solution", "optimum")}
     if (joined := details.get(f"allocation/{method}")) is not None:
         converted["allocation"] = dict(enumerate(np.split(joined, np.cumsum(details["variables"])[:-1])))
-    return Result(**known | converted)
+    return RunRecord(**known | converted)
 
 
 def _read_histories(path: Path) -> dict[str, dict[str, Any]]:

@@ -37,7 +37,7 @@ from dsg_mpi.app.console import Estimate, bar_line
 from dsg_mpi.app.keywords import RunKeywords
 from dsg_mpi.core.options.experiment import SECTIONS
 from dsg_mpi.core.options.types import LaunchOptions
-from dsg_mpi.results.report.tables import plain_table, run_table
+from dsg_mpi.results.tables import plain_table, run_table
 from dsg_mpi.runtime.listener import Progress
 
 CANCER = ROOT / "examples/data/breast_cancer.csv"

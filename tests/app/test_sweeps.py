@@ -20,10 +20,10 @@ from matplotlib.figure import Figure
 import dsg_mpi
 from dsg_mpi import InputError, RunError
 from dsg_mpi.core.parallel import usable_cores
-from dsg_mpi.results.report.bands import median_curve
-from dsg_mpi.results.report.latex import latex_table
+from dsg_mpi.results.latex import latex_table
+from dsg_mpi.results.report.sweep_figures import median_curve
 from dsg_mpi.results.report.sweep_page import sweep_drawings, sweep_page
-from dsg_mpi.results.sweeps.results import sweep_table, sweep_text
+from dsg_mpi.results.sweeps.record import sweep_table, sweep_text
 
 SMALL = {"nodes": 4, "graph": "ring", "dimension": 2, "iterations": 600, "progress": "off"}
 OLD = ROOT / "tests" / "stored" / "sweep-format-1"

@@ -14,17 +14,16 @@ from launching import assert_refused, dsg, execute, history, run
 from matplotlib.figure import Figure
 
 import dsg_mpi
+from dsg_mpi.results.latex import latex_table
+from dsg_mpi.results.model import read_results
 from dsg_mpi.results.prediction import OLDER
-from dsg_mpi.results.report import gallery
 from dsg_mpi.results.report.convergence import history_figure
-from dsg_mpi.results.report.latex import latex_table
-from dsg_mpi.results.report.layout import node_positions
-from dsg_mpi.results.report.markup import markdown_table
-from dsg_mpi.results.report.network import network_figure, traffic_figure
+from dsg_mpi.results.report.network import network_figure, node_positions, traffic_figure
+from dsg_mpi.results.report.page import figures as run_figures
 from dsg_mpi.results.report.page import report_page
 from dsg_mpi.results.report.steps import node_step_figure
 from dsg_mpi.results.report.style import house_style, line_style
-from dsg_mpi.results.store import read_results
+from dsg_mpi.results.tables import markdown_table
 
 LABELS = ["$x^$", "<script>alert(1)</script>", "東京", "R&D"]
 ITERATIONS, DIMENSION = 60, 3
@@ -38,7 +37,7 @@ def results_of(**options):
 
 def figures_of(results):
     with house_style():
-        return {name: figure for _, name, _, figure in gallery.figures(results)}
+        return {name: figure for _, name, _, figure in run_figures(results)}
 
 
 @pytest.fixture(scope="module")

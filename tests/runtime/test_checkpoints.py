@@ -29,7 +29,7 @@ from launching import (
 from oracles import assert_close
 from resuming import assert_same_run, resume
 
-from dsg_mpi.results.store import read_results
+from dsg_mpi.results.model import read_results
 
 COSTS = ROOT / "tests/programs/costs.py"
 STORED = ROOT / "tests/stored/format-1"

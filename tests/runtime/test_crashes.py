@@ -243,8 +243,7 @@ def test_a_run_resumes_bit_for_bit_before_at_and_after_its_changes(engine, tmp_p
 
 
 def test_reports_mark_each_change(tmp_path):
-    from dsg_mpi.results.report.layout import node_positions
-    from dsg_mpi.results.report.network import network_figure
+    from dsg_mpi.results.report.network import network_figure, node_positions
 
     results = local(method=["auto", "nids"], crash="6:10,0:20", join="6:30")
     axes = results.plot(x="iterations")

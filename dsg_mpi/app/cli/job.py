@@ -122,7 +122,7 @@ def _work(group: "Group", command: Command, request: StopRequest) -> int:
 
 def _print_results(json_output: int | None, results: "Results", folder: Path | None) -> None:
     """Print the table of results. `json_output` is the file descriptor that --json writes the summary to."""
-    from dsg_mpi.results.report.tables import plain_table, run_advice, run_table
+    from dsg_mpi.results.tables import plain_table, run_advice, run_table
 
     assert folder
     if json_output is not None:

@@ -10,8 +10,7 @@ from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.references import is_object
 from dsg_mpi.core.options.types import ReadingOptions
 from dsg_mpi.inputs.files.text import spreadsheet_text
-from dsg_mpi.results.model import Result, Results
-from dsg_mpi.results.store import read_results
+from dsg_mpi.results.model import Result, Results, read_results
 
 
 def main(words: list[str]) -> int:

@@ -5,8 +5,8 @@ from pathlib import Path
 from dsg_mpi.app.api import load
 from dsg_mpi.app.cli.arguments import Parser
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.results.report.comparison import folder_names, write_comparison
-from dsg_mpi.results.store import read_results
+from dsg_mpi.results.model import read_results
+from dsg_mpi.results.report.page import folder_names, write_comparison
 from dsg_mpi.results.sweeps.files import holds_sweep
 
 

@@ -16,9 +16,9 @@ from dsg_mpi.launch.environment import terminal_width
 from dsg_mpi.launch.mpiexec import find_launcher
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.results.folder import STAMP, Files, OutputFolder
-from dsg_mpi.results.report.tables import plain_table
 from dsg_mpi.results.sweeps.files import append_line, columns_of, csv_line, header_stamp, write_summary, write_tables
 from dsg_mpi.results.sweeps.grid import parse_seeds
+from dsg_mpi.results.tables import plain_table
 from dsg_mpi.runtime.job.model import Interrupted
 
 FORMAT = 1

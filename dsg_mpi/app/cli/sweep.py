@@ -22,7 +22,7 @@ from dsg_mpi.app.studies.progress import Tally
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.results.sweeps import grid
-from dsg_mpi.results.sweeps.results import sweep_text
+from dsg_mpi.results.sweeps.record import sweep_text
 from dsg_mpi.runtime.job.model import MISSED_ACCURACY, Interrupted, Output
 
 OWN_FLAGS = ("method", "step", "graph", "seed", "engine", "iterations", "target_error")

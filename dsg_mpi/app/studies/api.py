@@ -11,7 +11,7 @@ from dsg_mpi.app.studies.progress import Tally
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.types import File
 from dsg_mpi.launch.signals import StopRequest
-from dsg_mpi.results.sweeps.results import SweepResults
+from dsg_mpi.results.sweep_results import SweepResults
 from dsg_mpi.runtime.job.model import Interrupted, Output
 
 

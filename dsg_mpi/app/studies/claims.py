@@ -7,8 +7,8 @@ from typing import Any
 
 from dsg_mpi.app.studies import paper
 from dsg_mpi.app.studies.paper import BASELINE, Case
-from dsg_mpi.results.report.tables import Table
 from dsg_mpi.results.sweeps.spread import Spread
+from dsg_mpi.results.tables import Table
 
 # What section 5 reports at each size: the baseline's iterations, DSG's, and the saving in per cent.
 REPORTED = {30: (560, 340, 40), 100: (1150, 650, 43)}

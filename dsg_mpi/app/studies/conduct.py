@@ -21,10 +21,10 @@ from dsg_mpi.launch.environment import is_one_of_many_copies
 from dsg_mpi.launch.mpiexec import find_launcher
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.launch.threads import at_most
+from dsg_mpi.results import sweep_store
 from dsg_mpi.results.folder import OutputFolder
-from dsg_mpi.results.sweeps import store
+from dsg_mpi.results.sweep_results import SweepResults
 from dsg_mpi.results.sweeps.best import Goal, seed_warnings
-from dsg_mpi.results.sweeps.results import SweepResults
 from dsg_mpi.results.sweeps.rows import Row, pairs
 from dsg_mpi.runtime.job.model import Interrupted, Output
 
@@ -49,9 +49,9 @@ def conduct(
         folder = earlier = None
         if output:
             overwrite = output.overwrite or output.resume
-            folder = OutputFolder(output.folder, overwrite=overwrite, names=store.FILES, stem="sweep")
+            folder = OutputFolder(output.folder, overwrite=overwrite, names=sweep_store.FILES, stem="sweep")
             stack.callback(folder.release)
-            earlier = store.read_unfinished(folder.path) if output.resume else None
+            earlier = sweep_store.read_unfinished(folder.path) if output.resume else None
         if earlier and not (file or keywords.keys() - launching.keys()):
             sweep = _stored_sweep(earlier.about)
         else:
@@ -74,15 +74,15 @@ def conduct(
             raise Interrupted(request.signal)  # Nothing has run, so what is in the folder is worth more.
         if folder:
             if not earlier:
-                store.clear(folder)
-            store.write_sweep(folder.path, SweepResults(about, rows))
+                sweep_store.clear(folder)
+            sweep_store.write_sweep(folder.path, SweepResults(about, rows))
         stopped = 0
         tally.start(sweep.size, "runs", len(rows))
         try:
             with closing(source):
                 for number, row in source:
                     if folder:
-                        store.add_run(folder.path, about, number, row, first=not rows)
+                        sweep_store.add_run(folder.path, about, number, row, first=not rows)
                     rows[number] = row
                     tally.advance(
                         f"{', '.join([row.case, f'seed {row.seed}', row.method, *pairs(row.tuning)])}: {row.status}"
@@ -94,7 +94,7 @@ def conduct(
             status = "finished" if len(rows) == sweep.size else "interrupted" if stopped else "unfinished"
             results = SweepResults(about | {"status": status}, rows)
             if folder:
-                store.write_sweep(folder.path, results)
+                sweep_store.write_sweep(folder.path, results)
         for warning in seed_warnings(results.best):
             tally.warn(warning)
         return Ending(results, folder.path if folder else None, stopped)

@@ -17,10 +17,10 @@ from dsg_mpi.inputs.experiment_file import read_experiment
 from dsg_mpi.inputs.files.toml import read_toml
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.methods.configuring import RUN_OPTIONS
-from dsg_mpi.results.report.tables import short_name
 from dsg_mpi.results.sweeps import grid
 from dsg_mpi.results.sweeps.best import Goal
 from dsg_mpi.results.sweeps.grid import Step, Value
+from dsg_mpi.results.tables import short_name
 from dsg_mpi.runtime.setup.plan import Choice, find_method
 
 # For what neither a flag nor the file sets. A sweep's poor steps run to the limit, so it is lower than a run's.

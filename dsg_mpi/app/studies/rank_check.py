@@ -7,7 +7,7 @@ import numpy as np
 
 from dsg_mpi.app.studies.paper import Case
 from dsg_mpi.results.model import Result
-from dsg_mpi.results.report.tables import Table, figure
+from dsg_mpi.results.tables import Table, figure
 
 # The engines add in different orders, and spectral steps amplify rounding, so the curves part after a while.
 COMPARED = 20

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from dsg_mpi.core.options.fields import require_known_keys
 from dsg_mpi.core.options.references import split_settings
 from dsg_mpi.results.changes import REAL_DEATHS
-from dsg_mpi.results.model import Result, Results
+from dsg_mpi.results.records import ExperimentRecord, RunRecord
 from dsg_mpi.results.report.columns import (
     COST_WORDS,
     COSTS,
@@ -32,7 +32,7 @@ from dsg_mpi.results.report.style import (
     say_empty,
 )
 
-Sources: TypeAlias = Mapping[str, Results]  # by the names that tell them apart in a legend; "" for a lone one
+Sources: TypeAlias = Mapping[str, ExperimentRecord]  # by the names that tell them apart in a legend; "" for a lone one
 ERROR_MEANINGS = {
     "relative": "The error is the nodes' mean distance from the optimum, divided by the optimum's norm.",
     "absolute": "The optimum is 0, so the error is absolute: the nodes' mean distance from it.",
@@ -48,13 +48,13 @@ CHANGES = (
 )
 
 
-def write_convergence_plot(path: Path, results: Results) -> None:
+def write_convergence_plot(path: Path, results: ExperimentRecord) -> None:
     """The plot that every run leaves behind."""
     with house_style():
         save_figure(history_figure({"": results}, _main_error(results), "iteration"), path)
 
 
-def _main_error(results: Results) -> str:
+def _main_error(results: ExperimentRecord) -> str:
     """The first of these that every run has a curve of."""
     histories = [run.history for run in results.runs if run.history]
     for column in ("objective",) if _meaning(results) == "non-convex" else ("relative_error", "gradient_norm"):
@@ -75,7 +75,7 @@ def history_drawings(sources: Sources, x_scale: str) -> Iterator[Drawing]:
         yield "errors", name, caption, history_figure(sources, y, x, x_scale)
 
 
-def plot_results(results: Results, axes: Axes | None, x: str, y: str | None, x_scale: str) -> Axes:
+def plot_results(results: ExperimentRecord, axes: Axes | None, x: str, y: str | None, x_scale: str) -> Axes:
     require_known_keys([x], COST_WORDS, "plot's x")
     require_x_scale(x_scale)
     require_cost(COST_WORDS[x], (run.history for run in results.runs))
@@ -112,13 +112,13 @@ def draw_history(axes: Axes, sources: Sources, y: str, x: str, x_scale: str) -> 
     return draw_curves(axes, curves, x_scale=x_scale, x_unit=COSTS[x].unit, target=target, log_y=log_y)
 
 
-def _changes(run: Result, x: str) -> list[tuple[float, bool]]:
+def _changes(run: RunRecord, x: str) -> list[tuple[float, bool]]:
     """Where on the axis `x` nodes left or joined."""
     moments = dict.fromkeys((change["iteration"], change["event"] == "joined") for change in run.changes or ())
     return [(float(np.interp(k, run.history["iteration"], run.history[x])), joined) for k, joined in moments]
 
 
-def _gaps(run: Result, x: str) -> list[float]:
+def _gaps(run: RunRecord, x: str) -> list[float]:
     """Where the history goes on after a real death, which takes the latest rows with it."""
     deaths = {change["iteration"] for change in run.changes or () if change["event"] in REAL_DEATHS}
     rows = np.searchsorted(run.history["iteration"], sorted(deaths))
@@ -130,7 +130,7 @@ def _shared_target(sources: Sources) -> float | None:
     return targets.pop() if len(targets) == 1 else None
 
 
-def legend_label(results: Results, run: Result, source: str = "") -> str:
+def legend_label(results: ExperimentRecord, run: RunRecord, source: str = "") -> str:
     settings: dict[str, Any] = dict(split_settings(run.method)[1])
     step = results.about["experiment"].get("step")
     if step and not any(note.startswith(f"Warning: {run.method} sets its own step") for note in results.notes):
@@ -149,7 +149,7 @@ def method_label(method: str, settings: Mapping[str, Any], remarks: Sequence[str
     return f"{source}: " * bool(source) + name + f" ({details})" * bool(details)
 
 
-def _meaning(results: Results) -> str | None:
+def _meaning(results: ExperimentRecord) -> str | None:
     if results.about["experiment"].get("non_convex"):
         return "non-convex"
     kind = results.about["error_kind"]
@@ -171,6 +171,6 @@ def curve_notes(sources: Sources) -> str:
     return " ".join(dict.fromkeys(notes))
 
 
-def is_centralized(run: Result) -> bool:
+def is_centralized(run: RunRecord) -> bool:
     """Whether it sent messages, but none over the graph's links."""
     return run.traffic.messages > 0 and run.traffic.links is not None and not run.traffic.links[:, 2].any()

@@ -18,7 +18,7 @@ from dsg_mpi.core.options.references import PYTHON, is_object
 from dsg_mpi.results.atomic import write_text
 from dsg_mpi.results.report.earlier import SIGNATURE, earlier_page, remove_figures
 from dsg_mpi.results.report.style import house_style, save_figure
-from dsg_mpi.results.report.tables import Table, short_name
+from dsg_mpi.results.tables import Table, short_name
 
 Drawing: TypeAlias = tuple[str, str, str, Figure]  # its topic, the name of its files, its caption, and itself
 

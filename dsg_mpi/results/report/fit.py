@@ -8,19 +8,19 @@ from matplotlib.axes import Axes
 
 from dsg_mpi.core.options.problem import PROBLEMS, REGULARIZER_OPTIONS
 from dsg_mpi.inputs.data.shard import INTERCEPT, Schema
-from dsg_mpi.results.model import Result, Results
+from dsg_mpi.results.coefficients import named_coefficients
 from dsg_mpi.results.prediction import OLDER
+from dsg_mpi.results.records import ExperimentRecord, RunRecord
 from dsg_mpi.results.report.convergence import legend_label
 from dsg_mpi.results.report.document import Drawing, Picture, figure_grid, paragraph
-from dsg_mpi.results.report.markup import html_table
 from dsg_mpi.results.report.style import GREY, draw_grid, legend_figure, line_style, method_styles
-from dsg_mpi.results.report.tables import Table, figure, short_name
+from dsg_mpi.results.tables import Table, figure, html_table, short_name
 
 DRAWN, LISTED = 20, 200  # coefficients
 LONGEST_NAME = 30
 
 
-def fit_section(results: Results, pictures: Sequence[Picture]) -> Iterator[str]:
+def fit_section(results: ExperimentRecord, pictures: Sequence[Picture]) -> Iterator[str]:
     if results.about["experiment"]["problem"] not in PROBLEMS[1:]:
         return
     yield html_table(fit_table(results), text_columns=1)
@@ -48,7 +48,7 @@ def fit_section(results: Results, pictures: Sequence[Picture]) -> Iterator[str]:
         yield f"<details{opened}><summary>Coefficients in the data's own units: {which}</summary>{table}</details>"
 
 
-def fit_table(results: Results) -> Table:
+def fit_table(results: ExperimentRecord) -> Table:
     least = results.about.get("optimal_objective")
     scores = list(dict.fromkeys(name for run in results.runs for name in run.test or ()))
     patterns = {"accuracy": ".1%", "rmse": ".4g", "rows": ",.0f"}
@@ -63,13 +63,13 @@ def fit_table(results: Results) -> Table:
     return [*table, ["(the optimum)", figure(least, ".8g"), *["-"] * (1 + len(scores))]]
 
 
-def _fitted(results: Results) -> list[Result]:
+def _fitted(results: ExperimentRecord) -> list[RunRecord]:
     """The runs that have a coefficient for each feature."""
     is_linear = results.model and not results.about["experiment"].get("model")
     return [run for run in results.runs if run.status != "diverged" and len(run.parts or ()) < 2] if is_linear else []
 
 
-def _largest(runs: Sequence[Result], count: int) -> list[int]:
+def _largest(runs: Sequence[RunRecord], count: int) -> list[int]:
     sizes = np.abs([run.solution for run in runs]).max(axis=0)
     return np.argsort(-sizes, kind="stable")[:count].tolist()
 
@@ -81,8 +81,11 @@ def _feature(model: Schema, place: int, size: int) -> tuple[str | None, str]:
     return model.classes[block] if size > model.width else None, name
 
 
-def _coefficient_table(model: Schema, runs: Sequence[Result], places: Sequence[int]) -> Table:
-    named, table = [run.coefficients for run in runs], [["feature", *(run.method for run in runs)]]
+def _coefficient_table(model: Schema, runs: Sequence[RunRecord], places: Sequence[int]) -> Table:
+    named, table = (
+        [named_coefficients(model, run.solution) for run in runs],
+        [["feature", *(run.method for run in runs)]],
+    )
     features = [_feature(model, place, len(runs[0].solution)) for place in places]
     # Centring gives the model a constant term in the data's units, even if none was fitted.
     constants = [(label, INTERCEPT) for label, _ in features] * (model.centre is not None)
@@ -92,7 +95,7 @@ def _coefficient_table(model: Schema, runs: Sequence[Result], places: Sequence[i
     return table
 
 
-def coefficient_drawings(results: Results) -> Iterator[Drawing]:
+def coefficient_drawings(results: ExperimentRecord) -> Iterator[Drawing]:
     if not (runs := _fitted(results)) or not (model := results.model):
         return
     places, size = _largest(runs, DRAWN), len(runs[0].solution)

@@ -2,7 +2,7 @@
 
 import functools
 import textwrap
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dsg_mpi.core.arrays import Bools, Floats, Ints
-from dsg_mpi.results.model import Result, Results
+from dsg_mpi.results.records import LINK_COLUMNS, ExperimentRecord, RunRecord
 from dsg_mpi.results.report.style import COLOUR_MAP, COLOURS, WIDTH
-from dsg_mpi.results.report.tables import byte_size, figure
-from dsg_mpi.results.report.traffic import BYTES, DELIVERED, MESSAGES, is_even, link_summary, used_links
+from dsg_mpi.results.tables import Table, byte_size, figure
 
 LABELLED_UP_TO = 40  # nodes
 ARROWS_UP_TO = 1500  # links
@@ -25,9 +24,12 @@ VECTOR_UP_TO = 5000  # more lines than this are an image inside the PDF, which w
 LINKS_DRAWN = 100_000
 LONGEST_LABEL = 16
 PLAIN_LINK, LOST_LINK, DOWN = "#7a7a7a", "#e0e0e0", "#d62728"
+SPRINGS_UP_TO = 150  # their cost grows with the square of the node count
+PIVOTS = 30
+MESSAGES, BYTES, DELIVERED = (LINK_COLUMNS.index(name) for name in ("messages", "bytes", "delivered"))
 
 
-def network_figure(results: Results, points: Floats) -> Figure:
+def network_figure(results: ExperimentRecord, points: Floats) -> Figure:
     """The graph, with the traffic of the methods that loaded all its links alike."""
     even = [(run, links) for run in results.runs if (links := used_links(run)) is not None and is_even(links)]
     lines = [f"{run.method}: {link_summary(links)}" for run, links in even]
@@ -44,7 +46,7 @@ def network_figure(results: Results, points: Floats) -> Figure:
     return drawing
 
 
-def traffic_figure(results: Results, points: Floats, run: Result) -> Figure:
+def traffic_figure(results: ExperimentRecord, points: Floats, run: RunRecord) -> Figure:
     """The graph, with each link's colour and width showing what it carried in one run."""
     links = used_links(run)
     assert links is not None
@@ -73,7 +75,7 @@ def traffic_figure(results: Results, points: Floats, run: Result) -> Figure:
     return drawing
 
 
-def _mark_those_down(axes: Axes, points: Floats, results: Results, runs: Sequence[Result]) -> Bools:
+def _mark_those_down(axes: Axes, points: Floats, results: ExperimentRecord, runs: Sequence[RunRecord]) -> Bools:
     """Cross out the nodes that did not last until the end of these runs, and return which they are."""
     down = np.zeros(len(points), dtype=bool)
     for run in runs:
@@ -94,7 +96,9 @@ def _tick_label(value: float, links: Ints, column: int) -> str:
     return byte_size(value) + (f"\n{value / size:,.0f} msg" if one_size else "")
 
 
-def _canvas(results: Results, points: Floats, caption: list[str], lines: int, right: float = 0) -> tuple[Figure, Axes]:
+def _canvas(
+    results: ExperimentRecord, points: Floats, caption: list[str], lines: int, right: float = 0
+) -> tuple[Figure, Axes]:
     """A figure with the nodes and a caption, ready for so many lines, with `right` inches left free."""
     caption = [part for line in caption for part in textwrap.wrap(line, 54 if right else 68)]
     # Placed by hand: the layout engine pushes a long caption off the page when the axes must stay square.
@@ -176,3 +180,91 @@ def _draw_arrows(axes: Axes, starts: Floats, ends: Floats, colours: Any) -> None
     }
     where = starts + 0.65 * along
     axes.quiver(*where.T, *heads.T, color=colours, units="xy", angles="xy", scale=1 / length, pivot="mid", **shape)
+
+
+def node_positions(results: ExperimentRecord) -> Floats:
+    """The graph's own coordinates if it has any, or else a layout; either way within the unit square."""
+    points = results.positions
+    if points is None or points.shape[1] < 2 or not np.isfinite(points).all():
+        points = _layout(len(results.labels), results.edges)
+    points = points[:, :2] - points[:, :2].min(axis=0)
+    points = points / (points.max() or 1)
+    return points + (1 - points.max(axis=0)) / 2
+
+
+def _layout(n: int, edges: Any) -> Floats:
+    if n < 3:
+        return np.column_stack([np.arange(n), np.zeros(n)])
+    if n > SPRINGS_UP_TO:
+        return _from_pivots(n, edges)
+    import networkx as nx
+
+    graph = nx.empty_graph(n)
+    graph.add_edges_from(edges.tolist())
+    placed = nx.kamada_kawai_layout(graph)
+    return np.array([placed[node] for node in range(n)])
+
+
+def _from_pivots(n: int, edges: Any) -> Floats:
+    """Classical scaling of the hop counts to a few nodes, in time linear in the graph's size."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import shortest_path
+
+    rng = np.random.default_rng(0)
+    links = sparse.csr_array((np.ones(len(edges)), tuple(edges.T.astype(np.int32))), shape=(n, n))
+    hops = shortest_path(links, directed=False, unweighted=True, indices=rng.choice(n, PIVOTS, replace=False))
+    squares = hops.T**2
+    centred = squares - squares.mean(axis=0) - squares.mean(axis=1, keepdims=True) + squares.mean()
+    points = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -2:]
+    # Nodes equally far from every pivot would hide one another.
+    return points + rng.normal(scale=0.004 * (np.ptp(points) or 1), size=points.shape)
+
+
+def used_links(run: RunRecord) -> Ints | None:
+    """The run's rows of LINK_COLUMNS, unless nothing crossed any link."""
+    links = run.traffic.links
+    return links if links is not None and links[:, MESSAGES].any() else None
+
+
+def is_even(links: Ints) -> bool:
+    """Whether all links carried and delivered the same."""
+    return not np.ptp(links[:, MESSAGES:], axis=0).any()
+
+
+def has_losses(links: Ints) -> bool:
+    return bool((links[:, DELIVERED] != links[:, MESSAGES]).any())
+
+
+def span(values: Ints, show: Callable[[float], str] = figure) -> str:
+    return " to ".join(dict.fromkeys([show(values.min()), show(values.max())]))
+
+
+def link_summary(links: Ints) -> str:
+    """What one link carried in one direction."""
+    text = f"{span(links[:, MESSAGES])} messages, {span(links[:, BYTES], byte_size)}"
+    return f"{text}; {span(links[:, DELIVERED])} delivered" if has_losses(links) else text
+
+
+def algorithm_table(results: ExperimentRecord) -> Table:
+    table = [["method", "messages", "bytes", "messages a link", "bytes a link", "delivered"]]
+    for run in results.runs:
+        row = [run.method, figure(run.traffic.messages), byte_size(run.traffic.bytes)]
+        if (links := used_links(run)) is None:
+            table.append([*row, "-", "-", "-"])
+        else:
+            share = links[:, DELIVERED].sum() / links[:, MESSAGES].sum()
+            table.append([*row, span(links[:, MESSAGES]), span(links[:, BYTES], byte_size), f"{share:.1%}"])
+    return table
+
+
+def observer_table(results: ExperimentRecord) -> Table:
+    rows = [[r.method, figure(r.traffic.observer_calls), byte_size(r.traffic.observer_bytes)] for r in results.runs]
+    return [["method", "calls", "bytes"], *rows]
+
+
+def link_table(links: Ints, labels: list[str], most: int) -> Table:
+    """Every link in the order of its sender, or else the `most` busiest."""
+    if len(links) > most:
+        links = links[np.argsort(-links[:, BYTES], kind="stable")[:most]]
+    rows = [[labels[sender], labels[receiver], *map(figure, counts)] for sender, receiver, *counts in links.tolist()]
+    return [list(LINK_COLUMNS), *rows]

@@ -1,14 +1,18 @@
 """The report on one run's results."""
 
+import os
 from collections.abc import Iterator, Sequence
 from html import escape
 from pathlib import Path
 
-from dsg_mpi.results.model import Results
-from dsg_mpi.results.report.allocation import allocation_section
-from dsg_mpi.results.report.convergence import curve_notes, is_centralized
+from dsg_mpi.results.allocation import allocation_header, allocation_rows
+from dsg_mpi.results.atomic import file_name
+from dsg_mpi.results.records import ExperimentRecord
+from dsg_mpi.results.report.convergence import Sources, curve_notes, history_drawings, is_centralized
 from dsg_mpi.results.report.document import (
+    Drawing,
     Picture,
+    differences,
     figure_grid,
     html_page,
     listing,
@@ -17,22 +21,32 @@ from dsg_mpi.results.report.document import (
     require_x_scale,
     write_document,
 )
-from dsg_mpi.results.report.fit import fit_section
-from dsg_mpi.results.report.gallery import figures
-from dsg_mpi.results.report.markup import html_table
-from dsg_mpi.results.report.steps import steps_vary
-from dsg_mpi.results.report.tables import figure, run_advice, run_table, short_name
-from dsg_mpi.results.report.traffic import algorithm_table, has_losses, link_table, observer_table, used_links
+from dsg_mpi.results.report.fit import coefficient_drawings, fit_section
+from dsg_mpi.results.report.network import (
+    algorithm_table,
+    has_losses,
+    is_even,
+    link_table,
+    network_figure,
+    node_positions,
+    observer_table,
+    traffic_figure,
+    used_links,
+)
+from dsg_mpi.results.report.steps import mean_step_figure, node_step_figure, steps_vary
+from dsg_mpi.results.tables import figure, html_table, run_advice, run_table, short_name
 
 LINKS_LISTED = 2000  # for each method
+ROWS_LISTED = 2000  # of the allocation
+ROWS_OPENED = 40  # A longer table starts folded.
 
 
-def write_report(folder: Path, results: Results, x_scale: str) -> None:
+def write_report(folder: Path, results: ExperimentRecord, x_scale: str) -> None:
     require_x_scale(x_scale)
     write_document(folder, figures(results, x_scale), lambda pictures: report_page(results, pictures))
 
 
-def report_page(results: Results, pictures: Sequence[Picture]) -> str:
+def report_page(results: ExperimentRecord, pictures: Sequence[Picture]) -> str:
     sections = {
         "Results": _results(results),
         "Convergence": _convergence(results, pictures),
@@ -45,7 +59,7 @@ def report_page(results: Results, pictures: Sequence[Picture]) -> str:
     return html_page(run_title(results), sections, str(results.about["version"]))
 
 
-def run_title(results: Results) -> str:
+def run_title(results: ExperimentRecord) -> str:
     experiment, n = results.about["experiment"], len(results.labels)
     graphs = ", ".join(map(short_name, experiment.get("graph_sequence") or [experiment["graph"]]))
     graphs = "of its branches" if "generator_buses" in results.about else graphs
@@ -53,7 +67,7 @@ def run_title(results: Results) -> str:
     return title[0].upper() + title[1:]
 
 
-def _results(results: Results) -> Iterator[str]:
+def _results(results: ExperimentRecord) -> Iterator[str]:
     yield html_table(run_table(results))
     if any(run.violation is not None for run in results.runs):
         yield paragraph("The violation is the most by which the solution breaks a constraint of any node.")
@@ -66,12 +80,12 @@ def _results(results: Results) -> Iterator[str]:
     yield from map(paragraph, results.about["notes"])
 
 
-def _convergence(results: Results, pictures: Sequence[Picture]) -> Iterator[str]:
+def _convergence(results: ExperimentRecord, pictures: Sequence[Picture]) -> Iterator[str]:
     yield paragraph(curve_notes({"": results}))
     yield figure_grid(pictures, "errors")
 
 
-def _steps(results: Results, pictures: Sequence[Picture]) -> Iterator[str]:
+def _steps(results: ExperimentRecord, pictures: Sequence[Picture]) -> Iterator[str]:
     traced = [run for run in results.runs if run.node_steps is not None]
     if not traced:
         yield paragraph("No steps were recorded. The table of results gives the last ones.")
@@ -80,7 +94,7 @@ def _steps(results: Results, pictures: Sequence[Picture]) -> Iterator[str]:
     yield figure_grid(pictures, "steps")
 
 
-def _traffic(results: Results, pictures: Sequence[Picture]) -> Iterator[str]:
+def _traffic(results: ExperimentRecord, pictures: Sequence[Picture]) -> Iterator[str]:
     yield "<h3>The algorithm</h3>"
     text = "Sent during the iterations. Each direction of a link is counted by itself."
     if any((links := used_links(run)) is not None and has_losses(links) for run in results.runs):
@@ -107,7 +121,7 @@ def _traffic(results: Results, pictures: Sequence[Picture]) -> Iterator[str]:
     yield html_table(observer_table(results), text_columns=1)
 
 
-def _set_up(results: Results) -> Iterator[str]:
+def _set_up(results: ExperimentRecord) -> Iterator[str]:
     about = results.about
     facts = {key: about[key] for key in ("dimension", "mpi", "reference_uncertainty")}
     yield html_table(listing("fact", about["network"] | facts))
@@ -118,3 +132,81 @@ def _set_up(results: Results) -> Iterator[str]:
 
 def _pairs(values: dict[str, float]) -> str:
     return ", ".join(f"{name} = {figure(value, '.4g')}" for name, value in values.items()) or "none"
+
+
+def allocation_section(results: ExperimentRecord) -> Iterator[str]:
+    if not (shared := results.about.get("shared")):
+        return
+    if (least := results.about["optimal_objective"]) is not None:
+        yield paragraph(f"The least total cost is {figure(least, ',.8g')}.")
+    yield paragraph("A price is what one more unit on the right side of a shared constraint would save.")
+    names = [f"shared_{kind}, row {row}" for kind, count in shared.items() for row in range(count)]
+    names = ["power balance, for each MW"] if "generator_buses" in results.about else names
+    prices = [[name, *(figure(run.solution[k], ",.6g") for run in results.runs)] for k, name in enumerate(names)]
+    yield html_table([["price of", *results], *prices[:ROWS_LISTED]], text_columns=1)
+    for run in results.runs:
+        rows = [[str(a), str(b), figure(float(value), ",.6g")] for a, b, value in allocation_rows(results, run)]
+        which = f"the first {ROWS_LISTED:,} rows of allocation.csv" if len(rows) > ROWS_LISTED else "the allocation"
+        table, opened = (
+            html_table([allocation_header(results), *rows[:ROWS_LISTED]]),
+            " open" * (len(rows) <= ROWS_OPENED),
+        )
+        yield f"<details{opened}><summary>{escape(run.method)}: {which}</summary>{table}</details>"
+
+
+def figures(results: ExperimentRecord, x_scale: str = "auto") -> Iterator[Drawing]:
+    """They are drawn one at a time, to keep memory low."""
+    yield from history_drawings({"": results}, x_scale)
+    yield from coefficient_drawings(results)
+    if any(run.history for run in results.runs):
+        caption = "The mean step. In a long run, neighbouring iterations are averaged."
+        yield "steps", "steps", caption, mean_step_figure(results, x_scale)
+
+    for run in results.runs:
+        if run.node_steps is not None and steps_vary(run):
+            traced, stride = len(run.node_steps), run.node_steps_stride
+            whose = "each node" if traced == len(results.labels) else f"each of the first {traced} nodes"
+            caption = f"{run.method}: the step of {whose}" + (f", every {stride} iterations." if stride > 1 else ".")
+            yield "steps", f"steps-{file_name(run.method)}", caption, node_step_figure(run)
+
+    points = node_positions(results)
+    caption = "The network." if len(results.about["experiment"].get("graph_sequence", ())) < 2 else "All graphs in one."
+    yield "network", "network", caption, network_figure(results, points)
+    for run in results.runs:
+        if (links := used_links(run)) is not None and not is_even(links):
+            caption = f"{run.method}: traffic by link. Each half of a two-way link shows what its nearer node sent."
+            yield "network", f"traffic-{file_name(run.method)}", caption, traffic_figure(results, points, run)
+
+
+def folder_names(folders: Sequence[Path]) -> list[str]:
+    """The shortest ends of their paths that tell them apart."""
+    paths = [Path(os.path.abspath(folder)).parts for folder in folders]
+    depths = range(1, max(map(len, paths)) + 1)
+    depth = next(depth for depth in depths if len({parts[-depth:] for parts in paths}) == len(set(paths)))
+    return [str(Path(*parts[-depth:])) for parts in paths]
+
+
+def write_comparison(folder: Path, sources: Sources, x_scale: str) -> Path:
+    def page(pictures: list[Picture]) -> str:
+        table = differences({name: results.about["experiment"] for name, results in sources.items()})
+        sections = {
+            "Convergence": [paragraph(curve_notes(sources)), figure_grid(pictures, "errors")],
+            "Results": list(_compared_results(sources)),
+            "Set-up": [
+                paragraph("The runs differ in these options." if table[1:] else "The runs have the same options."),
+                html_table(table, text_columns=len(sources) + 1) if table[1:] else "",
+            ],
+        }
+        versions = dict.fromkeys(str(results.about["version"]) for results in sources.values())
+        return html_page(f"Runs compared: {', '.join(sources)}", sections, " and ".join(versions))
+
+    return write_document(folder, history_drawings(sources, x_scale), page)
+
+
+def _compared_results(sources: Sources) -> Iterator[str]:
+    for name, results in sources.items():
+        yield f"<h3>{escape(name)}</h3>"
+        yield paragraph(f"{run_title(results)}.")
+        yield html_table(run_table(results))
+        yield from map(paragraph, [*run_advice(results), *(n for n in results.notes if n.startswith("Warning"))])
+        yield from fit_section(results, [])

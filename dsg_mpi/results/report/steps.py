@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from dsg_mpi.core.arrays import Floats
-from dsg_mpi.results.model import Result, Results
+from dsg_mpi.results.records import ExperimentRecord, RunRecord
 from dsg_mpi.results.report.convergence import legend_label
 from dsg_mpi.results.report.curves import DRAWABLE, Curve, draw_curves, label_log_axis, scale_x
 from dsg_mpi.results.report.style import COLOUR_MAP, COLOURS, GREY, legend_figure, method_styles, new_figure
@@ -17,7 +17,7 @@ from dsg_mpi.results.report.style import COLOUR_MAP, COLOURS, GREY, legend_figur
 MOST_POINTS = 300  # spectral steps jump at every iteration, and more would fill the plot with ink
 
 
-def mean_step_figure(results: Results, x_scale: str = "auto") -> Figure:
+def mean_step_figure(results: ExperimentRecord, x_scale: str = "auto") -> Figure:
     curves = [
         Curve(legend_label(results, run), *_block_means(run.history["iteration"], run.history["step_mean"]), style)
         for style, run in zip(method_styles([run.method for run in results.runs]), results.runs, strict=True)
@@ -31,12 +31,12 @@ def mean_step_figure(results: Results, x_scale: str = "auto") -> Figure:
     return legend_figure(draw)
 
 
-def steps_vary(run: Result) -> bool:
+def steps_vary(run: RunRecord) -> bool:
     steps = _usable(run.node_steps) if run.node_steps is not None else np.empty((0, 0))
     return steps.shape[1] > 1 and not np.isnan(steps).all() and bool(np.nanmax(steps) > np.nanmin(steps))
 
 
-def node_step_figure(run: Result) -> Figure:
+def node_step_figure(run: RunRecord) -> Figure:
     """Each traced node's step as a line, and again as a row of colours that tells the nodes apart."""
     assert run.node_steps is not None
     steps, stride = _usable(run.node_steps), run.node_steps_stride

@@ -8,26 +8,36 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, FuncFormatter, NullLocator
 
+from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.fields import require_known_keys
 from dsg_mpi.core.options.run import step_over_lipschitz
-from dsg_mpi.results.report.bands import QUANTILES, median_curve
-from dsg_mpi.results.report.columns import COST_WORDS, COSTS, axis_label, history_column, is_logarithmic, require_cost
+from dsg_mpi.results.report.columns import (
+    COST_WORDS,
+    COSTS,
+    FALLING,
+    axis_label,
+    history_column,
+    is_logarithmic,
+    require_cost,
+)
 from dsg_mpi.results.report.convergence import method_label
-from dsg_mpi.results.report.curves import draw_curves, label_log_axis
+from dsg_mpi.results.report.curves import DRAWABLE, Curve, draw_curves, label_log_axis
 from dsg_mpi.results.report.document import require_x_scale
 from dsg_mpi.results.report.style import draw_grid, line_style, method_styles, on_users_axes, say_empty
 from dsg_mpi.results.sweeps.best import Best, best_of, grouped
 from dsg_mpi.results.sweeps.grid import Value
-from dsg_mpi.results.sweeps.results import SweepResults, require_curves
+from dsg_mpi.results.sweeps.record import SweepRecord, require_curves
 from dsg_mpi.results.sweeps.rows import Row, pairs
 
 LOG_BEYOND = 12  # ratio of the largest value on an axis to the least
 TICKS_AT_VALUES = 7  # or fewer
 Where = Mapping[str, Any]
+QUANTILES = (0.25, 0.5, 0.75)
+GRID_POINTS = 200
 
 
-def plot_sweep(results: SweepResults, axes: Axes | None, x: str, y: str | None, x_scale: str, where: Where) -> Axes:
+def plot_sweep(results: SweepRecord, axes: Axes | None, x: str, y: str | None, x_scale: str, where: Where) -> Axes:
     require_x_scale(x_scale)
     if not results.best:
         raise InputError("the sweep stopped before any method had run all its settings on a seed. Resume it first.")
@@ -49,7 +59,7 @@ def plot_sweep(results: SweepResults, axes: Axes | None, x: str, y: str | None, 
     return on_users_axes(axes, lambda axes: draw_bands(axes, results, COST_WORDS[x], column, x_scale, where))
 
 
-def main_error(results: SweepResults) -> str:
+def main_error(results: SweepRecord) -> str:
     if results.goal.column == "objective":
         return "objective"
     return "relative_error" if any(row.relative_error is not None for row in results.runs) else "consensus_error"
@@ -60,7 +70,7 @@ def place(row: Row) -> dict[str, Value]:
     return {"graph": row.graph, **row.options}
 
 
-def varied_keys(results: SweepResults) -> dict[str, list[Value]]:
+def varied_keys(results: SweepRecord) -> dict[str, list[Value]]:
     keys: dict[str, dict[Value, None]] = {}
     for row in results.runs:
         for key, value in (place(row) | row.tuning).items():
@@ -78,7 +88,7 @@ def _case_names(rows: Sequence[Row], without: str = "") -> Callable[[Row], str]:
     return lambda row: ", ".join(row.graph if key == "graph" else f"{key}={row.options[key]}" for key in keys)
 
 
-def draw_bands(axes: Axes, results: SweepResults, x: str, y: str, x_scale: str, where: Where) -> list[Any]:
+def draw_bands(axes: Axes, results: SweepRecord, x: str, y: str, x_scale: str, where: Where) -> list[Any]:
     found = [best for best in results.best if _matches(best.runs[0], where) and y in best.runs[0].curves]
     kinds = {run.error_kind for best in found for run in best.runs}
     axes.set(xlabel=COSTS[x].label, ylabel=axis_label(y, (kinds.pop() or "absolute") if len(kinds) == 1 else ""))
@@ -97,7 +107,7 @@ def draw_bands(axes: Axes, results: SweepResults, x: str, y: str, x_scale: str, 
     return draw_curves(axes, curves, x_scale=x_scale, x_unit=COSTS[x].unit, target=target, log_y=log_y)
 
 
-def draw_costs(axes: Axes, results: SweepResults, key: str, cost: str, x_scale: str, where: Where) -> list[Any]:
+def draw_costs(axes: Axes, results: SweepRecord, key: str, cost: str, x_scale: str, where: Where) -> list[Any]:
     """At each value of `key`, a method is at the best of its other settings."""
     rows = [row for compared in results.compared for row in compared if _matches(row, where)]
     if not rows:
@@ -131,7 +141,7 @@ def _value(row: Row, key: str) -> Value | None:
     return (place(row) | row.tuning).get(key)
 
 
-def _quartiles(results: SweepResults, best: Best, cost: str) -> list[float]:
+def _quartiles(results: SweepRecord, best: Best, cost: str) -> list[float]:
     """NaN, which leaves a gap, unless every seed succeeded."""
     if not best.score:
         return [math.nan] * 3
@@ -197,7 +207,7 @@ def _draw_key_axis(axes: Axes, key: str, values: Sequence[Value], x_scale: str) 
     return places
 
 
-def _draw_cost_axis(axes: Axes, results: SweepResults, cost: str, heights: Sequence[float]) -> None:
+def _draw_cost_axis(axes: Axes, results: SweepRecord, cost: str, heights: Sequence[float]) -> None:
     if cost not in (*COST_WORDS, "error"):
         axes.set_ylabel(f"{axis_label(cost, '')} at the end")
         axes.set_yscale(
@@ -218,3 +228,44 @@ def _draw_cost_axis(axes: Axes, results: SweepResults, cost: str, heights: Seque
         axes.set_ylim(0, 1.06 * max(heights) or 1)
     if word != "error":
         axes.yaxis.set_major_formatter(EngFormatter(unit) if unit else FuncFormatter(lambda y, _: f"{y:,.10g}"))
+
+
+def median_curve(runs: Sequence[Row], x: str, y: str, label: str, style: int, *, log_y: bool) -> Curve:
+    """No run ever drops out, since the survivors alone would flatter a method.
+
+    One that has ended keeps its last value. One that has diverged has an endless error from then on; and
+    since a measure has no known worst value, a measure's curve ends with the first run that diverges.
+    """
+    lines, diverged = [_samples(run, x, y, log_y) for run in runs], [run.status == "diverged" for run in runs]
+    if len(runs) == 1:
+        return Curve(label, *lines[0], style, diverged[0])
+    if not all(len(xs) for xs, _ in lines):
+        return Curve(label, np.empty(0), np.empty(0), style)
+    ends = np.array([xs[-1] for xs, _ in lines])
+    # Past this, the median would be of runs that stand still.
+    last = np.sort(np.where(diverged, ends.max(), ends))[len(runs) // 2]
+    early = np.geomspace(max(ends.max(), 1e-300) / 1e4, max(ends.max(), 1e-300), GRID_POINTS // 4)
+    grid = np.unique(
+        np.concatenate([np.linspace(0, ends.max(), GRID_POINTS), np.linspace(0, last, GRID_POINTS), early, ends])
+    )
+    grid = grid[(grid >= max(xs[0] for xs, _ in lines)) & (grid <= ends.max())]
+
+    forth, back = (np.log, np.exp) if log_y else (np.asarray, np.asarray)
+    worst = float(np.log(DRAWABLE)) if log_y and y in FALLING else np.nan
+    rows = [
+        np.interp(grid, xs, forth(ys), right=worst if blown else None)
+        for (xs, ys), blown in zip(lines, diverged, strict=True)
+    ]
+    low, middle, high = back(np.quantile(rows, QUANTILES, axis=0))
+    band = grid <= max(last, np.quantile(np.where(diverged, ends.max(), ends), QUANTILES[-1], method="higher"))
+    line = grid <= last
+    return Curve(
+        label, grid[line], middle[line], style, 2 * sum(diverged) >= len(runs), (grid[band], low[band], high[band])
+    )
+
+
+def _samples(run: Row, x: str, y: str, log_y: bool) -> tuple[Floats, Floats]:
+    """A measure is NaN between its samples."""
+    xs, ys = run.curves[x], run.curves[y]
+    kept = np.isfinite(ys) & np.isfinite(xs) & ((ys > 1 / DRAWABLE) | (not log_y))
+    return xs[kept], np.clip(ys[kept], -DRAWABLE, DRAWABLE)

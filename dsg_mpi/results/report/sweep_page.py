@@ -19,31 +19,30 @@ from dsg_mpi.results.report.document import (
     require_x_scale,
     write_document,
 )
-from dsg_mpi.results.report.markup import html_table
 from dsg_mpi.results.report.style import legend_figure
 from dsg_mpi.results.report.sweep_figures import Where, draw_bands, draw_costs, main_error, place, varied_keys
-from dsg_mpi.results.report.tables import Table, figure
 from dsg_mpi.results.sweeps.best import Best, grouped
-from dsg_mpi.results.sweeps.results import NO_CURVES, TITLE, SweepResults, sweep_notes, sweep_table
+from dsg_mpi.results.sweeps.record import NO_CURVES, TITLE, SweepRecord, sweep_notes, sweep_table
 from dsg_mpi.results.sweeps.rows import pairs
+from dsg_mpi.results.tables import Table, figure, html_table
 
-BANDS = (
+BANDS_NOTE = (
     "Each method is at its best setting. A line is the median over the seeds, and its band runs from the 25% to the "
     "75% quantile. A run that has ended keeps its last value, and one that has diverged counts as the worst. A method "
     "that failed is drawn at the setting that succeeded most often. A grey line is the target."
 )
-POINTS = (
+POINTS_NOTE = (
     "A point is the median over the seeds, at the best of the method's other settings, and its bar runs from the 25% "
     "to the 75% quantile. There is no point where some seed failed. A level line is a method without that setting."
 )
 
 
-def write_sweep_report(folder: Path, results: SweepResults, x_scale: str) -> Path:
+def write_sweep_report(folder: Path, results: SweepRecord, x_scale: str) -> Path:
     require_x_scale(x_scale)
     return write_document(folder, sweep_drawings(results, x_scale), lambda pictures: sweep_page(results, pictures))
 
 
-def sweep_drawings(results: SweepResults, x_scale: str = "auto") -> Iterator[Drawing]:
+def sweep_drawings(results: SweepRecord, x_scale: str = "auto") -> Iterator[Drawing]:
     values = varied_keys(results)
     cases = {best.case: place(best.runs[0]) for best in results.best}
 
@@ -69,7 +68,7 @@ def sweep_drawings(results: SweepResults, x_scale: str = "auto") -> Iterator[Dra
             yield "", named(f"{cost}-by-{key}", where), caption, legend_figure(draw)
 
 
-def sweep_page(results: SweepResults, pictures: Sequence[Picture]) -> str:
+def sweep_page(results: SweepRecord, pictures: Sequence[Picture]) -> str:
     experiments = list(results.about["experiments"].values())
     shared = {key: value for key, value in experiments[0].items() if all(e.get(key) == value for e in experiments)}
     shared = {key: value for key, value in shared.items() if key not in ("seed", "step")}
@@ -84,7 +83,7 @@ def sweep_page(results: SweepResults, pictures: Sequence[Picture]) -> str:
             *map(paragraph, [note for note in results.notes if note.startswith("Warning")]),
         ],
         "Curves": list(_curves(results, pictures)),
-        "Costs": [paragraph(POINTS), figure_grid(pictures, "")] * any(not each.topic for each in pictures),
+        "Costs": [paragraph(POINTS_NOTE), figure_grid(pictures, "")] * any(not each.topic for each in pictures),
         "Set-up": [
             html_table(listing("tried", tried)),
             *map(paragraph, [note for note in results.notes if not note.startswith("Warning")]),
@@ -95,7 +94,7 @@ def sweep_page(results: SweepResults, pictures: Sequence[Picture]) -> str:
     return html_page(f"{TITLE} {len(results.runs):,} runs: {subject}", sections, str(results.about["version"]))
 
 
-def _last_measures(results: SweepResults) -> Iterator[str]:
+def _last_measures(results: SweepRecord) -> Iterator[str]:
     def middle(best: Best, name: str) -> str:
         values = [value for run in best.runs if (value := run.measures.get(name)) is not None]
         whole = best.score and len(values) == len(best.runs)
@@ -108,12 +107,12 @@ def _last_measures(results: SweepResults) -> Iterator[str]:
         yield html_table(table)
 
 
-def _curves(results: SweepResults, pictures: Sequence[Picture]) -> Iterator[str]:
+def _curves(results: SweepRecord, pictures: Sequence[Picture]) -> Iterator[str]:
     if not any(run.curves for best in results.best for run in best.runs):
         reason = "There are no curves: no seed has finished, or --no-observer switched them off."
         yield paragraph(NO_CURVES if results.about.get("format") == 1 else reason)
         return
-    text = BANDS
+    text = BANDS_NOTE
     if next(iter(results.about["experiments"].values()))["engine"] == "local":
         text += " All nodes of a run were in one process, so the times include no communication."
     if (jobs := results.about["jobs"]) > 1:

@@ -9,10 +9,10 @@ from typing import Any, Literal, TypeAlias, TypeVar
 
 from dsg_mpi.core.options.references import split_settings
 from dsg_mpi.core.options.run import ENDLESS, RunOptions
-from dsg_mpi.results.report.tables import Table, byte_size, figure
 from dsg_mpi.results.sweeps.grid import Value
 from dsg_mpi.results.sweeps.rows import OWN_STEP, Row, case_name
 from dsg_mpi.results.sweeps.spread import Spread
+from dsg_mpi.results.tables import Table, byte_size, figure
 
 Key = TypeVar("Key")
 Edge: TypeAlias = Literal["smallest", "largest"]

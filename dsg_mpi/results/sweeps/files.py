@@ -12,9 +12,8 @@ from dsg_mpi.core.errors import RunError
 from dsg_mpi.core.version import __version__
 from dsg_mpi.inputs.files.text import spreadsheet_text
 from dsg_mpi.results.atomic import write_text
-from dsg_mpi.results.report.latex import latex_table
-from dsg_mpi.results.report.markup import markdown_table, markdown_text, one_line
-from dsg_mpi.results.report.tables import Table
+from dsg_mpi.results.latex import latex_table
+from dsg_mpi.results.tables import Table, markdown_table, markdown_text, one_line
 
 
 def holds_sweep(folder: Path) -> bool:

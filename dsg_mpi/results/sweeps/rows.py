@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats
-from dsg_mpi.results.model import BATCH_COLUMNS, HISTORY_COLUMNS, Result
+from dsg_mpi.results.records import BATCH_COLUMNS, HISTORY_COLUMNS, RunRecord
 from dsg_mpi.results.sweeps.files import columns_of
 from dsg_mpi.results.sweeps.grid import Value
 
@@ -82,7 +82,7 @@ def case_name(graph: str, options: Mapping[str, Value]) -> str:
     return ", ".join([graph, *pairs(options)])
 
 
-def outcome(result: Result) -> dict[str, Any]:
+def outcome(result: RunRecord) -> dict[str, Any]:
     """The fields of a Row that the run decides."""
     history = result.history
     # A split network has a status for each part. Where they are alike, the row has it too, as in split:converged.

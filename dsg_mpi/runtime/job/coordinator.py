@@ -14,8 +14,8 @@ from dsg_mpi.graphs.build import Topology
 from dsg_mpi.inputs.data.shard import Schema
 from dsg_mpi.problems.optimum import Optimum
 from dsg_mpi.results.folder import OutputFolder
-from dsg_mpi.results.model import Result, Results
-from dsg_mpi.results.store import read_results, write_experiment, write_plot, write_results
+from dsg_mpi.results.model import Result, Results, read_results
+from dsg_mpi.results.store import write_experiment, write_plot, write_results
 from dsg_mpi.runtime.job.model import Client, Output
 from dsg_mpi.runtime.listener import Listener
 from dsg_mpi.runtime.setup.instance import Instance

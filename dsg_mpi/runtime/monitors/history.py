@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats
-from dsg_mpi.results.model import HISTORY_COLUMNS
+from dsg_mpi.results.records import HISTORY_COLUMNS
 
 EVERY_ITERATION_UP_TO = 100_000  # then every 2nd up to twice that, every 4th up to four times, ...
 TRACED_NODES, TRACE_SAMPLES = 100, 1024

@@ -9,7 +9,8 @@ import numpy as np
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.problems.assessment import Status
 from dsg_mpi.problems.optimum import Reference
-from dsg_mpi.results.model import NodeChange, PartResult, Result, Traffic
+from dsg_mpi.results.model import Result
+from dsg_mpi.results.records import NodeChange, PartResult, Traffic
 from dsg_mpi.runtime.recovery.merge_history import history_of, links_of, node_steps_of, round_at
 from dsg_mpi.runtime.recovery.process_group import ProcessGroup
 from dsg_mpi.runtime.recovery.run_log import RunLog, SegmentKey

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats, Ints
-from dsg_mpi.results.model import HISTORY_COLUMNS
+from dsg_mpi.results.records import HISTORY_COLUMNS
 from dsg_mpi.runtime.monitors.history import TRACE_SAMPLES, TRACED_NODES
 from dsg_mpi.runtime.recovery.run_log import Clock, RunLog, SegmentKey, SegmentRecord
 from dsg_mpi.runtime.recovery.schedule import Schedule

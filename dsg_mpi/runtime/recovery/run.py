@@ -18,7 +18,8 @@ from dsg_mpi.core.errors import RunError
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.problems.optimum import Optimum
 from dsg_mpi.results.changes import describe_changes
-from dsg_mpi.results.model import NodeChange, Result, Traffic
+from dsg_mpi.results.model import Result
+from dsg_mpi.results.records import NodeChange, Traffic
 from dsg_mpi.runtime.listener import Listener
 from dsg_mpi.runtime.recovery.checkpoints import EpochCheckpoints
 from dsg_mpi.runtime.recovery.discovery import Part

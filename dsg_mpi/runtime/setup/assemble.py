@@ -17,7 +17,7 @@ from dsg_mpi.inputs.points import read_points
 from dsg_mpi.problems.base import Problem
 from dsg_mpi.problems.identical_costs import warn_if_identical
 from dsg_mpi.problems.kinds import load_problem
-from dsg_mpi.results.model import HISTORY_COLUMNS
+from dsg_mpi.results.records import HISTORY_COLUMNS
 from dsg_mpi.runtime.setup.instance import Instance
 
 if TYPE_CHECKING:

@@ -11,7 +11,8 @@ from dsg_mpi.methods.base import Method
 from dsg_mpi.methods.configuring import settings_of
 from dsg_mpi.problems.assessment import EndPoint, Status, finite_or_none
 from dsg_mpi.problems.optimum import Optimum
-from dsg_mpi.results.model import Result, Traffic
+from dsg_mpi.results.model import Result
+from dsg_mpi.results.records import Traffic
 from dsg_mpi.runtime.solver.solver import Solver
 
 if TYPE_CHECKING:

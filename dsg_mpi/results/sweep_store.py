@@ -13,7 +13,7 @@ from dsg_mpi.results.atomic import replacing, write_text
 from dsg_mpi.results.folder import STAMP, Files, OutputFolder
 from dsg_mpi.results.report.earlier import remove_report
 from dsg_mpi.results.sweeps.files import append_line, columns_of, csv_line, header_stamp, write_summary, write_tables
-from dsg_mpi.results.sweeps.results import TITLE, SweepResults, sweep_notes, sweep_table
+from dsg_mpi.results.sweeps.record import TITLE, SweepRecord, sweep_notes, sweep_table
 from dsg_mpi.results.sweeps.rows import Row
 
 FORMAT = 2
@@ -25,7 +25,7 @@ FILES: Files = {
 }
 
 
-def write_sweep(folder: Path, results: SweepResults) -> None:
+def write_sweep(folder: Path, results: SweepRecord) -> None:
     """The summary goes first, since it is what shows the folder to be a sweep's."""
     about = {key: value for key, value in results.about.items() if key != "format"}
     summary = {"best": [best.to_json() for best in results.best], "runs": [row.to_json() for row in results.runs]}
@@ -68,7 +68,7 @@ def clear(folder: OutputFolder) -> None:
     folder.clear()
 
 
-def save_sweep(path: Path, results: SweepResults, *, overwrite: bool) -> None:
+def save_sweep(path: Path, results: SweepRecord, *, overwrite: bool) -> None:
     folder = OutputFolder(path, overwrite=overwrite, names=FILES)
     try:
         clear(folder)
@@ -77,7 +77,7 @@ def save_sweep(path: Path, results: SweepResults, *, overwrite: bool) -> None:
         folder.release()
 
 
-def read_sweep(folder: Path) -> SweepResults:
+def read_sweep_record(folder: Path) -> SweepRecord:
     try:
         about = json.loads((folder / "sweep.json").read_text(encoding="utf-8"))
         if about["format"] != 1:
@@ -85,7 +85,7 @@ def read_sweep(folder: Path) -> SweepResults:
         del about["best"]
         listed = about.pop("runs")
         rows = dict(enumerate(Row(**run) for run in listed)) if about["format"] == 1 else _read_journal(folder, listed)
-        results = SweepResults(about, rows)
+        results = SweepRecord(about, rows)
         sweep_table(results)  # so that damage shows here
         return results
     except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
@@ -106,10 +106,10 @@ def _read_journal(folder: Path, listed: list[Any]) -> dict[int, Row]:
     return rows
 
 
-def read_unfinished(folder: Path) -> SweepResults:
+def read_unfinished(folder: Path) -> SweepRecord:
     if not (folder / "sweep.json").is_file():
         raise InputError(f"{folder} holds no sweep.json, so there is nothing to resume. Start the sweep without that.")
-    if (results := read_sweep(folder)).about["format"] == 1:
+    if (results := read_sweep_record(folder)).about["format"] == 1:
         raise InputError(
             f"the sweep in {folder} comes from a release that kept no record of its inputs, so it cannot be resumed. "
             "Run it again in another folder."

@@ -1,11 +1,13 @@
 """Tables of results. A table is rows of text, the header first."""
 
+import html
+import re
 from collections.abc import Sequence
 from pathlib import PurePath
 
 from dsg_mpi.core.options.references import PYTHON, is_object
 from dsg_mpi.results.changes import account
-from dsg_mpi.results.model import Results
+from dsg_mpi.results.records import ExperimentRecord
 
 Table = list[list[str]]
 
@@ -27,7 +29,7 @@ def short_name(name: str) -> str:
     return name.replace(f"{PYTHON}:", "your ") if is_object(name) else PurePath(name).name
 
 
-def run_table(results: Results) -> Table:
+def run_table(results: ExperimentRecord) -> Table:
     to_target = "target_error" in results.about.get("experiment", ())
     kind = results.about.get("error_kind", "relative")
     scores = list(dict.fromkeys(name for run in results.runs for name in run.test or () if name != "rows"))
@@ -52,7 +54,7 @@ def run_table(results: Results) -> Table:
     return table
 
 
-def run_advice(results: Results) -> list[str]:
+def run_advice(results: ExperimentRecord) -> list[str]:
     return [f"{run.method}: {text}" for run in results.runs for text in (*account(run), run.advice) if text]
 
 
@@ -79,3 +81,30 @@ def plain_table(
 
     lines = [["  ".join(padded(row[index], index) for index in columns).rstrip() for row in table] for columns in parts]
     return "\n\n".join(map("\n".join, lines))
+
+
+def markdown_text(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", one_line(text))
+
+
+def markdown_table(table: Table, *, text_columns: int = 2) -> str:
+    rows = [[markdown_text(cell) for cell in row] for row in table]
+    rule = ["---" if index < text_columns else "---:" for index in range(len(table[0]))]
+    return "".join(f"| {' | '.join(row)} |\n" for row in (rows[0], rule, *rows[1:]))
+
+
+def html_table(table: Table, *, text_columns: int = 2) -> str:
+    """In a box that scrolls sideways, so that a wide table does not widen a phone's page."""
+
+    def row(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
+
+    body = "".join(row(cells, "td") for cells in table[1:])
+    return (
+        f'<div class="scroll" tabindex="0"><table class="text-{text_columns}">'
+        f"<thead>{row(table[0], 'th')}</thead><tbody>{body}</tbody></table></div>"
+    )
+
+
+def one_line(cell: str) -> str:
+    return " ".join("".join(letter if letter.isprintable() else " " for letter in cell).split())

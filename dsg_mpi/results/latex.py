@@ -2,8 +2,7 @@
 
 import itertools
 
-from dsg_mpi.results.report.markup import one_line
-from dsg_mpi.results.report.tables import Table
+from dsg_mpi.results.tables import Table, one_line
 
 # All in points.
 PAGE = 343.0  # an article's text is 345 wide
