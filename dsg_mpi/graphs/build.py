@@ -19,6 +19,8 @@ from dsg_mpi.graphs.spectrum import DENSE_UP_TO, Spectrum, spectrum
 
 @dataclass(frozen=True)
 class Topology:
+    """A connected graph with its mixing weights."""
+
     graph: Graph  # for a sequence of graphs, their union; without links of weight 0
     weights: Floats  # (graphs in the sequence, links)
     notes: list[str]
@@ -29,13 +31,16 @@ class Topology:
 
     @property
     def known_gap(self) -> float | None:
-        """The spectral gap, where it is defined and costs next to nothing."""
+        """The spectral gap, or None if it is not defined or would be slow to compute."""
         cheap = self.graph.size <= DENSE_UP_TO or "spectrum" in vars(self)
         return self.spectrum.gap if cheap and not self.graph.directed and len(self.weights) == 1 else None
 
     @cached_property
     def least_self_weight(self) -> float:
-        """Negative link weights do not count toward it, so from ½ up it proves that no eigenvalue is negative."""
+        """The least diagonal entry of W, with negative link weights taken as 0.
+
+        If it is ½ or more, W has no negative eigenvalue.
+        """
         return min(float(weighting.self_weights(self.graph, np.maximum(row, 0)).min()) for row in self.weights)
 
     @cached_property
@@ -49,6 +54,8 @@ class Topology:
         return self.weights[:, np.lexsort((self.graph.receivers, self.graph.senders))]
 
     def view(self, nodes: range) -> View:
+        """Return the links and weights that a process with these nodes needs."""
+
         def links(graph: Graph, weights: Floats) -> Links:
             part = slice(graph.starts[nodes.start], graph.starts[nodes.stop])
             return Links(graph.receivers[part], graph.senders[part], weights[:, part])
@@ -65,6 +72,7 @@ def is_family(name: str) -> bool:
 def graphs_by_name(
     names: Sequence[str], nodes: int, *, seed: int, files: dict[str, Graph], radius: float | None = None
 ) -> list[Graph]:
+    """Return the graph for each name, from `files` or else from its family. All get the same labels."""
     graphs = []
     for index, name in enumerate(names):
         if name.lower() == "geometric" and radius is not None:
@@ -75,6 +83,7 @@ def graphs_by_name(
 
 
 def union_of(graphs: Sequence[Graph]) -> Graph:
+    """Return the graph with the links of all these graphs, which have the same nodes."""
     first = graphs[0]
     if len(graphs) == 1:
         return first

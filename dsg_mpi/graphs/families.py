@@ -14,7 +14,7 @@ from dsg_mpi.core.seeds import Stream, generator
 from dsg_mpi.graphs.geometry import pairs_within
 from dsg_mpi.graphs.graph import Graph
 
-DRAWS = 200  # of a random family, in search of a connected graph
+DRAWS = 200  # A random family is drawn at most so many times in search of a connected graph.
 
 
 def _graph(n: int, edges: Any, *, directed: bool = False, positions: Floats | None = None) -> Graph:
@@ -22,6 +22,7 @@ def _graph(n: int, edges: Any, *, directed: bool = False, positions: Floats | No
 
 
 def _shifts(n: int, *offsets: int) -> Ints:
+    """Return the edges from each node i to i + offset, modulo n, for each offset."""
     nodes = np.arange(n)
     return np.concatenate([np.column_stack([nodes, (nodes + offset) % n]) for offset in offsets])
 
@@ -45,7 +46,7 @@ def _seed(rng: np.random.Generator) -> int:
 
 
 def geometric(n: int, rng: np.random.Generator, radius: float | None = None) -> Graph:
-    """The paper's: points in the unit square, joined within √(ln n / n)."""
+    """Return the paper's graph: random points in the unit square, linked within √(ln n / n) by default."""
     points = rng.random((n, 2))
     radius = math.sqrt(math.log(n) / n) if radius is None else radius
     return _graph(n, pairs_within(points, radius), positions=points)
@@ -136,7 +137,7 @@ def directed_ring(n: int) -> Graph:
 
 
 def exponential(n: int) -> Graph:
-    """Directed: node i sends to i + 1, i + 2, i + 4 and so on."""
+    """Return the directed graph in which node i sends to i + 1, i + 2, i + 4 and so on."""
     offsets = [2**bit for bit in range(max(1, (n - 1).bit_length()))]
     return _graph(n, _shifts(n, *offsets), directed=True, positions=_circle(n))
 
@@ -161,7 +162,7 @@ FAMILIES: dict[str, Callable[..., Graph]] = {
 def generate(text: str, n: int, *, seed: int, index: int = 0, alone: bool = True) -> Graph:
     """Build the family that `text` names. A random family is drawn again until it is connected.
 
-    One that is not `alone`, but part of a sequence, may stay apart: only their union must be connected.
+    A graph that is not `alone`, but part of a sequence, may stay disconnected, since only the union must be connected.
     """
     name, _, rest = text.lower().partition(":")
     family = FAMILIES[name]

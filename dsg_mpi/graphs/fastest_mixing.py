@@ -18,9 +18,9 @@ from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.errors import InputError
 
 TOLERANCE = 1e-8  # on s
-LOOSEST = 1e-6  # is accepted where rounding stops the method sooner
+LOOSEST = 1e-6  # This error is accepted if rounding stops the method before TOLERANCE.
 MOST_STEPS = 80
-GRAIN = 2.0**-30  # weights are cut to multiples of this, so that no row's sum passes 1 by rounding
+GRAIN = 2.0**-30  # Weights are rounded down to multiples of this, so that no row's sum passes 1 by rounding.
 
 
 class _Cone(NamedTuple):
@@ -37,7 +37,7 @@ class _Cone(NamedTuple):
         return float(sum(np.vdot(mine, theirs) for mine, theirs in zip(self, other, strict=True)))
 
     def times(self, middle: "_Cone", last: "_Cone") -> "_Cone":
-        """The product of the three, made symmetric."""
+        """Return the product of the three, made symmetric."""
         upper, lower = (self[k] @ middle[k] @ last[k] for k in (0, 1))
         return _Cone((upper + upper.T) / 2, (lower + lower.T) / 2, self.linear * middle.linear * last.linear)
 
@@ -46,7 +46,7 @@ class _Cone(NamedTuple):
         return _Cone(upper, lower, 1 / self.linear)
 
     def step_toward(self, change: "_Cone") -> float:
-        """A length of at most 1 that stops short of every boundary."""
+        """Return a step length of at most 1 that stays strictly inside the cone."""
         rates = [linalg.eigvalsh(change[k], self[k])[0] for k in (0, 1)]
         return 0.9 / max(0.9, -min(*rates, (change.linear / self.linear).min()))
 
@@ -65,11 +65,12 @@ class _Program:
         self.objective = np.append(np.zeros(edges), 1.0)
 
     def change(self, point: Floats) -> _Cone:
-        """What the point adds to the slacks."""
+        """Return what the point adds to the slacks."""
         laplacian, bound = ((self.incidence * point[:-1]) @ self.incidence.T).toarray(), point[-1] * self.identity
         return _Cone(bound + laplacian, bound - laplacian, self.rows @ point[:-1])
 
     def adjoint(self, values: _Cone) -> Floats:
+        """Apply the adjoint of the linear map `change`."""
         by_edge = self._on_edges(values.upper - values.lower) + self.rows.T @ values.linear
         return np.append(by_edge, values.upper.trace() + values.lower.trace())
 
@@ -77,6 +78,7 @@ class _Program:
         return (self.incidence.T * (self.incidence.T @ matrix)).sum(axis=1)
 
     def newton_matrix(self, dual: _Cone, inverse: _Cone) -> Floats:
+        """Return the Schur complement matrix of the Newton system for (w, s)."""
         B, matrix = self.incidence.T, np.zeros((len(self.objective),) * 2)
         matrix[:-1, :-1] = ((self.rows.T * (dual.linear * inverse.linear)) @ self.rows).toarray()
         for k, sign in enumerate((1, -1)):
@@ -84,11 +86,12 @@ class _Program:
             matrix[:-1, -1] += sign * self._on_edges(dual[k] @ inverse[k])
             matrix[-1, -1] += np.vdot(dual[k], inverse[k])
         matrix[-1, :-1] = matrix[:-1, -1]
-        # Where many W are best, the matrix is singular but for rounding.
+        # If the optimal W is not unique the matrix is nearly singular, so its diagonal is raised slightly.
         matrix[np.diag_indices_from(matrix)] *= 1 + 1e-14
         return matrix
 
     def step(self, point: Floats, slack: _Cone, dual: _Cone) -> tuple[Floats, _Cone]:
+        """Take one predictor-corrector step, and return the new point and multipliers."""
         inverse = slack.inverse()
         factors = linalg.lu_factor(self.newton_matrix(dual, inverse))
         zero = dual.plus(-1, dual)
@@ -98,7 +101,7 @@ class _Program:
             of_slack = self.change(move)
             return move, of_slack, target.plus(-1, dual).plus(-1, dual.times(of_slack, inverse))
 
-        # How far a step straight at the optimum gets says how near the central path to aim.
+        # The gap that the predictor step reaches sets the centring parameter of the corrector step.
         _, of_slack, of_dual = direction(zero)
         gap = slack.dot(dual)
         reached = slack.plus(slack.step_toward(of_slack), of_slack).dot(dual.plus(dual.step_toward(of_dual), of_dual))
@@ -108,13 +111,13 @@ class _Program:
 
 
 def fastest_mixing_weights(size: int, first: Ints, second: Ints) -> Floats:
-    """The weight of each edge (first[k], second[k]) of a connected graph."""
+    """Return the weight of each edge (first[k], second[k]) of a connected graph."""
     program = _Program(size, first, second)
     # Any W with positive weights and a positive diagonal is strictly inside, given an s above 1.
     point = np.append(np.full(len(first), 0.5 / np.bincount(np.append(first, second)).max()), 1.5)
     dual = _Cone(program.identity / size, program.identity / size, np.ones(len(first) + size) / size)
     best, least_error = point, np.inf
-    with threadpool_limits(1):  # a checkpoint resumes only with the very same W
+    with threadpool_limits(1):  # One thread makes W reproducible, and a checkpoint resumes only with the same W.
         for _ in range(MOST_STEPS):
             slack = program.at_zero.plus(1, program.change(point))
             # s is at most this far above its least value, as no weight and no s can change by more than 1.
@@ -126,8 +129,8 @@ def fastest_mixing_weights(size: int, first: Ints, second: Ints) -> Floats:
             try:
                 point, dual = program.step(point, slack, dual)
             except linalg.LinAlgError:
-                break  # rounding has put a slack on its boundary
+                break  # Rounding has put a slack on the boundary of its cone.
     if least_error > LOOSEST:
         raise InputError("the fastest mixing chain of this graph was not found. Use --weights best-constant.")
-    # The method only comes near 0, and a link of next to no weight would cost messages for nothing.
+    # An interior point is never exactly 0. Tiny weights are set to 0, so that their links cost no messages.
     return np.where(best[:-1] < 1e-7, 0.0, np.floor(best[:-1] / GRAIN) * GRAIN)

@@ -71,11 +71,11 @@ class Graph:
         return Graph.from_edges(self.labels, np.column_stack([self.receivers, self.senders]), directed=True)
 
     def two_way(self) -> "Graph":
-        """The undirected graph that has a link wherever this has one in either direction."""
+        """Return the undirected graph that has a link wherever this has one in either direction."""
         return Graph.from_edges(self.labels, np.column_stack([self.receivers, self.senders]), positions=self.positions)
 
     def hops_to(self, node: int) -> Ints:
-        """The fewest hops from each node to `node`; −1 where there is no path."""
+        """Return the fewest hops from each node to `node`; −1 where there is no path."""
         hops = np.full(self.size, -1)
         frontier, level = np.array([node]), 0
         while frontier.size:
@@ -107,9 +107,11 @@ class Graph:
         return bool(self._hops_to_first.min() >= 0 and self.reversed._hops_to_first.min() >= 0)
 
     def with_links(self, kept: Bools) -> "Graph":
+        """Return the graph with only the links that a mask selects."""
         return replace(self, receivers=self.receivers[kept], senders=self.senders[kept])
 
     def with_nodes(self, kept: Ints) -> "Graph":
+        """Return the subgraph of these nodes, numbered from 0 in the order given."""
         rank = np.full(self.size, -1)
         rank[kept] = np.arange(len(kept))
         edges = rank[np.column_stack([self.senders, self.receivers])]
@@ -117,13 +119,17 @@ class Graph:
         return Graph.from_edges(labels, edges[edges.min(axis=1) >= 0], directed=self.directed, positions=positions)
 
     def name_nodes(self, nodes: Iterable[int]) -> str:
+        """Return a phrase for a message, such as 'nodes a, b, c'."""
         names = [self.labels[node] for node in nodes]
         more = f" and {len(names) - 5} more" if len(names) > 5 else ""
         return f"node{'s' if len(names) > 1 else ''} {', '.join(names[:5])}{more}"
 
 
 def _distinct(numbers: Ints) -> Ints:
-    """Sorted; the argument is spoilt. For millions of integers, np.unique takes fifty times as long."""
+    """Return the distinct numbers in order, sorting the argument in place.
+
+    For millions of integers, np.unique takes fifty times as long.
+    """
     numbers.sort()
     repeats = np.flatnonzero(numbers[1:] == numbers[:-1])
     return np.delete(numbers, repeats) if len(repeats) else numbers

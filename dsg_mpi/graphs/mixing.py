@@ -2,7 +2,7 @@
 
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.graphs.components import describe_parts
+from dsg_mpi.graphs.components import describe_components
 from dsg_mpi.graphs.graph import Graph
 from dsg_mpi.graphs.spectrum import spectrum
 from dsg_mpi.graphs.weights import ROUNDING, row_rounding, self_weights
@@ -16,18 +16,18 @@ def check_mixing(graph: Graph, weights: Floats, row_error: float = 0.0) -> list[
     unused, diagonal = weights == 0, self_weights(graph, weights)
     used = graph.with_links(~unused) if unused.any() else graph
     if not used.connected:
-        raise _does_not_mix(f"without the links of weight 0, the graph has {describe_parts(used)}")
+        raise _does_not_mix(f"without the links of weight 0, the graph has {describe_components(used)}")
     rounding = row_rounding(graph) + row_error
-    each = 1 if graph.directed else 2  # an undirected link is held once for each way
+    each = 1 if graph.directed else 2  # An undirected edge is stored as two links.
     counts = {
         "weight 0 on {} link{}, which the run leaves out": unused.sum() // each,
         "a negative weight on {} link{}": (weights < 0).sum() // each,
         "0 on the diagonal at {} node{}": (abs(diagonal) <= rounding).sum(),
         "a negative diagonal entry at {} node{}": (diagonal < -rounding).sum(),
     }
-    found = [text.format(count, "s" * int(count > 1)) for text, count in counts.items() if count]
+    found = [text.format(count, "s" if count > 1 else "") for text, count in counts.items() if count]
     if not found:
-        return []  # positive weights and a positive diagonal always mix
+        return []  # Positive weights and a positive diagonal always mix.
     note = f"W is outside the paper's assumptions, as it has {'; '.join(found)}"
     if graph.directed:
         return [note]

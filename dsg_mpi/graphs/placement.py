@@ -9,10 +9,11 @@ import numpy as np
 from dsg_mpi.core.arrays import Ints
 from dsg_mpi.graphs.graph import Graph
 
-MANY_LINKS = 50_000  # past which all ranks would wait seconds for a slightly better cut
+MANY_LINKS = 50_000  # With more links only one start is tried, as all ranks would wait seconds for more.
 
 
 def crossing_share(graph: Graph, host_of_node: Ints) -> float:
+    """Return the share of links whose ends are on different hosts."""
     crossing = host_of_node[graph.receivers] != host_of_node[graph.senders]
     return float(crossing.mean()) if crossing.size else 0.0
 
@@ -32,7 +33,7 @@ def place(graph: Graph, host_of_rank: Ints) -> Ints:
     for origin in origins:
         candidates.append(_grow(neighbours, sizes, np.argsort(-both_ways.hops_to(origin), kind="stable").tolist()))
     for hosts in candidates:
-        _bring_node_zero_home(hosts, sizes, int(host_of_rank[0]))
+        _pin_node_zero(hosts, sizes, int(host_of_rank[0]))
         _refine(hosts, neighbours)
     best = min((np.array(hosts) for hosts in candidates), key=lambda hosts: crossing_share(graph, hosts))
     node_of_rank = np.empty(graph.size, dtype=np.int64)
@@ -61,7 +62,8 @@ def _grow(neighbours: Sequence[list[int]], sizes: list[int], outermost_first: li
     return hosts
 
 
-def _bring_node_zero_home(hosts: list[int], sizes: list[int], home: int) -> None:
+def _pin_node_zero(hosts: list[int], sizes: list[int], home: int) -> None:
+    """Move node 0 to the host `home`, keeping the number of nodes on each host."""
     away = hosts[0]
     if sizes[away] == sizes[home]:
         hosts[:] = [{away: home, home: away}.get(host, host) for host in hosts]

@@ -8,8 +8,8 @@ from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.graphs.graph import Graph
 
-DENSE_UP_TO = 128  # nodes; a matrix this small costs less than importing SciPy
-DENSE_IF_NEED_BE = 5000
+DENSE_UP_TO = 128  # Up to so many nodes, a dense solver takes less time than importing SciPy.
+DENSE_FALLBACK_UP_TO = 5000  # Up to so many nodes, a dense solver is used if ARPACK fails.
 
 
 class Spectrum(NamedTuple):
@@ -22,6 +22,7 @@ class Spectrum(NamedTuple):
 
 
 def spectrum(graph: Graph, weights: Floats) -> Spectrum:
+    """Return the second largest and the smallest eigenvalue of the W with these link weights."""
     n = graph.size
     if n == 1:
         return Spectrum(0.0, 0.0)
@@ -35,14 +36,17 @@ def spectrum(graph: Graph, weights: Floats) -> Spectrum:
     from scipy import sparse
 
     laplacian = sparse.diags_array(outflow) - sparse.csr_array((weights, graph.senders, graph.starts), (n, n))
-    reach = np.bincount(graph.receivers, abs(weights), n)  # every eigenvalue is this near some node's outflow
+    reach = np.bincount(graph.receivers, abs(weights), n)  # These are the radii of Gershgorin's discs.
     low = _extreme(laplacian, 2, "SA", (outflow - reach).min() - 1e-12).max()
     high = _extreme(laplacian, 1, "LA", (outflow + reach).max() * (1 + 1e-9)).max()
     return Spectrum(float(1 - low), float(1 - high))
 
 
 def _extreme(matrix: Any, count: int, end: str, just_beyond: float) -> Floats:
-    """Lanczos is quick on well-connected graphs. On the others it stalls, and factorizing is quick."""
+    """Return `count` eigenvalues from one end of the spectrum. `just_beyond` is a bound on that end.
+
+    Lanczos iteration is quick on well-connected graphs. On the others it stalls, and shift-and-invert is quick.
+    """
     from scipy.sparse import eye_array
     from scipy.sparse.linalg import ArpackNoConvergence, eigsh
 
@@ -54,10 +58,10 @@ def _extreme(matrix: Any, count: int, end: str, just_beyond: float) -> Floats:
     except ArpackNoConvergence:
         pass
     try:
-        return eigsh(matrix.tocsc(), sigma=just_beyond, maxiter=200 if n <= DENSE_IF_NEED_BE else None, **options)
+        return eigsh(matrix.tocsc(), sigma=just_beyond, maxiter=200 if n <= DENSE_FALLBACK_UP_TO else None, **options)
     except ArpackNoConvergence:
         # Both stall on a cluster of nearly equal eigenvalues, which is what optimizing W makes.
-        if n > DENSE_IF_NEED_BE:
+        if n > DENSE_FALLBACK_UP_TO:
             raise InputError(
                 "the eigenvalues of W lie too close together to be found at this size. Use --weights metropolis."
             ) from None

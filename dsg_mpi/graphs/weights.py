@@ -1,4 +1,4 @@
-"""The mixing matrix W, held as one weight for each link. The diagonal is what a row has left."""
+"""The mixing matrix W, held as one weight per link. Each diagonal entry is 1 minus the rest of its row."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,16 +10,19 @@ from dsg_mpi.core.errors import InputError
 from dsg_mpi.graphs.graph import Graph
 from dsg_mpi.graphs.spectrum import spectrum
 
-# Wide enough for weights saved with six decimals. W is then made exactly stochastic.
+# This tolerance allows for weights that were saved with six decimals. W is then made exactly stochastic.
 ROUNDING = 1e-5
-MOST_ROUNDING = 0.02  # of a row's sum, however few the decimals and however long the row
-NOISE = 1e-12  # an entry this small is what arithmetic left of a 0
+MOST_ROUNDING = 0.02  # A row's sum may never be further than this from 1.
+NOISE = 1e-12  # An entry this small is 0 up to rounding.
 # Each step toward the fastest chain factorizes dense matrices with a row for each node, and for each link.
 FASTEST_MIXING_NODES, FASTEST_MIXING_LINKS = 500, 1500
 
 
 def _degree(graph: Graph) -> Ints:
-    """max(d_i, d_j) on every link. Over a one-way link the receiver alone decides, and only rows of W sum to 1."""
+    """Return max(d_i, d_j) for each link.
+
+    In a directed graph, return the receiver's in-degree, so that only the rows of W sum to 1.
+    """
     degree = np.diff(graph.starts)
     own = degree[graph.receivers]
     return own if graph.directed else np.maximum(own, degree[graph.senders])
@@ -35,7 +38,7 @@ def _require_one_symmetric_graph(graph: Graph, rule: str) -> None:
 
 
 def best_constant(graph: Graph) -> Floats:
-    """2/(λ₂ + λₙ) of the Laplacian on every link (Xiao and Boyd)."""
+    """Return the weight 2/(λ₂ + λₙ), from the Laplacian's eigenvalues, for every link (Xiao and Boyd)."""
     _require_one_symmetric_graph(graph, "best-constant")
     second, smallest = spectrum(graph, np.ones(len(graph.keys)))  # of I − Laplacian
     # The last digits depend on the BLAS, and a checkpoint resumes only with the same W.
@@ -43,6 +46,7 @@ def best_constant(graph: Graph) -> Floats:
 
 
 def fastest_mixing(graph: Graph) -> Floats:
+    """Return the non-negative weights that give W the largest spectral gap."""
     _require_one_symmetric_graph(graph, "fastest-mixing")
     once = graph.receivers < graph.senders
     if graph.size > FASTEST_MIXING_NODES or once.sum() > FASTEST_MIXING_LINKS:
@@ -71,16 +75,17 @@ DEGREE_RULES = ("paper", "metropolis", "max-degree")
 
 
 def self_weights(graph: Graph, weights: Floats) -> Floats:
+    """Return the diagonal of W."""
     return np.ones(graph.size) - np.bincount(graph.receivers, weights, graph.size)
 
 
 def row_rounding(graph: Graph, decimals: int = 6) -> Floats:
-    """How far each row's sum may be off, if every entry was rounded to so many decimals."""
+    """Return how far each row's sum may be off, if every entry was rounded to so many decimals."""
     return np.clip(0.5 * 10.0**-decimals * (1 + np.diff(graph.starts)), ROUNDING, MOST_ROUNDING)
 
 
 def _decimals(values: Floats) -> int:
-    """How many decimals the entries were written with, counting no fewer than three and no more than six."""
+    """Return how many decimals the entries were written with, counting no fewer than three and no more than six."""
     return next((count for count in (3, 4, 5) if (abs(values - values.round(count)) <= NOISE).all()), 6)
 
 
@@ -126,7 +131,7 @@ def from_matrix(graph: Graph, matrix: Any, notes: list[str]) -> tuple[Floats, fl
         problem = "it is not symmetric, as W[{i}, {j}] = {w:g} but W[{j}, {i}] = {back:g}"
         refuse(abs(weights - back) > ROUNDING, *links, problem)
         weights = (weights + back) / 2
-    weights[(weights >= -ROUNDING) & (weights <= NOISE)] = 0  # a solver's zeros fall on either side
+    weights[(weights >= -ROUNDING) & (weights <= NOISE)] = 0  # A solver's zeros can be slightly negative or positive.
     nodes = np.arange(n)
     decimals, off = _decimals(values), abs(matrix.sum(axis=1) - 1)
     broken = off > row_rounding(graph, decimals)

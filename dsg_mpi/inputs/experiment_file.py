@@ -17,7 +17,11 @@ FORMAT = 1
 def read_experiment(
     path: Path | None, overrides: Mapping[str, Any], held: Mapping[str, Any] | None = None
 ) -> Experiment:
-    """Paths in the file, or in `held` in its place, are relative to it; those in `overrides` to the working folder."""
+    """Return the experiment in a file, with `overrides` applied.
+
+    `held` gives the file's settings if they were read earlier. Paths in the settings are relative to the file, and
+    those in `overrides` to the working folder.
+    """
     values: dict[str, Any] = {}
     if path:
         from dsg_mpi.inputs.files.toml import read_toml
@@ -26,7 +30,8 @@ def read_experiment(
         if values.keys() >= {"format", "check_gradient", "placement"}:
             values = upgraded(values)
         values.setdefault("seed_costs", "seed" in values)
-        require_format(path, str(values.pop("format", FORMAT)).strip(), str(FORMAT))  # typed by hand, perhaps as "1"
+        # The format may have been typed by hand, as "1".
+        require_format(path, str(values.pop("format", FORMAT)).strip(), str(FORMAT))
     try:
         merged = overridden(_anchored(values, path.parent if path else Path()), _anchored(overrides, Path()))
         return Experiment.from_mapping(merged)
@@ -37,11 +42,12 @@ def read_experiment(
 
 
 def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """A run stores every option. Where it lacks one, it was made when things were done in the way given here."""
+    """Return a stored run's options, adding those that its release lacked with values that keep its behaviour."""
     return {"seed_costs": False, "full_reference": bool(stored.get("reference", True))} | dict(stored)
 
 
 def _fails_alike(overrides: Mapping[str, Any], error: InputError) -> bool:
+    """Return whether the overrides alone raise this error, in which case the file is not to blame."""
     try:
         Experiment.from_mapping(overrides)
     except InputError as other:
@@ -50,6 +56,7 @@ def _fails_alike(overrides: Mapping[str, Any], error: InputError) -> bool:
 
 
 def stored_experiment(folder: Path) -> Path:
+    """Return the path of the experiment file in a results folder."""
     if not (path := folder / "experiment.toml").is_file():
         raise InputError(f"{folder} holds no experiment.toml. Give the folder that a run's --out named.")
     return path

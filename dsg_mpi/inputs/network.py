@@ -14,17 +14,17 @@ from dsg_mpi.core.options.fields import flag
 from dsg_mpi.core.options.network import DEFAULT_NODES, NetworkOptions
 from dsg_mpi.core.options.problem import DISPATCH
 from dsg_mpi.graphs.build import Topology, build_topology, graphs_by_name, is_family, union_of
-from dsg_mpi.graphs.components import describe_parts, largest_part
+from dsg_mpi.graphs.components import describe_components, largest_component
 from dsg_mpi.graphs.families import FAMILIES
 from dsg_mpi.graphs.graph import Graph
 from dsg_mpi.graphs.weights import RULES
 
-_IN_MEMORY = "that you passed"  # stands where a file's name would
+_IN_MEMORY = "that you passed"  # Messages use this in place of a file's name.
 
 
 @dataclass
 class _Given:
-    """The graphs that come with their own nodes, from files or from the caller. A family takes any number."""
+    """The graphs from files or from the caller. Unlike a family, such a graph fixes the number of nodes."""
 
     names: tuple[str, ...]  # of the whole sequence, families included
     graphs: dict[str, Graph] = field(default_factory=dict)
@@ -33,21 +33,21 @@ class _Given:
 
 
 def count_nodes(experiment: Experiment, world: int | None = None, graph: Any = None) -> int:
-    """The number of nodes, which -n, a given graph and the MPI world must agree on."""
+    """Return the number of nodes, which -n, a given graph and the MPI world must agree on."""
     experiment, graph = _with_named_graph(experiment, graph)
     return _count(experiment, world, _given_graphs(experiment, graph))
 
 
 def node_labels(experiment: Experiment) -> list[str]:
-    """Those of a graph that is read from a file."""
+    """Return the labels of the nodes of a graph that is read from a file."""
     return next(iter(_given_graphs(experiment, None).graphs.values())).labels
 
 
 def make_topology(experiment: Experiment, world: int | None, graph: Any = None, weights: Any = None) -> Topology:
-    """`graph` and `weights` stand in for the options of those names.
+    """Build the experiment's topology. `graph` and `weights`, if given, replace the options of those names.
 
-    The graph is a networkx graph or an adjacency matrix, and the weights are a matrix, dense or sparse.
-    Either may also be a name or a path.
+    The graph is a networkx graph or an adjacency matrix, and the weights are a matrix, dense or sparse. Either may also
+    be a name or a path.
     """
     experiment, graph = _with_named_graph(experiment, graph)
     network, problem = experiment.network, experiment.problem
@@ -78,10 +78,11 @@ def _may_be_text(data: Path) -> bool:
     try:
         return holds_lines(data)
     except InputError:
-        return True  # the data's own reader names the fault
+        return True  # The data's own reader will report the fault.
 
 
 def _with_named_graph(experiment: Experiment, graph: Any) -> tuple[Experiment, Any]:
+    """If the caller's graph is a name or a path, move it into the experiment's options."""
     if graph is not None and experiment.network.graph_sequence:
         raise InputError("a graph was given beside a sequence of graphs. Leave one of them out.")
     if isinstance(graph, str | os.PathLike):
@@ -90,6 +91,7 @@ def _with_named_graph(experiment: Experiment, graph: Any) -> tuple[Experiment, A
 
 
 def _given_graphs(experiment: Experiment, graph: Any) -> _Given:
+    """Read the graphs that are not families, and apply --undirected and --largest-component to them."""
     network = experiment.network
     if experiment.problem.problem == DISPATCH:
         given = _from_case(experiment)
@@ -101,14 +103,14 @@ def _given_graphs(experiment: Experiment, graph: Any) -> _Given:
         given.graphs = {name: graph.two_way() for name, graph in given.graphs.items()}
         given.notes.append("--undirected made the one-way links two-way")
     if network.largest_component:
-        _keep_largest_part(given)
+        _keep_largest_component(given)
     return given
 
 
 def _report_unused_options(network: NetworkOptions, given: _Given) -> None:
     if network.link_columns:
         raise InputError("--link-columns picks columns of an edge list, but the graph is not a file. Leave it out.")
-    # These are notes, because stored experiments and sweeps over graphs hold such options.
+    # These are notes and not errors, because stored experiments and sweeps over graphs hold such options.
     unused = {
         "--graph-format": network.graph_format,
         "--radius": network.radius and "geometric" not in map(str.lower, given.names),
@@ -138,7 +140,7 @@ def _from_memory(graph: Any) -> _Given:
 
 
 def _from_case(experiment: Experiment) -> _Given:
-    """A power grid's buses are the nodes, and its branches the links."""
+    """Return the graph of a power grid, whose buses are the nodes and whose branches are the links."""
     from dsg_mpi.inputs.matpower.case import read_case
 
     for name in NetworkOptions.names():
@@ -187,8 +189,8 @@ def _read_files(experiment: Experiment) -> _Given:
     return given
 
 
-def _keep_largest_part(given: _Given) -> None:
-    """Of a sequence, keep the largest part of the union."""
+def _keep_largest_component(given: _Given) -> None:
+    """Keep only the largest connected component. For a sequence, that is the largest of the graphs' union."""
     for name in given.names:
         if name not in given.graphs:
             raise InputError(
@@ -199,29 +201,30 @@ def _keep_largest_part(given: _Given) -> None:
     if whole.connected:
         given.notes.append("the graph is connected, so --largest-component drops nothing")
         return
-    kept = largest_part(whole)
+    kept = largest_component(whole)
     if len(kept) == 1:
         raise InputError(
             "no two nodes of the graph can reach each other, so --largest-component would leave one node. "
             "Add links, or read one-way links as two-way."
         )
-    each = 1 if whole.directed else 2  # an undirected link is held once for each way
+    each = 1 if whole.directed else 2  # An undirected edge is stored as two links.
     links = (len(whole.keys) - int(np.isin([whole.senders, whole.receivers], kept).all(axis=0).sum())) // each
     given.notes.append(
         f"--largest-component kept {len(kept):,} of {whole.size:,} nodes, and dropped {links:,} "
-        f"link{'s' * (links != 1)}: the graph has {describe_parts(whole)}"
+        f"{'link' if links == 1 else 'links'}: the graph has {describe_components(whole)}"
     )
     given.graphs = {name: graph.with_nodes(kept) for name, graph in given.graphs.items()}
 
 
 def _count(experiment: Experiment, world: int | None, given: _Given) -> int:
+    """Return the number of nodes that the graph, -n and the launcher agree on, or else the number in the data."""
     trimmed = " in its largest part" if experiment.network.largest_component else ""
     claims = [(graph.size, f"the graph {name} has {graph.size} nodes{trimmed}") for name, graph in given.graphs.items()]
     claims = claims[:1]
     if experiment.network.nodes:
         claims.append((experiment.network.nodes, f"the experiment asks for {experiment.network.nodes} nodes"))
     if world:
-        claims.append((world, f"the launcher started {world} rank{'s' * (world > 1)}"))
+        claims.append((world, f"the launcher started {world} {'rank' if world == 1 else 'ranks'}"))
     for count, claim in claims[1:]:
         if count != claims[0][0]:
             raise InputError(f"{claims[0][1]}, but {claim}. One rank is one node: use -n {claims[0][0]}.")
@@ -240,7 +243,7 @@ def _count(experiment: Experiment, world: int | None, given: _Given) -> int:
 def read_weight_file(
     name: str | os.PathLike[str], labels: list[str], separator: str | None, notes: list[str]
 ) -> tuple[Any, bool]:
-    """W in rank order, and whether the separator split its lines."""
+    """Return W in rank order, and whether the separator split the file's lines."""
     path = Path(name)
     if not path.exists():
         raise InputError(

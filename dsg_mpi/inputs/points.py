@@ -11,20 +11,21 @@ from dsg_mpi.core.options.references import Objects, is_object, look_up
 
 
 def read_points(name: str, objects: Objects, what: str, rows: int, d: int) -> Floats:
-    """Return (rows, d) numbers, from as many rows or from one."""
+    """Return an array of shape (rows, d), from a file or object with that many points or with one for all rows."""
     if is_object(name):
         given = look_up(name, objects)
     else:
         from dsg_mpi.inputs.files.matrix import read_matrix
 
         given = read_matrix(Path(name))
-    sparse = hasattr(given, "toarray")  # and perhaps far too large to be made dense
+    # A sparse matrix is made dense only after its shape is checked, as it may be huge.
+    sparse = hasattr(given, "toarray")
     try:
         points: Any = given if sparse else np.array(given, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{what} is not an array of numbers. Give one of length {d}.") from None
     if points.shape not in ((d,), (1, d), (d, 1), (rows, d)):
-        several = f", or {rows} rows of {d}" * (rows > 1)
+        several = f", or {rows} rows of {d}" if rows > 1 else ""
         raise InputError(f"{what} has shape {points.shape}. Give {d} numbers{several}.")
     points = points.toarray() if sparse else points
     if not np.isfinite(points).all():

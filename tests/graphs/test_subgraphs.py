@@ -4,8 +4,8 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from dsg_mpi.graphs.components import links_among, subgraph
 from dsg_mpi.graphs.graph import Graph
-from dsg_mpi.graphs.subgraphs import links_among, subgraph
 
 
 @pytest.mark.parametrize("members", [[0], [11], [1, 2, 7], [0, 3, 4, 5, 9, 11], list(range(12))])

@@ -32,7 +32,7 @@ def load_apart(paths, options, first_options=None):
     barrier, posted, sent = threading.Barrier(len(paths), timeout=10), [b""] * len(paths), []
 
     def rank_main(rank):
-        def agree(work, merge):
+        def allreduce(work, merge):
             try:
                 posted[rank] = pickle.dumps(work())
             except InputError as error:
@@ -47,7 +47,7 @@ def load_apart(paths, options, first_options=None):
             return reduce(merge, results)
 
         try:
-            return load([paths[rank]], first_options if first_options and not rank else options, agree)
+            return load([paths[rank]], first_options if first_options and not rank else options, allreduce)
         except InputError as error:
             return error
 

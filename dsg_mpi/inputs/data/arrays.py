@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.inputs.data.agreement import Agree, across, merge_notes
+from dsg_mpi.inputs.data.allreduce import Allreduce, merge_notes, merge_over
 from dsg_mpi.inputs.data.dataset import Dataset, Part
 from dsg_mpi.inputs.data.formats import open_arrays
 from dsg_mpi.inputs.data.holdout import hold_out
@@ -19,7 +19,8 @@ from dsg_mpi.inputs.files.column import Coded
 from dsg_mpi.inputs.files.messages import counted, listed, quoted
 
 
-def read_array_data(sources: list[Source], options: DataOptions, source: str, agree: Agree) -> Dataset:
+def read_array_data(sources: list[Source], options: DataOptions, source: str, allreduce: Allreduce) -> Dataset:
+    """Read sources of the arrays family, and check that all have the same features. `source` names them in messages."""
     files: list[tuple[Part, str, list[str] | None]] = []
 
     def read(source: Source) -> tuple[tuple[Path, str, Schema], list[str]]:
@@ -37,8 +38,8 @@ def read_array_data(sources: list[Source], options: DataOptions, source: str, ag
         files.append((part, _describe(part, stored.unit), stored.names))
         return (path, files[-1][1], schema), stored.notes
 
-    (first_path, description, schema), notes = across(
-        agree, sources, read, lambda a, b: (a[0], merge_notes(a[1], b[1]))
+    (first_path, description, schema), notes = merge_over(
+        allreduce, sources, read, lambda a, b: (a[0], merge_notes(a[1], b[1]))
     )
     names = schema.feature_names if isinstance(schema.feature_names, list) else None
     data = Dataset([part for part, _, _ in files], replace(schema, notes=list(notes)), "y")
@@ -62,18 +63,20 @@ def read_array_data(sources: list[Source], options: DataOptions, source: str, ag
         return part.features.sum(axis=0) if isinstance(part.features, np.ndarray) else np.nan, part.features.shape[0]
 
     with np.errstate(over="ignore", invalid="ignore"):
-        sums, rows = across(agree, files, conform, lambda a, b: (a[0] + b[0], a[1] + b[1]))
+        sums, rows = merge_over(allreduce, files, conform, lambda a, b: (a[0] + b[0], a[1] + b[1]))
     data.schema.fill = sums / rows if np.isfinite(sums).all() else None
     return data
 
 
 def _describe(part: Part, unit: float | None) -> str:
+    """Return a phrase for the layout of a part. Parts that can be used together have the same phrase."""
     layout = "pixel" if unit else "dense feature" if isinstance(part.features, np.ndarray) else "sparse feature"
     labels = "text" if isinstance(part.labels, Coded) else "numeric"
     return f"{counted(part.features.shape[1], layout)} and {labels} labels"
 
 
 def _labels(path: Path, labels: Any, options: DataOptions) -> Values:
+    """Return the labels as numbers, or as coded text if they are the names of classes."""
     if labels.dtype.kind not in "US" or options.task == "regression":
         return npz.finite_floats(path, "y", labels)
     words = texts(labels)

@@ -13,6 +13,8 @@ _PRINTED_NUMBER = re.compile(r"[+-]?(0|[1-9]\d{0,14})([.,]0+|[.,]\d*[1-9]|([.,]\
 
 
 class Spellings(NamedTuple):
+    """Whether the spelling of a column's numbers carries information."""
+
     matter: bool  # whether reading the cells as numbers would change or merge some
     same_number: tuple[str, ...]  # an example of two cells that it would merge
 
@@ -21,7 +23,7 @@ class Spellings(NamedTuple):
 
 
 def spellings_of(column: Column, numbers: Floats) -> Spellings:
-    """How a column's numbers are written."""
+    """Find out whether reading a column's cells as numbers would change or merge any of them."""
     if isinstance(column, NumberColumn):
         return Spellings(False, ())
     present = ~np.isnan(numbers)

@@ -1,4 +1,4 @@
-"""Columns by name: what the options refer to, and how the files of different nodes line up."""
+"""Find columns by name, both for the options and to put the files of different nodes in one column order."""
 
 import re
 from collections import Counter
@@ -23,6 +23,7 @@ class Heading:
 
     @classmethod
     def of(cls, table: Table) -> "Heading":
+        """Return a table's heading. A column without a name is called by its number, and repeats are told apart."""
         names: list[str] = []
         seen: set[str] = set()
         for number, name in enumerate(table.names, 1):
@@ -35,7 +36,7 @@ class Heading:
         return cls(table.grid.path, names, table.has_header, has_index, table.categorical)
 
     def find(self, wanted: str, flag: str) -> int:
-        """The column with this name; failing that, with a name like it, or with this number."""
+        """Return the index of the column with this name, or else with a similar name, or else with this number."""
         if wanted in self.names:
             return self.names.index(wanted)
         alike = [j for j, name in enumerate(self.names) if _key(name) == _key(wanted)]
@@ -51,7 +52,7 @@ class Heading:
         raise InputError(f"{self.path} has no column {quoted(wanted)} for {flag}. {cure}")
 
     def positions(self, names: list[str]) -> list[int | None]:
-        """Where each name is, or failing that the only name like it."""
+        """Return the index of each name, or else of the only similar name, or else None."""
         exact = {name: j for j, name in enumerate(self.names)}
         taken = set(names)
         alike: dict[str, int | None] = {}
@@ -61,7 +62,7 @@ class Heading:
         return [exact[name] if name in exact else alike.pop(_key(name), None) for name in names]
 
     def order_in(self, other: "Heading") -> list[int]:
-        """Where each of these columns is in another file."""
+        """Return the index of each of these columns in another file, which must have the same columns."""
         for key in (str, _key):
             own, theirs = list(map(key, self.names)), list(map(key, other.names))
             if Counter(set(own)) == Counter(own) == Counter(theirs):
@@ -79,4 +80,5 @@ class Heading:
 
 
 def _key(name: str) -> str:
+    """Return a name without its case, spacing and punctuation, so that similar names compare equal."""
     return re.sub(r"[\s_#]+|(?<=\w)[.-](?=\w)", "", folded(name))

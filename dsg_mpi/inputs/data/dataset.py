@@ -12,7 +12,7 @@ from dsg_mpi.inputs.files.messages import counted, listed, quoted
 
 
 class Surprise(Enum):
-    """What new rows may hold that the training rows did not, and how it is reported."""
+    """Something in new rows that the training rows did not have. Each value is a noun and a phrase for the note."""
 
     GAP = "cell", "missing, and filled in with the training mean"
     CATEGORY = "cell", "of a category that training did not have, read as none of its categories"
@@ -24,6 +24,7 @@ Surprises: TypeAlias = Counter[tuple[Surprise, str]]  # counts, by kind and by c
 
 
 def surprise_notes(subject: str, surprises: Surprises) -> list[str]:
+    """Return one note for each kind of surprise that occurred, with its count in each column."""
     notes = []
     for kind in Surprise:
         if counts := {name: count for (other, name), count in surprises.most_common() if other is kind and count}:

@@ -10,16 +10,20 @@ from dsg_mpi.inputs.files.table import Table
 
 
 class Example(NamedTuple):
+    """A cell and its place in a file, to quote in a message."""
+
     place: str
     cell: str
 
 
-# The first cell of each sort. "." and "," are cells that need that decimal mark. In "?." and "?,"
-# the sign could also set off thousands. So could that in "~.", but only in an unlikely file.
+# Evidence holds the first cell of each sort. The sorts "." and "," are cells that are numbers only with that decimal
+# mark. In the sorts "?." and "?," the sign could also be a thousands separator, as in 1,234. The sort "~." is like
+# "?.", in a file whose column separator makes that reading unlikely.
 Evidence: TypeAlias = dict[str, Example]
 
 
 def gather_evidence(table: Table, columns: list[int]) -> Evidence:
+    """Return the first cell of each sort in these columns."""
     evidence: Evidence = {}
     # Those who write a thousand as 1.000 do not separate cells with commas, and seldom with spaces.
     doubts = {",": "?,", ".": "~." if table.grid.separator in (",", SPACES, WORKBOOK) else "?."}
@@ -31,7 +35,7 @@ def gather_evidence(table: Table, columns: list[int]) -> Evidence:
                 if sort and sort not in evidence:
                     evidence[sort] = Example(table.place(row), cell)
                 if marks == sign:
-                    break  # a cell that disagrees with its own column is caught as a stray word
+                    break  # A later cell with the other mark is reported as a word in a column of numbers.
     return evidence
 
 
@@ -40,12 +44,12 @@ def merge_evidence(earlier: Evidence, later: Evidence) -> Evidence:
 
 
 def shown_mark(evidence: Evidence) -> Mark | None:
-    """The mark that some cells need, if none needs the other."""
+    """Return the mark that some cells need, or None if no cell needs one or if both are needed."""
     return None if ("." in evidence) == ("," in evidence) else "." if "." in evidence else ","
 
 
 def decide_mark(evidence: Evidence, everywhere: Evidence, notes: list[str]) -> Mark:
-    """A file's mark. One that does not show it takes that of the other files, if they agree."""
+    """Return a file's decimal mark. If its cells do not show it, use the mark that the other files show."""
     if shown := shown_mark(everywhere):
         evidence = {shown: everywhere[shown]} | evidence
     if "." in evidence and "," in evidence:

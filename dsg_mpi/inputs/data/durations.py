@@ -1,4 +1,4 @@
-"""Columns of durations. Their numbers count a unit that differs from one data frame to the next."""
+"""Columns of durations, whose unit can differ from one data frame to the next."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 def convert_durations(table: Table, j: int, name: str, unit: str | None, notes: list[str]) -> None:
-    """Express column j in the model's unit. If only one of the two has a unit, note what is assumed."""
+    """Convert column j to the model's unit. If only the column or only the model has a unit, add a note."""
     column, subject = table.columns[j], f"{table.grid.path}: {quoted(name)}"
     if column.unit and unit:
         own, wanted, counts = _PER_SECOND[column.unit], _PER_SECOND[unit], column.numbers(".")

@@ -1,4 +1,4 @@
-"""New rows, encoded and scaled as the training rows were, and predictions in the data's own terms."""
+"""Encode and scale new rows as the training rows were, and turn scores back into the data's own labels."""
 
 from collections import Counter
 from dataclasses import replace
@@ -16,10 +16,10 @@ from dsg_mpi.inputs.data.decimal_mark import decide_mark, gather_evidence
 from dsg_mpi.inputs.data.durations import convert_durations
 from dsg_mpi.inputs.data.features import column_values, encode_features
 from dsg_mpi.inputs.data.formats import WORKBOOK, format_of, open_arrays, open_table
-from dsg_mpi.inputs.data.levels import Values, with_gaps
+from dsg_mpi.inputs.data.levels import Values, insert_missing
 from dsg_mpi.inputs.data.libsvm import read_new_libsvm
 from dsg_mpi.inputs.data.profile import profile_column
-from dsg_mpi.inputs.data.scaling import finished
+from dsg_mpi.inputs.data.scaling import scale_and_add_intercept
 from dsg_mpi.inputs.data.shard import DataOptions, NumberedNames, Schema, Source, SourceColumn
 from dsg_mpi.inputs.data.stored_arrays import StoredArrays, texts
 from dsg_mpi.inputs.data.targets import encode_targets
@@ -40,7 +40,7 @@ class Encoded(NamedTuple):
 
 
 def encode(schema: Schema, source: Source, options: DataOptions | None = None) -> Encoded:
-    """Encode a source, or a bare X. Of the options, only those on how to read a file count, where they apply."""
+    """Encode a source, or features without labels. Only the options that say how to read a file are used."""
     options = options or DataOptions(schema.task)
     path = memory.name_of(source)
     with within_memory(path):
@@ -55,11 +55,12 @@ def encode(schema: Schema, source: Source, options: DataOptions | None = None) -
             part = read_new_libsvm(path, options, schema, rows.notes)
             features, labels = rows.of_arrays(StoredArrays(path, part.features, np.asarray(part.labels), ""))
         targets = None if labels is None else encode_targets(schema, labels, rows.surprises)
-        return Encoded(finished(features, schema), targets, rows.notes + surprise_notes(str(path), rows.surprises))
+        notes = rows.notes + surprise_notes(str(path), rows.surprises)
+        return Encoded(scale_and_add_intercept(features, schema), targets, notes)
 
 
 def predictions(schema: Schema, scores: Floats) -> np.ndarray[Any, Any]:
-    """A label or a value for each row of scores, which are (rows,) or (rows, classes)."""
+    """Return a label or a value for each row of scores, whose shape is (rows,) or (rows, classes)."""
     scores = np.asarray(scores, dtype=np.float64)
     if schema.task == "regression":
         return scores.ravel()
@@ -71,7 +72,7 @@ def predictions(schema: Schema, scores: Floats) -> np.ndarray[Any, Any]:
 
 
 class _NewRows:
-    """The ways from a source to unscaled features and labels, and what was noticed on them."""
+    """Turns one source into unscaled features and labels, and collects the notes and surprises."""
 
     def __init__(self, schema: Schema, path: Path) -> None:
         self.schema, self.path = schema, path
@@ -111,6 +112,7 @@ class _NewRows:
         return features, labels
 
     def _filled(self, features: Any) -> Floats:
+        """Return the features with the training mean in place of each NaN."""
         features = npz.as_floats(self.path, "X", features)
         gaps = np.isnan(features)
         if self.schema.fill is None or not gaps.any():
@@ -134,7 +136,7 @@ class _NewRows:
         return Table(Grid(self.path, "", iter(()), []), names, bool(stored.names), np.arange(1, count + 1), columns)
 
     def of_table(self, table: Table, mark: Mark | None, *, paired: bool) -> tuple[Any, Values | None]:
-        """If `paired`, the last column is the y of a pair."""
+        """Return a table's features and labels. If `paired`, its last column is the y of a pair (X, y)."""
         schema = self.schema if self.schema.family == "table" else _as_if_from_table(self.schema, self.path)
         positions, label = self._match(schema, Heading.of(table), paired)
         wanted = list(zip(positions, schema.columns, strict=True))
@@ -146,8 +148,9 @@ class _NewRows:
         numeric = [j for j, column in wanted if column.matching == "number" and j not in table.categorical]
         mark = mark or self._decimal_mark(table, numeric)
         values = [_values(table, j, column, mark) for j, column in wanted]
-        gaps = np.searchsorted(table.lines, table.grid.empty_rows)  # training skips these, but each needs an answer
-        values = [with_gaps(own, gaps) for own in values] if len(gaps) else values
+        # Training skips empty rows, but here every row needs a prediction.
+        gaps = np.searchsorted(table.lines, table.grid.empty_rows)
+        values = [insert_missing(own, gaps) for own in values] if len(gaps) else values
         count = len(table.lines) + len(gaps)
         features = encode_features(self.path, schema, values[: len(positions)], count, self.surprises)
         return npz.finite_floats(self.path, "X", features), None if label is None else values[-1]
@@ -158,7 +161,10 @@ class _NewRows:
         return self.schema.decimal if in_doubt and self.schema.decimal else decide_mark(evidence, {}, self.notes)
 
     def _match(self, schema: Schema, heading: Heading, paired: bool) -> tuple[list[int], int | None]:
-        """Where the schema's columns are, and the label. Position counts only if one side has no names."""
+        """Return the indices of the schema's columns and of the label.
+
+        Columns are matched by name. They are matched by position only if the file or the training data has no names.
+        """
         needed = [column.name for column in schema.columns]
         count = len(heading.names) - paired
         heading = replace(heading, names=heading.names[:count])
@@ -169,7 +175,8 @@ class _NewRows:
         own = [j for j in range(heading.has_index, count) if not (heading.has_header and j == label)]
         # An extra column of unknown name could be anything, so it is not taken for the labels of arrays.
         whole = not paired and (not heading.has_header or self.schema.family == "table")
-        for layout in [schema.heading] * whole + [unlabelled, needed]:
+        layouts = [schema.heading, unlabelled, needed] if whole else [unlabelled, needed]
+        for layout in layouts:
             if len(layout) == len(own):
                 position = dict(zip(layout, own, strict=True))
                 if heading.has_header or schema.has_header:
@@ -194,7 +201,7 @@ class _NewRows:
 
 
 def _as_if_from_table(schema: Schema, path: Path) -> Schema:
-    """The schema of arrays, with a column for each feature."""
+    """Return the schema of a model that was trained on arrays, with a table column for each feature."""
     check_width(path, len(schema.feature_names))
     names = list(schema.feature_names)
     return replace(
@@ -207,6 +214,7 @@ def _as_if_from_table(schema: Schema, path: Path) -> Schema:
 
 
 def _values(table: Table, j: int, column: SourceColumn, mark: Mark) -> Values:
+    """Return column j as categories or as numbers, whichever it was in training."""
     numbers = table.columns[j].numbers(mark)
     if column.categories is not None:
         return column_values(table.columns[j], numbers, column.matching, column.categories)

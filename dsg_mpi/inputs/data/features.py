@@ -16,11 +16,11 @@ from dsg_mpi.inputs.files.column import Coded, Column, NumberColumn
 from dsg_mpi.inputs.files.table import MISSING, MISSING_NUMBER
 from dsg_mpi.inputs.files.text import folded
 
-_CACHED_ROWS = 2048  # rows are filled a few at a time, since a whole column touches all of their memory
+_CACHED_ROWS = 2048  # Rows are filled in blocks of this size, which stay in the CPU's cache.
 
 
 def column_values(column: Column, numbers: Floats, matching: Matching, known: Collection[str]) -> Coded:
-    """The values of a column of categories or classes, with None for those that are missing.
+    """Return the values of a column of categories or classes, with None for those that are missing.
 
     A text that is `known` to be a category is never taken for the mark of a missing value.
     """
@@ -35,7 +35,7 @@ def column_values(column: Column, numbers: Floats, matching: Matching, known: Co
 
 
 def encode_features(path: Path, schema: Schema, columns: Iterable[Values], count: int, surprises: Surprises) -> Floats:
-    """The features of `count` rows, given the values of each of the schema's columns."""
+    """Return the features of `count` rows, given the values of each of the schema's columns."""
     assert schema.fill is not None
     width = len(schema.fill)
     if 8 * count * width > limits.MAX_FILE_BYTES:
@@ -44,7 +44,8 @@ def encode_features(path: Path, schema: Schema, columns: Iterable[Values], count
             "bytes. Leave out columns of many categories with --drop, or use the sparse LIBSVM format."
         )
     features = np.zeros((count, width))
-    starts = np.cumsum([0, *(len(column.categories or "1") for column in schema.columns)]).tolist()
+    widths = [len(column.categories) if column.categories else 1 for column in schema.columns]
+    starts = np.cumsum([0, *widths]).tolist()
     numeric: list[tuple[int, Floats]] = []
     for (name, categories, matching), values, (start, end) in zip(
         schema.columns, columns, pairwise(starts), strict=True

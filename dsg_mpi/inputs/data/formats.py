@@ -21,8 +21,10 @@ from dsg_mpi.inputs.files.table import Table, read_table, table_of_arrays
 
 
 class Format(NamedTuple):
+    """A format of data, with the functions that recognize it and open it."""
+
     name: str  # as in "the file is ..."
-    family: Literal["table", "arrays", "libsvm"]  # nodes' sources may differ in format, but not in this
+    family: Literal["table", "arrays", "libsvm"]  # All nodes' sources must be of one family.
     matches: Callable[[Path, DataOptions], bool]
     open: Callable[[Any, DataOptions], Any] | None = None  # None if `open_table`, `open_arrays` or the family does it
 
@@ -42,7 +44,7 @@ def _pair(source: Source, options: DataOptions) -> StoredArrays:
 
 WORKBOOK = Format("a table", "table", lambda path, _: first_bytes(path).startswith(ZIP_MAGIC))
 _NUMPY = Format("a NumPy file", "arrays", lambda path, _: holds_arrays(path))
-# The first that matches is taken. Those with a signature come before those that are text.
+# The first format that matches is used, so those with a binary signature come before the text formats.
 _FILE_FORMATS = [
     _NUMPY,
     Format("a MATLAB file", "arrays", lambda path, _: is_matlab(path), lambda path, _: from_matlab(path)),
@@ -63,6 +65,7 @@ _PAIR = Format("made of arrays", "arrays", lambda path, _: False, _pair)
 
 
 def format_of(source: Source, options: DataOptions) -> Format:
+    """Return the format of a source, judged by its contents and not by its name."""
     if not memory.is_file(source):
         return _FRAME if memory.holds_frame(source) else _PAIR
     refuse_foreign_format(Path(source))
@@ -87,7 +90,7 @@ def open_table(source: Source, options: DataOptions, known: Collection[str] = ()
 
 
 def open_arrays(source: Source, options: DataOptions, *, training: bool = True) -> StoredArrays:
-    """Read a source of the arrays family, to train on or else as new rows."""
+    """Read a source of the arrays family. `training` picks the part of a file that has training and test rows."""
     format = format_of(source, options)
     if format is _NUMPY:
         return from_npz(Path(source), training=training)

@@ -10,10 +10,11 @@ from dsg_mpi.inputs.data.dataset import Dataset, Part
 from dsg_mpi.inputs.data.levels import select
 from dsg_mpi.inputs.data.shard import DataOptions
 
-_STREAM = 0x7E57  # keeps this draw apart from the one that deals rows to the nodes
+_STREAM = 0x7E57  # This makes the draw independent of the one that splits rows among the nodes.
 
 
 def held_share(options: DataOptions) -> float | None:
+    """Return the share of rows to hold out, or None if --test does not give a share."""
     if not isinstance(options.test, Real):
         return None
     if not 0 < float(options.test) < 1:
@@ -22,7 +23,10 @@ def held_share(options: DataOptions) -> float | None:
 
 
 def held_rows(labelled: Bools, options: DataOptions) -> Bools:
-    """Which of a source's labelled rows are held out; never all. Only the seed and their number decide."""
+    """Return a mask of the labelled rows to hold out, which always leaves one to train on.
+
+    The choice depends only on the seed and on the number of labelled rows.
+    """
     held = np.zeros(len(labelled), bool)
     if share := held_share(options):
         rows = np.random.default_rng([options.seed, _STREAM]).permutation(np.flatnonzero(labelled))
@@ -31,7 +35,7 @@ def held_rows(labelled: Bools, options: DataOptions) -> Bools:
 
 
 def hold_out(data: Dataset, part: Part, options: DataOptions) -> None:
-    """Move the share from a part whose features need no fitting to the data's held rows."""
+    """Move the held-out share of a part's rows to `data.held`. Tables do this earlier, before they are encoded."""
     held = held_rows(np.ones(part.features.shape[0], bool), options)
     if held.any():
         data.held.append(Part(part.path, part.features[held], select(part.labels, held)))

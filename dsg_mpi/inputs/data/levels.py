@@ -1,4 +1,4 @@
-"""The categories of a column, or the classes of a label: one for each value, however it is spelled."""
+"""Levels: the categories of a column, or the classes of a label. Several spellings can be one level."""
 
 import math
 from collections import Counter
@@ -18,7 +18,7 @@ Tally: TypeAlias = dict[str | float, int]
 
 MAX_LEVELS = 10_000
 MISSING_LEVEL = "(missing)"
-UNSEEN, GAP = -1, -2  # the codes of values that have no level
+UNSEEN, GAP = -1, -2  # codes for a value that is not among the levels, and for a missing value
 
 
 def as_coded(values: Values) -> Coded:
@@ -34,21 +34,21 @@ def select(values: Values, rows: Bools) -> Values:
     return Coded(values.values, values.codes[rows]) if isinstance(values, Coded) else values[rows]
 
 
-def with_gaps(values: Values, before: Ints) -> Values:
-    """The values with a missing one put in before each of these rows."""
+def insert_missing(values: Values, before: Ints) -> Values:
+    """Return the values with a missing one inserted before each of these rows."""
     if isinstance(values, Coded):
         return Coded([*values.values, None], np.insert(values.codes, before, len(values.values)))
     return np.insert(values, before, np.nan)
 
 
-def gaps_in(values: Values) -> Bools:
+def missing_rows(values: Values) -> Bools:
     if isinstance(values, Coded):
         return values.spread([value is None for value in values.values], bool)
     return np.isnan(values)
 
 
 def tally(values: Values, limit: int = MAX_LEVELS) -> Tally:
-    """How often each value occurs. A tally stops at limit + 1 values, to stay a small summary."""
+    """Count each value. Only the first limit + 1 different values are kept, so that the summary stays small."""
     coded = as_coded(values)
     counts: Counter[str | float] = Counter()
     for value, count in zip(coded.values, coded.counts().tolist(), strict=True):
@@ -66,7 +66,7 @@ def _name(value: str | float) -> str:
 
 
 def level_codes(names: list[str], matching: Matching, values: Values) -> Ints:
-    """The index of each value among the names of levels, or else UNSEEN or GAP."""
+    """Return the index of each value among the names of the levels, or else UNSEEN or GAP."""
 
     def key(value: str | float) -> str:
         if matching == "number" and isinstance(value, str) and (number := parse_number(value)) is not None:
@@ -76,7 +76,8 @@ def level_codes(names: list[str], matching: Matching, values: Values) -> Ints:
     index = {key(name): code for code, name in enumerate(names)}
     by_number: dict[float | None, int] = {}
     for code, number in enumerate(map(parse_number, names if matching == "code" else [])):
-        by_number[number] = UNSEEN if number in by_number else code  # The number 1.1 cannot choose among 1.1 and 1.10.
+        # The number 1.1 fits both the codes 1.1 and 1.10, so it is given neither.
+        by_number[number] = UNSEEN if number in by_number else code
 
     def find(value: str | float | None) -> int:
         if value is None:
@@ -90,7 +91,7 @@ def level_codes(names: list[str], matching: Matching, values: Values) -> Ints:
 
 
 class Levels:
-    """Values in sorted order. With loose matching, those that differ only in case or spacing are one."""
+    """The levels of a tally, in sorted order. With loose matching, values that differ in case or spacing are one."""
 
     def __init__(self, counts: Tally, matching: Matching) -> None:
         exact = matching != "loose"
@@ -98,7 +99,7 @@ class Levels:
         def key(value: str | float) -> tuple[float, str, str]:
             if matching == "code":
                 return parse_number(_name(value)) or 0.0, "", _name(value)
-            return (0.0, folded(value), value * exact) if isinstance(value, str) else (value, "", "")
+            return (0.0, folded(value), value if exact else "") if isinstance(value, str) else (value, "", "")
 
         groups: dict[tuple[float, str, str], list[str | float]] = {}
         for value in sorted(counts, key=lambda value: (-counts[value], str(value))):
@@ -111,7 +112,7 @@ class Levels:
         return listed(f"{quoted(name)} ({n:,})" for name, n in zip(self.names, self.counts, strict=True))
 
     def notes(self, subject: str) -> list[str]:
-        """A report of the spellings that were merged, if there were any."""
+        """Return a note on the spellings that were merged, if there were any."""
         merged = [
             f"{quoted(_name(other))} as {quoted(name)}"
             for name, spellings in zip(self.names, self._spellings, strict=True)

@@ -12,7 +12,7 @@ import numpy as np
 from dsg_mpi.core import limits
 from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.inputs.data.agreement import Agree, across, first
+from dsg_mpi.inputs.data.allreduce import Allreduce, first, merge_over
 from dsg_mpi.inputs.data.dataset import Dataset, Part
 from dsg_mpi.inputs.data.holdout import hold_out
 from dsg_mpi.inputs.data.shard import DataOptions, NumberedNames, Schema
@@ -27,7 +27,7 @@ _MAX_DIGITS = 18
 
 
 def is_libsvm(path: Path, encoding: str | None) -> bool:
-    """Whether the file starts like LIBSVM. One of labels alone counts, as rows with no features."""
+    """Return whether the file starts like LIBSVM. A file of labels alone does, as rows with no features."""
     start = next(text_blocks(path, encoding), "")[:100_000]
     rows = [words for line in start.split("\n")[:200] if (words := line.partition("#")[0].split())]
     rest = [word for words in rows for word in words[1:]]
@@ -39,7 +39,7 @@ def is_libsvm(path: Path, encoding: str | None) -> bool:
     return 2 * pairs > len(rest)
 
 
-def read_libsvm(paths: list[Path], options: DataOptions, source: str, agree: Agree) -> Dataset:
+def read_libsvm(paths: list[Path], options: DataOptions, source: str, allreduce: Allreduce) -> Dataset:
     """Read files whose indices count from 1, or from 0 if any of them uses index 0."""
     files: list[_File] = []
 
@@ -48,19 +48,19 @@ def read_libsvm(paths: list[Path], options: DataOptions, source: str, agree: Agr
         indices = files[-1].indices
         return int(indices.min(initial=1)), int(indices.max(initial=-1))
 
-    base, highest = across(agree, paths, index_range, lambda a, b: (min(a[0], b[0]), max(a[1], b[1])))
+    base, highest = merge_over(allreduce, paths, index_range, lambda a, b: (min(a[0], b[0]), max(a[1], b[1])))
     if highest < 0:
         raise InputError(f"{source} holds labels but no features. Write rows such as: +1 3:0.5 7:1")
     parts = [Part(file.path, file.matrix(base, highest + 1 - base), file.labels) for file in files]
     notes = [f"LIBSVM format, with indices {base} to {highest:,}"]
     names = NumberedNames(range(base, highest + 1))
     data = Dataset(parts, Schema(0, names, len(names), notes=notes, family="libsvm"), "the label")
-    across(agree, parts, lambda part: hold_out(data, part, options), first)
+    merge_over(allreduce, parts, lambda part: hold_out(data, part, options), first)
     return data
 
 
 def read_new_libsvm(path: Path, options: DataOptions, schema: Schema, notes: list[str]) -> Part:
-    """Rows with the features of earlier data. Its indices hold if it was LIBSVM too."""
+    """Read new rows for a trained model. If it was trained on LIBSVM too, indices start where they did then."""
     file = _read(path, options)
     if schema.family != "libsvm" and not len(file.indices):
         raise InputError(f"{path} holds one number a line, which could be labels or a feature. Put a header above it.")
@@ -95,7 +95,7 @@ class _File:
 
 
 def _read(path: Path, options: DataOptions) -> _File:
-    # The fields of _File. They grow in place, where joining a list of blocks would hold the data twice.
+    # These become the fields of _File. They grow in place, since joining blocks would hold the data twice.
     stores = [array(code) for code in "dqid"]
     line = 1
     for block in text_blocks(path, options.encoding):
@@ -114,7 +114,7 @@ def _read(path: Path, options: DataOptions) -> _File:
 
 
 def _parse(block: bytes) -> tuple[Floats, Ints, Ints, Floats] | None:
-    """Labels, pairs in each row, indices and values of whole lines; None if a line is faulty."""
+    """Return the labels, the number of pairs per row, the indices and the values, or None if a line is faulty."""
     if block.translate(None, _ALPHABET):
         return None
     text = np.frombuffer(bytearray(b"\n" + block + b"\n"), np.uint8)
@@ -124,7 +124,7 @@ def _parse(block: bytes) -> tuple[Floats, Ints, Ints, Floats] | None:
     is_label[np.searchsorted(starts, np.flatnonzero(text == ord("\n")))] = True
     is_label = is_label[:-1]
 
-    # Every other word must be digits, a colon and a value.
+    # Every word that is not a label must be digits, a colon and a value.
     colons, pair_starts = np.flatnonzero(text == ord(":")), starts[~is_label]
     if len(colons) != len(pair_starts) or blank[colons + 1].any():
         return None
@@ -135,14 +135,14 @@ def _parse(block: bytes) -> tuple[Floats, Ints, Ints, Floats] | None:
     for place in range(lengths.max(initial=0)):
         longer = lengths > place
         positions = colons[longer] - 1 - place
-        digits = text[positions] - np.uint8(ord("0"))  # anything but a digit wraps round to above 9
+        digits = text[positions] - np.uint8(ord("0"))  # Anything but a digit wraps round to above 9.
         if digits.max() > 9:
             return None
         indices[longer] += digits.astype(np.int64) * 10**place
         text[positions] = ord(" ")
     text[colons] = ord(" ")
 
-    try:  # what is left is one number for each word
+    try:  # With the indices blanked out, each word is one number.
         numbers = np.fromiter(map(float, text.tobytes().split()), np.float64, len(starts))
     except ValueError:
         return None
@@ -151,7 +151,7 @@ def _parse(block: bytes) -> tuple[Floats, Ints, Ints, Floats] | None:
     counts = np.diff(np.flatnonzero(is_label), append=len(starts)) - 1
     cells = np.cumsum(is_label)[~is_label] * (limits.MAX_DIMENSION + 1) + indices
     if (np.diff(cells) <= 0).any() and not np.diff(np.sort(cells)).all():
-        return None
+        return None  # Some row has the same index twice.
     return numbers[is_label], counts, indices, numbers[~is_label]
 
 

@@ -1,4 +1,4 @@
-"""From files, or data in memory, to shards that agree on columns, classes and scaling."""
+"""Read files, or data in memory, into shards that all have the same columns, classes and scaling."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -10,13 +10,13 @@ import numpy as np
 
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data import memory
-from dsg_mpi.inputs.data.agreement import Agree, T, across, alone, first, merge_notes
+from dsg_mpi.inputs.data.allreduce import Allreduce, T, first, merge_notes, merge_over, single_process
 from dsg_mpi.inputs.data.arrays import read_array_data
 from dsg_mpi.inputs.data.dataset import Dataset, Part, Surprises, surprise_notes
 from dsg_mpi.inputs.data.formats import Format, format_of
 from dsg_mpi.inputs.data.holdout import held_share
 from dsg_mpi.inputs.data.libsvm import read_libsvm
-from dsg_mpi.inputs.data.scaling import finished, merge_moments, moments
+from dsg_mpi.inputs.data.scaling import merge_moments, moments, scale_and_add_intercept
 from dsg_mpi.inputs.data.shard import DataOptions, Loaded, Schema, Shard, Source
 from dsg_mpi.inputs.data.tables import read_tables
 from dsg_mpi.inputs.data.targets import choose_classes, encode_targets
@@ -30,28 +30,28 @@ _TABLE_OPTIONS = ("label", "drop", "categorical", "sheet")
 _FILE_OPTIONS = ("separator", "decimal", "encoding", "header", "sheet")
 
 
-def load(sources: Sequence[Source], options: DataOptions, agree: Agree = alone) -> Loaded:
+def load(sources: Sequence[Source], options: DataOptions, allreduce: Allreduce = single_process) -> Loaded:
     """Read one shard from each source.
 
-    Several processes may call this together, each with its own sources and an `agree` that joins
+    Several processes may call this together, each with its own sources and an `allreduce` that joins
     them. They pass each other only summaries, and get the shards that one process would get from
-    all the sources. Every InputError is raised through `agree`, and so by all of them.
+    all the sources. Every InputError is raised through `allreduce`, and so by all of them.
     """
     sources = [Path(source) if memory.is_file(source) else source for source in sources]
-    agreeing = False
+    in_allreduce = False
 
     def guarded(work: Callable[[], T], merge: Callable[[T, T], T]) -> T:
-        nonlocal agreeing
-        agreeing = True
-        result = agree(within_memory(memory.name_of(sources[0]))(work), merge)
-        agreeing = False
+        nonlocal in_allreduce
+        in_allreduce = True
+        result = allreduce(within_memory(memory.name_of(sources[0]))(work), merge)
+        in_allreduce = False
         return result
 
     try:
         return _load(sources, options, guarded)
     except InputError as error:
-        if not agreeing:  # it follows from the summaries, so every process is here with the same error
-            agree(partial(_raise, error), first)
+        if not in_allreduce:  # The error follows from merged summaries, so every process has raised it.
+            allreduce(partial(_raise, error), first)
         raise
 
 
@@ -59,35 +59,35 @@ def _raise(error: InputError) -> None:
     raise error
 
 
-def _load(sources: list[Source], options: DataOptions, agree: Agree) -> Loaded:
-    family, source = _common_family(sources, options, agree)
-    data = _READERS[family](sources, options, source, agree)
+def _load(sources: list[Source], options: DataOptions, allreduce: Allreduce) -> Loaded:
+    family, source = _common_family(sources, options, allreduce)
+    data = _READERS[family](sources, options, source, allreduce)
     schema = data.schema
     schema.task = options.task
-    choose_classes(data, source, agree)
-    schema.rows = across(agree, data.parts, lambda part: part.features.shape[0], int.__add__)
+    choose_classes(data, source, allreduce)
+    schema.rows = merge_over(allreduce, data.parts, lambda part: part.features.shape[0], int.__add__)
     schema.intercept = family == "table" if options.intercept is None else options.intercept
     schema.width += schema.intercept
     scaled = "not scaled" if schema.scale is None else f"pixels divided by {schema.scale[0]:g}"
     if family == "table" if options.standardize is None else options.standardize:
-        _choose_scaling(schema, data, source, agree)
+        _choose_scaling(schema, data, source, allreduce)
         scaled = "scaled, not centred" if schema.centre is None else "standardized"
     summary = f"{counted(schema.rows, 'row')} and {counted(len(schema.feature_names), 'feature')} from {source}"
     schema.notes.insert(0, f"read {summary}; {scaled}; {'with an' if schema.intercept else 'no'} intercept")
 
     shards: list[Shard] = []
-    across(agree, data.parts, lambda part: shards.append(_shard(part, schema, Counter())), first)
-    test = _test_rows(data, options, source, agree)
+    merge_over(allreduce, data.parts, lambda part: shards.append(_shard(part, schema, Counter())), first)
+    test = _test_rows(data, options, source, allreduce)
     return Loaded(shards, schema, test, [part.features.shape[0] for part in data.held])
 
 
 def _shard(part: Part, schema: Schema, surprises: Surprises) -> Shard:
-    part.features = finished(part.features, schema)
+    part.features = scale_and_add_intercept(part.features, schema)
     return Shard(part.features, encode_targets(schema, part.labels, surprises))
 
 
-def _test_rows(data: Dataset, options: DataOptions, source: str, agree: Agree) -> Shard | None:
-    """Every process takes part in this step, whether or not it has a test source."""
+def _test_rows(data: Dataset, options: DataOptions, source: str, allreduce: Allreduce) -> Shard | None:
+    """Return this process's test rows. Every process must call this, even one that has no test source."""
     schema, share = data.schema, held_share(options)
     test: Shard | None = None
 
@@ -100,7 +100,7 @@ def _test_rows(data: Dataset, options: DataOptions, source: str, agree: Agree) -
             test = _test_source(schema, options, notes)
         return 0 if test is None else len(test.targets), data.surprises, notes
 
-    count, surprises, notes = agree(read, lambda a, b: (a[0] + b[0], a[1] + b[1], merge_notes(a[2], b[2])))
+    count, surprises, notes = allreduce(read, lambda a, b: (a[0] + b[0], a[1] + b[1], merge_notes(a[2], b[2])))
     if share and not count:
         raise InputError(f"--test {share:g} holds out no row of {source}. Give a larger share, or more rows.")
     if count:
@@ -110,6 +110,7 @@ def _test_rows(data: Dataset, options: DataOptions, source: str, agree: Agree) -
 
 
 def _test_source(schema: Schema, options: DataOptions, notes: list[str]) -> Shard:
+    """Read and encode the rows that --test names, leaving out those with no label."""
     from dsg_mpi.inputs.data.encode import encode
 
     features, targets, found = encode(schema, options.test, options)
@@ -122,6 +123,7 @@ def _test_source(schema: Schema, options: DataOptions, notes: list[str]) -> Shar
 
 
 def _joined(shards: list[Shard], like: Part) -> Shard:
+    """Stack shards into one. There may be none, so `like` gives the width and says whether they are sparse."""
     blocks = [like.features[:0], *(shard.features for shard in shards)]
     targets = np.concatenate([np.zeros(0), *(shard.targets for shard in shards)])
     if isinstance(like.features, np.ndarray):
@@ -131,8 +133,8 @@ def _joined(shards: list[Shard], like: Part) -> Shard:
     return Shard(sparse.vstack(blocks, format="csr"), targets)
 
 
-def _common_family(sources: list[Source], options: DataOptions, agree: Agree) -> tuple[str, str]:
-    """The family of the sources' formats, and a name for them all in messages."""
+def _common_family(sources: list[Source], options: DataOptions, allreduce: Allreduce) -> tuple[str, str]:
+    """Return the family of the sources' formats, and a name for them all in messages."""
 
     def identify(source: Source) -> _Found:
         format, path = format_of(source, options), memory.name_of(source)
@@ -142,15 +144,16 @@ def _common_family(sources: list[Source], options: DataOptions, agree: Agree) ->
     def merge(a: _Found, b: _Found) -> _Found:
         return a[0] | {family: text for family, text in b[0].items() if family not in a[0]}, a[1], a[2] + b[2]
 
-    examples, path, count = across(agree, sources, identify, merge)
+    examples, path, count = merge_over(allreduce, sources, identify, merge)
     one, *others = examples.values()
-    for other in others:
-        raise InputError(f"{one}, but {other}, or empty. Save all nodes' data in the same way.")
+    if others:
+        raise InputError(f"{one}, but {others[0]}, or empty. Save all nodes' data in the same way.")
     more = counted(count - 1, "more file") if memory.is_file(sources[0]) else f"{count - 1:,} more"
     return next(iter(examples)), str(path) if count == 1 else f"{path} and {more}"
 
 
 def _check_options(source: Source, format: Format, options: DataOptions) -> None:
+    """Refuse options that do not apply to this kind of source."""
     held_share(options)
     path = memory.name_of(source)
     for name in _TABLE_OPTIONS:
@@ -163,9 +166,12 @@ def _check_options(source: Source, format: Format, options: DataOptions) -> None
         raise InputError("the labels of a pair (X, y) are y. Leave out --label, or give one data frame.")
 
 
-def _choose_scaling(schema: Schema, data: Dataset, source: str, agree: Agree) -> None:
-    total = across(agree, data.parts, lambda part: moments(part.features), merge_moments)
-    for column in np.flatnonzero(~np.isfinite(total.squares))[:1]:
+def _choose_scaling(schema: Schema, data: Dataset, source: str, allreduce: Allreduce) -> None:
+    """Put the mean and standard deviation of all nodes' rows into the schema."""
+    total = merge_over(allreduce, data.parts, lambda part: moments(part.features), merge_moments)
+    overflowed = ~np.isfinite(total.squares)
+    if overflowed.any():
+        column = int(overflowed.argmax())
         raise InputError(
             f"{source}: the values of {quoted(schema.feature_names[column])} are too large to square. "
             "Correct them, or write them in larger units."

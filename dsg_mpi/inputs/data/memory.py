@@ -17,7 +17,7 @@ from dsg_mpi.inputs.files.npz import Arrays
 
 
 def name_of(source: Source) -> Path:
-    """A file's path, or what messages call data in memory."""
+    """Return a file's path, or the name that messages use for data in memory."""
     if is_file(source):
         return Path(source)
     return Path("the data frame" if holds_frame(source) else "the data in memory")
@@ -32,7 +32,7 @@ def is_pair(source: Source) -> bool:
 
 
 def holds_frame(source: Source) -> bool:
-    """Whether this is a frame, or a pair whose X is one."""
+    """Return whether this is a frame, or a pair whose X is one."""
     kind = type(source[0] if is_pair(source) else source)
     return hasattr(kind, "columns") and any(hasattr(kind, name) for name in ("iloc", "__arrow_c_stream__"))
 
@@ -42,11 +42,11 @@ def is_sparse(matrix: Any) -> bool:
 
 
 def frame_columns(source: Source) -> list[tuple[str, Any]]:
-    """Each column's name and simplified Arrow array. The y of a pair comes last; an index is left out."""
+    """Return each column's name and simplified Arrow array. The y of a pair comes last; an index is left out."""
     import pyarrow as pa
 
     frame = source[0] if is_pair(source) else source
-    if hasattr(type(frame), "iloc"):  # pandas' own conversion refuses repeated names and mixed columns
+    if hasattr(type(frame), "iloc"):  # Convert column by column, since pandas refuses repeated names and mixed columns.
         columns = [(_column_name(name), arrow_array(values)) for name, values in frame.items()]
     elif hasattr(type(frame), "get_columns"):  # polars
         columns = [(values.name, arrow_array(values)) for values in frame.get_columns()]
@@ -80,12 +80,12 @@ def _flat(labels: Any) -> Any:
 
 
 def arrow_array(values: Any) -> Any:
-    """A series or a one-dimensional array, simplified. One of mixed types becomes text, as in a file."""
+    """Return a series or a vector as a simplified Arrow array. Mixed types become text, as in a file."""
     import pyarrow as pa
 
     from dsg_mpi.inputs.files.arrow import simplified
 
-    if hasattr(values, "to_arrow"):  # polars, which exports Python objects as their addresses
+    if hasattr(values, "to_arrow"):  # This is polars, which would export Python objects as their addresses.
         values = values.to_list() if str(values.dtype) == "Object" else values.to_arrow()
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return simplified(values)
@@ -101,7 +101,7 @@ def arrow_array(values: Any) -> Any:
 
 
 def named_arrays(source: Source) -> Arrays:
-    """Copies of X and, if there is one, y."""
+    """Return copies of X and, if there is one, y."""
     features, labels = source if is_pair(source) else (source, None)
     if is_sparse(features):
         matrix = features.tocsr(copy=True)
@@ -113,7 +113,7 @@ def named_arrays(source: Source) -> Arrays:
 
 
 def _plain_array(name: str, values: Any) -> np.ndarray[Any, Any]:
-    """A copy that holds numbers or text, not Python objects. A missing value becomes NaN or empty text."""
+    """Return a copy that holds numbers or text, not Python objects. A missing value becomes NaN or empty text."""
     if isinstance(values, np.ma.MaskedArray):
         values = np.where(np.ma.getmaskarray(values), np.array(None), values.data)
     try:

@@ -16,10 +16,10 @@ from dsg_mpi.inputs.files.messages import counted, quoted
 from dsg_mpi.inputs.files.table import MISSING, MISSING_NUMBER, Table
 from dsg_mpi.inputs.files.text import folded
 
-MAX_CATEGORIES = 100  # that a column gets without being named in --categorical
+MAX_CATEGORIES = 100  # A column with more categories is used only if --categorical names it.
 _FEW = 5
 _SAMPLE_ROWS = 2000
-# A number with a currency, a bound or a unit. Dates and times have too many signs between digits.
+# This matches a number with a currency, a bound or a unit, but not a date or a time.
 _QUANTITY = re.compile(
     r"[-+(<>~]? ?(?:(?:[A-Z]{0,2}[$€£¥₹] ?|[A-Z]{3} )-?)?\d+"
     r"(?:[.,' ]\d{3})*(?:[.,]\d+)?(?:\D{1,12}(?:(?<=m)[23])?)?"
@@ -27,6 +27,8 @@ _QUANTITY = re.compile(
 
 
 class Kind(Enum):
+    """How a column is read. Only NUMBERS and TEXT become features."""
+
     NUMBERS = auto()
     TEXT = auto()
     EMPTY = auto()
@@ -80,8 +82,8 @@ def profile_column(table: Table, column: int, values: Floats) -> Profile:
         profile.first_infinity = Example(table.place(int(infinite.argmax())), texts.values[texts.codes[0]])
     if numbers == len(values):
         return profile
-    idle = _idle_words(table.columns[column])
-    profile.words, others[idle] = len(idle), False
+    skipped = _words_to_skip(table.columns[column])
+    profile.words, others[skipped] = len(skipped), False
     texts = table.columns[column].texts(others)
     for code, (cell, count) in enumerate(zip(texts.values, texts.counts().tolist(), strict=True)):
         word = folded(cell)
@@ -92,14 +94,17 @@ def profile_column(table: Table, column: int, values: Floats) -> Profile:
             profile.vocabulary.add(hashlib.blake2b(word.encode(errors="replace"), digest_size=6).digest())
         if word not in MISSING_NUMBER or literal:
             profile.words += count
-            profile.quantities += count * bool(_QUANTITY.fullmatch(cell))
+            profile.quantities += count if _QUANTITY.fullmatch(cell) else 0
             if profile.first_word is None:
                 profile.first_word = Example(table.place(np.flatnonzero(others)[np.argmax(texts.codes == code)]), cell)
     return profile
 
 
-def _idle_words(column: Column) -> Ints:
-    """The rows of words that only need counting, because earlier ones fill the vocabulary. IDs are such."""
+def _words_to_skip(column: Column) -> Ints:
+    """Return the rows whose words need only be counted, because earlier rows already fill the vocabulary.
+
+    This saves time on long columns of identifiers.
+    """
     sure = column.sure_words()
     if sure is None or len(rows := np.flatnonzero(sure)) <= _SAMPLE_ROWS:
         return np.zeros(0, np.int64)
@@ -109,14 +114,17 @@ def _idle_words(column: Column) -> Ints:
 
 
 def is_nearly_empty(profile: Profile) -> bool:
-    """Whether a column is not worth the rows that its gaps would cost. Text is mostly remarks, and worth less."""
+    """Return whether using a column would drop too many rows for their missing cells.
+
+    Text is held to a stricter limit than numbers, because a sparse column of text is usually remarks.
+    """
     if profile.numbers > 10 * profile.words:
         return 5 * profile.numbers < profile.rows
     return 2 * profile.blanks > profile.rows
 
 
 def decide_kind(name: str, profile: Profile, *, categorical: bool = False) -> Kind:
-    """How to read a column. One that could be numbers or categories is an error, unless told."""
+    """Decide how to read a column. One that could be numbers or categories is an error, unless `categorical`."""
     different = len(profile.vocabulary)
     if profile.numbers + profile.words == 0 and different < 2:
         return Kind.EMPTY
@@ -133,7 +141,7 @@ def decide_kind(name: str, profile: Profile, *, categorical: bool = False) -> Ki
     varied = different > min(MAX_CATEGORIES, max(_FEW, math.ceil(profile.words / 2)))
     has_units = 2 * profile.quantities > profile.words
     if varied and not has_units and not profile.fractions and 10 * profile.words >= profile.numbers:
-        return Kind.FREE_TEXT  # identifiers, even if some are only digits
+        return Kind.FREE_TEXT  # These are identifiers, even if some are only digits.
     if profile.first_word is not None:
         place, cell = profile.first_word
         subject = f"{place}: {quoted(cell)} in column {quoted(name)} is not a number"

@@ -19,9 +19,10 @@ def read_quadratics(
     notes: list[str] | None = None,
     constraints: list[tuple[Any, ...]] | None = None,
 ) -> tuple[Floats, Floats]:
-    """A (n, d, d) and b (n, d). With `single`, the file is one node's, and n is 1.
+    """Return A with shape (n, d, d) and b with shape (n, d). With `single`, the file is one node's, and n is 1.
 
-    Adds to `notes`, and each node's (lower, upper, G, h) to `constraints`, with None for what the file lacks.
+    Notes are appended to `notes`. Each node's (lower, upper, G, h) is appended to `constraints`, with None for what the
+    file lacks.
     """
     with within_memory(path):
         arrays = npz.read_arrays(path)
@@ -55,7 +56,7 @@ def read_quadratics(
 
 
 def _constraints(path: Path, stored: dict[str, Any], n: int, d: int) -> list[tuple[Any, ...]]:
-    """An array without the nodes' axis holds for all of them."""
+    """Return each node's (lower, upper, G, h). An array without an axis for the nodes applies to all of them."""
     if (stored["G"] is None) != (stored["h"] is None):
         raise InputError(f"{path} holds only one of G and h. Save both, for the constraints G x <= h, or neither.")
     m = stored["G"].shape[-2] if np.ndim(stored["G"]) > 1 else 1
@@ -73,6 +74,8 @@ def _constraints(path: Path, stored: dict[str, Any], n: int, d: int) -> list[tup
 
 @np.errstate(over="ignore")
 def _check(path: Path, a: Floats, b: Floats, tolerance: float, *, single: bool) -> None:
+    """Refuse values that are not finite, and an A that is not symmetric and positive definite."""
+
     def refuse(faulty: Any, cause: Callable[[int], str]) -> None:
         if faulty.any():
             node = int(faulty.argmax())
@@ -88,7 +91,7 @@ def _check(path: Path, a: Floats, b: Floats, tolerance: float, *, single: bool) 
     )
     lowest, highest = np.linalg.eigvalsh(a)[:, [0, -1]].T
     refuse(
-        ~(lowest > np.finfo(float).eps * b.shape[1] * highest),  # a smaller eigenvalue is a rounded 0
+        ~(lowest > np.finfo(float).eps * b.shape[1] * highest),  # A smaller eigenvalue is 0 up to rounding.
         lambda node: (
             f"A is not positive definite: its eigenvalues run from {lowest[node]:.3g} to "
             f"{highest[node]:.3g}. Each cost must be strongly convex, so add a multiple of the identity."

@@ -20,7 +20,7 @@ class Moments:
     squares: Floats
 
     def deviation(self) -> Floats:
-        """The population standard deviation, or 1 for a column that is constant up to rounding."""
+        """Return the population standard deviation, or 1 for a column that is constant up to rounding."""
         deviation = np.sqrt(self.squares / self.count)
         noise = min(self.count, 1000) * np.finfo(float).eps * np.abs(self.mean)
         return np.where(deviation <= noise, 1.0, deviation)
@@ -32,11 +32,13 @@ def _chunks(length: int, step: int) -> list[slice]:
 
 @np.errstate(over="ignore", invalid="ignore")
 def moments(features: Any) -> Moments:
+    """Return the moments of each column of a dense or sparse matrix."""
     count, width = features.shape
     if isinstance(features, np.ndarray):
         chunks = _chunks(count, 1 + _CHUNK // width)
         mean = features.mean(axis=0)
-        mean += sum((features[rows] - mean).sum(axis=0) for rows in chunks) / count  # undoes rounding
+        # This corrects the rounding error of the mean.
+        mean += sum((features[rows] - mean).sum(axis=0) for rows in chunks) / count
         squares = np.sum([((features[rows] - mean) ** 2).sum(axis=0) for rows in chunks], axis=0)
         return Moments(count, mean, squares)
 
@@ -55,7 +57,7 @@ def moments(features: Any) -> Moments:
 
 @np.errstate(over="ignore", invalid="ignore")
 def merge_moments(a: Moments, b: Moments) -> Moments:
-    """The pairwise update of Chan, Golub and LeVeque, which stays accurate when the mean is large."""
+    """Merge by the pairwise update of Chan, Golub and LeVeque, which stays accurate when the mean is large."""
     count, gap = a.count + b.count, b.mean - a.mean
     squares = a.squares + b.squares + gap**2 * (a.count * b.count / count)
     return Moments(count, a.mean + gap * (b.count / count), squares)
@@ -72,8 +74,8 @@ def _rescale(features: Any, centre: Floats | None, scale: Floats) -> None:
             features.data[chunk] /= scale[features.indices[chunk]]
 
 
-def finished(features: Any, schema: Schema) -> Any:
-    """Encoded features as a cost takes them: scaled in place, and with the intercept."""
+def scale_and_add_intercept(features: Any, schema: Schema) -> Any:
+    """Scale encoded features in place, and return them with the intercept column if the model has one."""
     if schema.centre is not None and not isinstance(features, np.ndarray):
         features = features.toarray()
     if schema.scale is not None:
@@ -82,7 +84,7 @@ def finished(features: Any, schema: Schema) -> Any:
 
 
 def _with_intercept(features: Any) -> Any:
-    """The features with a last column of ones."""
+    """Return the features with a last column of ones."""
     count, width = features.shape
     if isinstance(features, np.ndarray):
         return np.column_stack([features, np.ones(count)])

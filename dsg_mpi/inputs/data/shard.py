@@ -1,4 +1,4 @@
-"""What reading data takes and gives. Every rank imports this, so it needs only NumPy."""
+"""The options and the results of reading data. Every rank imports this module, so it needs only NumPy."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields
@@ -12,8 +12,8 @@ INTERCEPT = "(intercept)"
 
 Source: TypeAlias = Any  # a Path, a pandas or polars frame, an Arrow table, or a pair (X, y)
 Task: TypeAlias = Literal["regression", "binary", "multiclass"]
-# How a value finds its category: as a number, by its exact spelling, or whatever its case and spacing.
-# A code, such as 007, is matched by its spelling, or as a number if it was stored as one and so has no spelling.
+# Matching says how a value is matched to a category: as a number, by its exact spelling, or loosely, ignoring case and
+# spacing. A code such as 007 is matched by its spelling, unless the file stored it as a number.
 Matching: TypeAlias = Literal["number", "exact", "loose", "code"]
 
 
@@ -71,7 +71,7 @@ class SourceColumn(NamedTuple):
 
 @dataclass
 class Schema:
-    """What all shards have in common, which is all that it takes to encode new rows as they were."""
+    """The encoding that all shards share. It is enough to encode new rows in the same way."""
 
     rows: int
     feature_names: list[str] | NumberedNames  # without the intercept
@@ -113,6 +113,8 @@ class Schema:
 
 
 class Loaded(NamedTuple):
+    """The result of reading this process's sources."""
+
     shards: list[Shard]  # one for each source
     schema: Schema
     test: Shard | None  # this process's test rows, all of which have labels; there may be none

@@ -1,4 +1,4 @@
-"""Ways to deal the rows of one data set out to the nodes."""
+"""Ways to split the rows of one data set among the nodes."""
 
 from collections.abc import Iterator
 from typing import Literal
@@ -16,7 +16,7 @@ _QUANTILE_BINS = 10
 def split(
     whole: Shard, nodes: int, how: Literal["even", "sorted", "dirichlet"], *, seed: int, alpha: float = 0.5
 ) -> Iterator[Shard]:
-    """Each node's rows in turn, as copies. Every row goes to one node, and every node gets a row."""
+    """Yield a copy of each node's rows in turn. Every row goes to one node, and every node gets a row."""
     count = len(whole.targets)
     if count < nodes:
         raise InputError(
@@ -38,7 +38,7 @@ def split(
 
 
 def _dirichlet_owners(targets: Floats, nodes: int, alpha: float, random: np.random.Generator) -> Ints:
-    """The node of each (shuffled) row. Each class is shared out in Dirichlet(alpha) proportions."""
+    """Return the node of each (shuffled) row. Each class is shared out in Dirichlet(alpha) proportions."""
     if not 0 < alpha < 1e300:
         raise InputError(f"the Dirichlet split's alpha is {alpha:g}. Give a positive number, such as 0.5.")
     groups = _groups(targets)
@@ -46,7 +46,7 @@ def _dirichlet_owners(targets: Floats, nodes: int, alpha: float, random: np.rand
     for group in np.unique(groups):
         rows = np.flatnonzero(groups == group)
         owners[rows] = random.choice(nodes, len(rows), p=random.dirichlet(np.full(nodes, alpha)))
-    # Nodes that drew nothing each take one row that is not its owner's first.
+    # A node that drew no rows takes one from a node that has more than one.
     served, firsts = np.unique(owners, return_index=True)
     empty = np.setdiff1d(np.arange(nodes), served)
     owners[np.delete(np.arange(len(owners)), firsts)[: len(empty)]] = empty
@@ -54,7 +54,7 @@ def _dirichlet_owners(targets: Floats, nodes: int, alpha: float, random: np.rand
 
 
 def _groups(targets: Floats) -> Ints:
-    """The classes, or quantile bins if the targets are not class indices."""
+    """Return each row's class, or its quantile bin if the targets are not class indices."""
     values, groups = np.unique(targets, return_inverse=True)
     indices = len(values) <= MAX_CLASSES and np.array_equal(values, np.arange(len(values)))
     if len(values) <= _QUANTILE_BINS or (indices and 2 * len(values) <= len(targets)):

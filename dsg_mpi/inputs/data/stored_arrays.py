@@ -22,12 +22,12 @@ _SPLIT_NAMES = (("x_{}", "y_{}"), ("{}_x", "{}_y"), ("{}_images", "{}_labels")) 
 
 @dataclass
 class StoredArrays:
-    """A source's arrays, with their shapes checked and their values not yet."""
+    """A source's arrays. Their shapes have been checked, but their values have not."""
 
     path: Path
     features: Any  # a (rows, features) ndarray of any type, or a csr_array
     labels: np.ndarray[Any, Any] | None
-    if_unlabelled: str  # the message, where labels are needed
+    if_unlabelled: str  # the error to raise if labels are needed and there are none
     names: list[str] | None = None
     notes: list[str] = field(default_factory=list)
     label_type: ValueType | None = None  # None if the format does not tell whole numbers from others
@@ -35,11 +35,12 @@ class StoredArrays:
 
 
 def texts(values: Any) -> list[str]:
+    """Return an array's items as strings."""
     return [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in values.tolist()]
 
 
 def from_npz(path: Path, *, training: bool) -> StoredArrays:
-    """Of a file that is split into training and test rows, only the part that is asked for."""
+    """Read a NumPy file. If it has training and test rows, read only the part that `training` asks for."""
     arrays = npz.read_arrays(path)
     fault = (
         f"{path} holds {npz.contents(arrays)}, not X and y. Write it with numpy.savez(path, X=X, y=y); "
@@ -56,7 +57,7 @@ def from_npz(path: Path, *, training: bool) -> StoredArrays:
 
 
 def from_examples(path: Path, arrays: npz.Arrays, fault: str = "") -> StoredArrays:
-    """Like `from_named`, but each example in X may be an image, or any other array. It is flattened into a row."""
+    """Do as `from_named` does, but first flatten each example in X, such as an image, into a row."""
     images = npz.find_array(arrays, "X")
     if images is None or images.ndim <= 2 or not images.size:
         return from_named(path, arrays, fault)
@@ -72,7 +73,7 @@ def from_examples(path: Path, arrays: npz.Arrays, fault: str = "") -> StoredArra
 
 
 def from_named(path: Path, arrays: npz.Arrays, fault: str = "") -> StoredArrays:
-    """The arrays named X (or the parts of a sparse one), y and feature_names."""
+    """Pick out X (or the parts of a sparse X), y and feature_names. `fault` is the error if X or y is absent."""
     fault = fault or f"{path} has no labels. Give a pair (X, y), or a data frame with a column of labels."
     dense, labels, names = (npz.find_array(arrays, name) for name in ("X", "y", "feature_names"))
     features = npz.find_sparse(path, arrays) if dense is None else dense
@@ -104,7 +105,7 @@ def from_named(path: Path, arrays: npz.Arrays, fault: str = "") -> StoredArrays:
 
 
 def from_matlab(path: Path) -> StoredArrays:
-    """The variables or fields X and y; failing that, the only matrix and the only vector that fits it."""
+    """Read the variables or fields X and y, or else the only matrix and the only vector that fits it."""
     arrays = read_matlab(path, numeric_only=False)
     fault = (
         f"{path} holds {npz.contents(arrays)}, and it is not clear which are the features and the labels. "
@@ -141,7 +142,7 @@ def _dense(path: Path, matrix: Any) -> Any:
 
 
 def from_idx(path: Path) -> StoredArrays:
-    """Each image as one row, with the labels from the file beside it."""
+    """Read each image as one row, and the labels from the file beside it."""
     images = read_idx(path)
     if images.ndim == 1:
         raise InputError(f"{path} holds only labels. Name the file of images, and its labels are found beside it.")

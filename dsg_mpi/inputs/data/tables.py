@@ -8,7 +8,7 @@ import numpy as np
 
 from dsg_mpi.core.arrays import Bools, Floats
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.inputs.data.agreement import Agree, across, first, merge_notes
+from dsg_mpi.inputs.data.allreduce import Allreduce, first, merge_notes, merge_over
 from dsg_mpi.inputs.data.codes import Spellings, spellings_of
 from dsg_mpi.inputs.data.columns import Heading
 from dsg_mpi.inputs.data.dataset import Dataset, Part, Surprises
@@ -23,8 +23,8 @@ from dsg_mpi.inputs.data.levels import (
     Levels,
     Tally,
     Values,
-    gaps_in,
     merge_tallies,
+    missing_rows,
     select,
     tally,
 )
@@ -45,6 +45,8 @@ _WHY_UNUSED = {
 
 @dataclass
 class _File:
+    """One table, and what each pass has worked out from it."""
+
     table: Table
     evidence: Evidence = field(default_factory=dict)
     numbers: dict[int, Floats] = field(default_factory=dict)  # by column, with NaN for other cells
@@ -60,7 +62,7 @@ class _Plan:
     source: str
     names: list[str]
     categorical: set[int]
-    named: set[int]  # those of them that the user asked for, and not only the file
+    named: set[int]  # the columns that --categorical names, as opposed to those that the file declares
     notes: list[str]
     label: int = -1
     features: list[int] = field(default_factory=list)
@@ -77,7 +79,7 @@ class _Plan:
 
 
 @dataclass
-class _Census:
+class _RowSummary:
     """A summary of the rows that are kept."""
 
     kept: int
@@ -87,8 +89,8 @@ class _Census:
     tallies: dict[int, Tally]
 
     @np.errstate(over="ignore", invalid="ignore")  # sums that overflow are refused later
-    def merge(self, later: "_Census") -> "_Census":
-        return _Census(
+    def merge(self, later: "_RowSummary") -> "_RowSummary":
+        return _RowSummary(
             self.kept + later.kept,
             self.dropped + later.dropped,
             {j: count + later.gaps[j] for j, count in self.gaps.items()},
@@ -97,8 +99,8 @@ class _Census:
         )
 
 
-def read_tables(sources: list[Source], options: DataOptions, source: str, agree: Agree) -> Dataset:
-    """Read tables in passes, each of which ends with all processes agreeing on a summary."""
+def read_tables(sources: list[Source], options: DataOptions, source: str, allreduce: Allreduce) -> Dataset:
+    """Read tables in passes. Each pass ends with an allreduce of a summary, from which all decide alike."""
     files: list[_File] = []
 
     def read(source: Source) -> tuple[Heading, list[ValueType | None], list[str]]:
@@ -106,7 +108,7 @@ def read_tables(sources: list[Source], options: DataOptions, source: str, agree:
         files.append(_File(table))
         return Heading.of(table), [column.stored_as for column in table.columns], table.grid.notes
 
-    heading, types, notes = across(agree, sources, read, lambda a, b: (a[0], a[1], merge_notes(a[2], b[2])))
+    heading, types, notes = merge_over(allreduce, sources, read, lambda a, b: (a[0], a[1], merge_notes(a[2], b[2])))
     named = {heading.find(name, "--categorical") for name in options.categorical}
     categorical = named | heading.categorical
     plan = _Plan(source, heading.names, categorical, named, list(notes))
@@ -120,12 +122,12 @@ def read_tables(sources: list[Source], options: DataOptions, source: str, agree:
         # Other nodes need to know which marks occur, but not the cells that show it.
         return {sort: example._replace(cell="") for sort, example in file.evidence.items()}
 
-    evidence = across(agree, files, line_up, merge_evidence)
+    evidence = merge_over(allreduce, files, line_up, merge_evidence)
 
     def units_of(file: _File) -> dict[int, str]:
         return {j: unit for j in columns if (unit := file.table.columns[j].unit)}
 
-    units = across(agree, files, units_of, lambda earlier, later: later | earlier)
+    units = merge_over(allreduce, files, units_of, lambda earlier, later: later | earlier)
     plan.notes += [f"the durations in {quoted(plan.names[j])} are in {UNIT_NAMES[units[j]]}" for j in sorted(units)]
 
     def parse(file: _File) -> list[str]:
@@ -136,27 +138,28 @@ def read_tables(sources: list[Source], options: DataOptions, source: str, agree:
         file.numbers = {j: file.table.columns[j].numbers(mark) for j in columns}
         return found
 
-    plan.notes += across(agree, files, parse, merge_notes)
-    profiles = across(
-        agree,
+    plan.notes += merge_over(allreduce, files, parse, merge_notes)
+    profiles = merge_over(
+        allreduce,
         files,
         lambda file: {j: profile_column(file.table, j, file.numbers[j]) for j in columns},
         lambda earlier, later: {j: earlier[j].merge(later[j]) for j in columns},
     )
     _choose_columns(plan, profiles, options)
-    _find_codes(files, plan, profiles[plan.label], options, agree)
-    census = across(agree, files, lambda file: _take_census(file, plan, options), _Census.merge)
-    schema = _choose_encoding(plan, census, options)
+    _find_codes(files, plan, profiles[plan.label], options, allreduce)
+    summary = merge_over(allreduce, files, lambda file: _summarize_rows(file, plan, options), _RowSummary.merge)
+    schema = _choose_encoding(plan, summary, options)
     schema.heading, schema.has_header, schema.decimal = heading.names, heading.has_header, shown_mark(evidence)
     schema.label, schema.label_type = plan.names[plan.label], types[plan.label]
     schema.duration_units = {plan.names[j]: unit for j, unit in units.items()}
     schema.label_matching = plan.matching(plan.label)
     data = Dataset([], schema, f"the label {quoted(schema.label)}")
-    across(agree, files, lambda file: _encode(file, plan, data), first)
+    merge_over(allreduce, files, lambda file: _encode(file, plan, data), first)
     return data
 
 
 def _columns_in_use(plan: _Plan, heading: Heading, options: DataOptions) -> list[int]:
+    """Return the columns that are not dropped, and note the label column in the plan if --label names it."""
     dropped = {heading.find(name, "--drop") for name in options.drop}
     if options.label is not None:
         plan.label = heading.find(options.label, "--label")
@@ -173,6 +176,7 @@ def _columns_in_use(plan: _Plan, heading: Heading, options: DataOptions) -> list
 
 
 def _choose_columns(plan: _Plan, profiles: dict[int, Profile], options: DataOptions) -> None:
+    """Choose the label and the features from the columns' profiles, and put them in the plan."""
     plan.numeric = {j for j, profile in profiles.items() if profile.numeric}
     filled = [j for j, profile in profiles.items() if profile.numbers or profile.vocabulary]
     if options.label is None and filled:
@@ -191,7 +195,8 @@ def _choose_columns(plan: _Plan, profiles: dict[int, Profile], options: DataOpti
     plan.notes.append(f"the label is {quoted(name)}{default}")
 
     others = {j: profile for j, profile in profiles.items() if j != plan.label}
-    # Gaps cost rows only if those are dropped. Stray words in a column that is left out do no harm.
+    # A nearly empty column is left out only if rows with missing cells are dropped. Stray words in such a column are
+    # then no error.
     costly = {j for j in others.keys() - plan.named if options.missing == "drop" and is_nearly_empty(others[j])}
     kinds = {
         j: decide_kind(
@@ -216,14 +221,14 @@ def _choose_columns(plan: _Plan, profiles: dict[int, Profile], options: DataOpti
         )
 
 
-def _find_codes(files: list[_File], plan: _Plan, label: Profile, options: DataOptions, agree: Agree) -> None:
+def _find_codes(files: list[_File], plan: _Plan, label: Profile, options: DataOptions, allreduce: Allreduce) -> None:
     """Find the categorical columns that would lose something if their cells were read as numbers."""
     columns = [j for j in plan.features if j in plan.categorical]
     # Classes such as 1.1 are more often codes than numbers, so they are looked at even without --categorical.
     if options.task != "regression" and (plan.label in plan.categorical or label.fractions):
         columns.append(plan.label)
-    found: dict[int, Spellings] = across(
-        agree,
+    found: dict[int, Spellings] = merge_over(
+        allreduce,
         files,
         lambda file: {j: spellings_of(file.table.columns[j], file.numbers[j]) for j in columns if j in plan.numeric},
         lambda earlier, later: {j: earlier[j].merge(later[j]) for j in earlier},
@@ -235,7 +240,8 @@ def _find_codes(files: list[_File], plan: _Plan, label: Profile, options: DataOp
             plan.notes.append(f"in {quoted(plan.names[j])}, {' and '.join(map(quoted, spellings.same_number))} {fate}")
 
 
-def _take_census(file: _File, plan: _Plan, options: DataOptions) -> _Census:
+def _summarize_rows(file: _File, plan: _Plan, options: DataOptions) -> _RowSummary:
+    """Convert a file's cells to values, choose its training and held-out rows, and summarize the former."""
     for j in [*plan.features, plan.label]:
         as_levels = plan.matching(j) != "number" or (j != plan.label and j in plan.categorical)
         column, numbers = file.table.columns[j], file.numbers.pop(j)
@@ -243,7 +249,7 @@ def _take_census(file: _File, plan: _Plan, options: DataOptions) -> _Census:
     file.numbers.clear()
     file.table.forget_cells()
 
-    gaps = {j: gaps_in(values) for j, values in file.values.items()}
+    gaps = {j: missing_rows(values) for j, values in file.values.items()}
     file.held = held_rows(~gaps[plan.label], options)
     lost = np.any(list(gaps.values()), axis=0) if options.missing == "drop" else gaps[plan.label]
     others = ~file.held
@@ -254,15 +260,15 @@ def _take_census(file: _File, plan: _Plan, options: DataOptions) -> _Census:
             f"{file.table.grid.path}: every row has a missing cell, in {_describe_gaps(plan, counts)}. "
             "Fill in features with --missing mean, or leave a column out with --drop."
         )
-    census = _Census(int(file.kept.sum()), int((others & lost).sum()), counts, {}, {})
+    summary = _RowSummary(int(file.kept.sum()), int((others & lost).sum()), counts, {}, {})
     for j in plan.features:
         if plan.is_encoded(j):
-            census.tallies[j] = tally(select(file.values[j], file.kept))
+            summary.tallies[j] = tally(select(file.values[j], file.kept))
         else:
             present = np.asarray(select(file.values[j], file.kept & ~gaps[j]))
             with np.errstate(over="ignore", invalid="ignore"):
-                census.sums[j] = np.array([present.sum(), len(present)])
-    return census
+                summary.sums[j] = np.array([present.sum(), len(present)])
+    return summary
 
 
 def _describe_gaps(plan: _Plan, gaps: dict[int, int]) -> str:
@@ -270,17 +276,17 @@ def _describe_gaps(plan: _Plan, gaps: dict[int, int]) -> str:
     return listed(f"{quoted(plan.names[j])} ({gaps[j]:,})" for j in worst)
 
 
-def _choose_encoding(plan: _Plan, census: _Census, options: DataOptions) -> Schema:
-    """Settle the categories, and the means that fill gaps."""
-    if options.missing == "drop" and census.dropped:
+def _choose_encoding(plan: _Plan, summary: _RowSummary, options: DataOptions) -> Schema:
+    """Return the schema, with each column's categories and the means that fill missing cells."""
+    if options.missing == "drop" and summary.dropped:
         plan.notes.append(
-            f"dropped {census.dropped:,} of {census.dropped + census.kept:,} rows for missing cells in "
-            f"{_describe_gaps(plan, census.gaps)}; --missing mean or --drop would keep more"
+            f"dropped {summary.dropped:,} of {summary.dropped + summary.kept:,} rows for missing cells in "
+            f"{_describe_gaps(plan, summary.gaps)}; --missing mean or --drop would keep more"
         )
     elif options.missing == "mean":
-        if census.dropped:
-            plan.notes.append(f"dropped {counted(census.dropped, 'row')} with no label")
-        if filled := _describe_gaps(plan, {j: census.gaps[j] for j in plan.features}):
+        if summary.dropped:
+            plan.notes.append(f"dropped {counted(summary.dropped, 'row')} with no label")
+        if filled := _describe_gaps(plan, {j: summary.gaps[j] for j in plan.features}):
             plan.notes.append(f"filled in {filled}: numbers with the mean, text with {MISSING_LEVEL!r}")
 
     names: list[str] = []
@@ -288,8 +294,8 @@ def _choose_encoding(plan: _Plan, census: _Census, options: DataOptions) -> Sche
     fill: list[float] = []
     for j in plan.features:
         name = plan.names[j]
-        if j not in census.tallies:
-            total, count = census.sums[j]
+        if j not in summary.tallies:
+            total, count = summary.sums[j]
             if not np.isfinite(total):
                 raise InputError(
                     f"{plan.source}: the values of {quoted(name)} are too large to add up. "
@@ -299,9 +305,9 @@ def _choose_encoding(plan: _Plan, census: _Census, options: DataOptions) -> Sche
             columns.append(SourceColumn(name))
             fill.append(total / max(count, 1))
             continue
-        levels = Levels(census.tallies[j], plan.matching(j))
+        levels = Levels(summary.tallies[j], plan.matching(j))
         limit = MAX_LEVELS if j in plan.categorical else MAX_CATEGORIES + 1  # 1 for missing cells
-        if len(levels.names) > limit or len(census.tallies[j]) > MAX_LEVELS:
+        if len(levels.names) > limit or len(summary.tallies[j]) > MAX_LEVELS:
             raise InputError(
                 f"{plan.source}: column {quoted(name)} has too many different values to encode. Leave it "
                 f"out with --drop; --categorical allows up to {MAX_LEVELS:,}."
@@ -310,11 +316,13 @@ def _choose_encoding(plan: _Plan, census: _Census, options: DataOptions) -> Sche
         plan.notes += levels.notes(f"column {quoted(name)}")
         names += [f"{name}={level}" for level in levels.names]
         columns.append(SourceColumn(name, levels.names, plan.matching(j)))
-        fill += [count / census.kept for count in levels.counts]
+        fill += [count / summary.kept for count in levels.counts]
     return Schema(0, names, len(names), notes=plan.notes, fill=np.array(fill), family="table", columns=columns)
 
 
 def _encode(file: _File, plan: _Plan, data: Dataset) -> None:
+    """Append a file's encoded training rows and held-out rows to the data set."""
+
     def part(rows: Bools, surprises: Surprises) -> Part:
         values = (select(file.values[j], rows) for j in plan.features)
         features = encode_features(path, data.schema, values, int(rows.sum()), surprises)

@@ -5,24 +5,24 @@ import numpy as np
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.limits import MAX_CLASSES
-from dsg_mpi.inputs.data.agreement import Agree, across
+from dsg_mpi.inputs.data.allreduce import Allreduce, merge_over
 from dsg_mpi.inputs.data.dataset import Dataset, Surprise, Surprises
 from dsg_mpi.inputs.data.levels import GAP, UNSEEN, Levels, Values, as_coded, level_codes, merge_tallies, tally
 from dsg_mpi.inputs.data.shard import Schema
 from dsg_mpi.inputs.files.column import Coded
 from dsg_mpi.inputs.files.messages import quoted
 
-_FEW_CLASSES = 20  # more than this, nearly all of them rare, is a measurement or an identifier
+_FEW_CLASSES = 20  # A label with more values, nearly all rare, is a measurement or an identifier.
 
 
-def choose_classes(data: Dataset, source: str, agree: Agree) -> None:
+def choose_classes(data: Dataset, source: str, allreduce: Allreduce) -> None:
     """Put the classes and their type into the schema, and what was found into its notes."""
     schema, task = data.schema, data.schema.task
     if task == "regression":
         schema.label_type = "float"
         return
-    counts = across(
-        agree,
+    counts = merge_over(
+        allreduce,
         data.parts,
         lambda part: tally(part.labels, MAX_CLASSES),
         lambda earlier, later: merge_tallies(earlier, later, MAX_CLASSES),
@@ -59,11 +59,14 @@ def choose_classes(data: Dataset, source: str, agree: Agree) -> None:
 
 
 def encode_targets(schema: Schema, labels: Values, surprises: Surprises) -> Floats:
-    """NaN stands for a missing label. An unseen class is 0 among two classes, and -1 among more."""
+    """Return the labels as numbers, with NaN for a missing one.
+
+    Two classes are -1 and 1, and an unseen class is then 0. More classes are their indices, and an unseen one is -1.
+    """
     if schema.task == "regression":
         targets = np.array(labels, dtype=np.float64)
     else:
-        if schema.label_type == "boolean":  # truth values and 0 or 1 stand for each other
+        if schema.label_type == "boolean":  # False and True may also be written as 0 and 1.
             values, rows = as_coded(labels)
             spelled = dict(zip(["false", "true", "0.0", "1.0", "0", "1"], schema.classes * 3, strict=True))
             labels = Coded([spelled.get(str(value).lower(), value) for value in values], rows)

@@ -34,6 +34,7 @@ def is_arff(path: Path, encoding: str | None) -> bool:
 
 
 def read_arff(path: Path, encoding: str | None) -> Table:
+    """Read an ARFF file as a table, whose nominal attributes are marked as categorical."""
     grid = Grid(path, ",", iter(()), [])
     statements = _statements(text_lines(path, encoding, grid.notes))
     attributes = _attributes(grid, statements)
@@ -62,6 +63,7 @@ def _check_dense_size(path: Path, encoding: str | None, width: int) -> None:
 
 
 def _statements(lines: Iterator[str]) -> Iterator[tuple[int, str]]:
+    """Yield the number and text of each line that is not empty, without its comment."""
     for number, line in enumerate(lines, 1):
         if "%" in line and (statement := _BEFORE_COMMENT.match(line)):
             line = statement[0]
@@ -83,6 +85,7 @@ def _cells(text: str) -> list[str]:
 
 
 def _attributes(grid: Grid, statements: Iterator[tuple[int, str]]) -> list[_Attribute]:
+    """Read the declarations up to the @data line."""
     attributes: list[_Attribute] = []
     next(statements)  # @relation
     for line, text in statements:
@@ -104,7 +107,7 @@ def _attributes(grid: Grid, statements: Iterator[tuple[int, str]]) -> list[_Attr
 
 def _rows(grid: Grid, statements: Iterator[tuple[int, str]], attributes: list[_Attribute]) -> Iterator[Row]:
     nominal = [(j, name, categories) for j, (name, categories, _) in enumerate(attributes) if categories is not None]
-    # What a sparse row leaves out is 0, or the first category.
+    # A cell that a sparse row leaves out is 0, or the first category.
     zeros = [next(iter(attribute.categories or "0")) for attribute in attributes]
     for line, text in statements:
         if text.startswith("{"):

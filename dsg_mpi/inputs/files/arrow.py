@@ -14,11 +14,12 @@ from dsg_mpi.inputs.files.column import Cells, Coded, Column, NumberColumn, Text
 from dsg_mpi.inputs.files.numbers import is_number
 from dsg_mpi.inputs.files.text import plain_cell
 
-_IDLE_TIME = r"( 00:00:00)?(\.0+)?$"  # a date alone is written without it
+# the time of day to cut from a timestamp at midnight, and zero fractions of a second
+_IDLE_TIME = r"( 00:00:00)?(\.0+)?$"
 
 
 def to_numpy(array: Any, dtype: type, missing: float = 0) -> Any:
-    """The values of an array of this type, with `missing` for each null."""
+    """Return the values of an array of this type, with `missing` for each null."""
     if not len(array):
         return np.zeros(0, dtype)
     validity, data = array.buffers()
@@ -34,22 +35,23 @@ def bitmap(flags: Bools) -> Any:
 
 
 def filtered(array: Any, rows: Bools) -> Any:
+    """Return the rows of an array that a mask selects."""
     return array if rows.all() else array.filter(pa.Array.from_buffers(pa.bool_(), len(rows), [None, bitmap(rows)]))
 
 
 def offsets_of(texts: Any) -> Any:
-    """Where each text starts among the bytes of all, and where the last ends."""
+    """Return where each text starts in the array's buffer, followed by where the last one ends."""
     return np.frombuffer(texts.buffers()[1], np.int32, len(texts) + 1)
 
 
 def coded(array: Any) -> Coded:
-    """The array's different values, with None for null."""
+    """Return the array's different values, with None for null."""
     encoded = pc.dictionary_encode(array, null_encoding="encode")
     return Coded(encoded.dictionary.to_pylist(), to_numpy(encoded.indices, np.int32))
 
 
 def simplified(column: Any) -> Any:
-    """A column of any type as one of numbers, durations, truth values, text or categories of text."""
+    """Convert a column of any type to numbers, durations, truth values, text or categories of text."""
     kind, types = column.type, pa.types
     if types.is_dictionary(kind):
         values = _whole(pa.chunked_array([simplified(part.dictionary).take(part.indices) for part in _chunks(column)]))
@@ -58,7 +60,7 @@ def simplified(column: Any) -> Any:
         return _whole(column)
     if types.is_floating(kind):
         return _whole(column.cast(pa.float64()))
-    if types.is_decimal(kind):  # by way of its digits, since a direct cast does not round correctly
+    if types.is_decimal(kind):  # Convert through text, since a direct cast does not round correctly.
         return _whole(column.cast(pa.string()).cast(pa.float64()))
     if not isinstance(kind, pa.BaseExtensionType):
         try:
@@ -79,18 +81,18 @@ def _whole(column: Any) -> Any:
 
 
 def as_column(array: Any) -> Column:
-    """A simplified array as the column that a text file of the same values would give."""
+    """Convert a simplified array to the column that a text file of the same values would give."""
     if pa.types.is_duration(array.type):
         return NumberColumn(as_column(array.cast(pa.int64())).numbers("."), "integer", array.type.unit)
     if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
         values = to_numpy(array.cast(pa.float64(), safe=False), np.float64, np.nan)
         return NumberColumn(values, "integer" if pa.types.is_integer(array.type) else "float")
-    declared = pa.types.is_dictionary(array.type)  # its categories may once have been numbers
+    declared = pa.types.is_dictionary(array.type)  # Its categories may have been numbers before they were simplified.
     texts = coded(array.dictionary_decode() if declared else array)
     cells = texts.spread(["" if value is None else plain_cell(str(value)) for value in texts.values], object)
     return TextColumn([Cells(cells.tolist())], None if declared else "boolean" if array.type == pa.bool_() else "text")
 
 
 def holds_codes(array: Any) -> bool:
-    """Whether a simplified array is declared to hold categories, which would pass for numbers."""
+    """Return whether a simplified array is declared to hold categories, some of which look like numbers."""
     return pa.types.is_dictionary(array.type) and any(map(is_number, array.dictionary.to_pylist()))

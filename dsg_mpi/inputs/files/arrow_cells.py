@@ -12,8 +12,8 @@ from dsg_mpi.inputs.files.arrow import bitmap, coded, filtered, offsets_of, to_n
 from dsg_mpi.inputs.files.column import Cells, Coded
 from dsg_mpi.inputs.files.numbers import Mark, is_number
 
-_GLANCE = 50  # cells that show what a column is like
-# Matches all that might be a number, a quantity or a mark of a missing value, and few IDs and times.
+_GLANCE = 50  # The first so many cells are sampled to tell what a column is like.
+# This matches every cell that might be a number, a quantity or a missing value, but few IDs and times.
 _DOUBTFUL = (
     r"[^ -~]|^#|^\D{0,10}$|"
     r"^[-+(<>~]? ?([A-Z]{0,2}\$ ?|[A-Z]{3} )?-?[\d.,' ]+([eE][+-]?\d+)?\D{0,12}[23]?$"
@@ -21,6 +21,8 @@ _DOUBTFUL = (
 
 
 class ArrowCells(Cells):
+    """Cells held in an Arrow array of strings."""
+
     def __init__(self, array: Any) -> None:
         self._array, self.count = array, len(array)
         self._sure_words: Bools | None = None
@@ -49,7 +51,7 @@ class ArrowCells(Cells):
             data = pa.py_buffer(data.to_pybytes().replace(b",", b"."))
         cells = pa.Array.from_buffers(pa.string(), self.count, [bitmap(likely), offsets, data])
         try:
-            cells[:_GLANCE].cast(pa.float64())  # failing on every cell of a column of text is slow
+            cells[:_GLANCE].cast(pa.float64())  # Try a sample first, since failing on a whole column of text is slow.
             return to_numpy(cells.cast(pa.float64()), np.float64, np.nan)
         except pa.ArrowInvalid:
             return super().plain_numbers(mark)
@@ -57,7 +59,7 @@ class ArrowCells(Cells):
     def sure_words(self) -> Bools:
         if self._sure_words is None:
             self._sure_words = super().sure_words()
-            # Few different cells, as categories have, are quicker to look at one by one.
+            # A column with few different cells, such as categories, is quicker to check value by value.
             if 2 * sum(not is_number(cell) for cell in set(self._array[:_GLANCE].to_pylist())) > _GLANCE:
                 doubtful = pc.match_substring_regex(self._array, _DOUBTFUL).cast(pa.uint8())
                 self._sure_words = to_numpy(doubtful, np.uint8) == 0
@@ -92,10 +94,10 @@ class ConvertedCells(Cells):
 
 
 def converted(cells: Cells, recall: Callable[[], Cells]) -> Cells:
-    """The cells in the form that takes the least memory. `recall` must give them again."""
+    """Return the cells in the form that takes the least memory. `recall` must read the same cells again."""
     mark: Mark = "," if cells.contains(",") else "."
     numbers = cells.plain_numbers(mark)
     if not np.isnan(numbers).all():
         return ConvertedCells(cells, mark, numbers, recall)
-    cells.sure_words()  # now, while other threads have work too
+    cells.sure_words()  # Fill the cache now, in this worker thread.
     return cells

@@ -40,10 +40,10 @@ def plain_blocks(
     names: list[str] | None,
     recall: Callable[[int, int], Cells] | None,
 ) -> Iterator[tuple[Ints, list[Cells]]]:
-    """The line numbers and the columns of each block of about `size` letters, up to one that is unusual.
+    """Yield the line numbers and the columns of each block of about `size` characters, until one is unusual.
 
-    pyarrow releases Python's lock, so blocks are worked on by several threads while the next is read.
-    With `recall`, which gives the cells of a block's column again, the text of numbers is not kept.
+    pyarrow releases the GIL, so several threads parse blocks while the next is read. If `recall` is given, the text of
+    numbers is not kept, since `recall(block, column)` can read it again.
     """
 
     def work(text: str, index: int) -> tuple[int, Ints, list[Cells]] | None:
@@ -70,7 +70,7 @@ def plain_blocks(
 
 
 def split_block(text: str, separator: str, width: int, names: list[str] | None) -> tuple[int, Ints, list[Cells]] | None:
-    """The number of lines, the indices of those that are rows, and the columns. None if any line is unusual."""
+    """Return the number of lines, the indices of those that are rows, and the columns; None if a line is unusual."""
     if not separator.isascii() or (("#" in text or "%" in text) and _COMMENT.search("\n" + text)):
         return None
     if '"' in text and not _quotes_are_plain(text, separator):
@@ -92,16 +92,17 @@ def split_block(text: str, separator: str, width: int, names: list[str] | None) 
         return None
     if not filled.all():
         lines = text.split("\n")
-        if any(lines[index] for index in np.flatnonzero(~filled).tolist()):  # empty cells, not an empty line
+        # This is a row of empty cells, not an empty line.
+        if any(lines[index] for index in np.flatnonzero(~filled).tolist()):
             return None
         columns = [filtered(column, filled) for column in columns]
     return len(filled), np.flatnonzero(filled), [ArrowCells(column) for column in columns]
 
 
 def _quotes_are_plain(text: str, separator: str) -> bool:
-    """Whether no quoted cell follows a blank, which pyarrow would not unquote, or runs past the end."""
+    """Return whether no quoted cell follows a blank, which pyarrow would not unquote, or runs past the end."""
     if separator == SPACES:
-        if "  " in text or "\t" in text:  # such runs could be within quotes
+        if "  " in text or "\t" in text:  # These blanks could be inside quotes, where they must not be merged.
             return False
     elif ' "' in text and re.search(rf'[\n{re.escape(separator)}] +"', "\n" + text):
         return False
@@ -113,7 +114,7 @@ def _quotes_are_plain(text: str, separator: str) -> bool:
 
 
 def _single_spaced(content: bytes) -> bytes:
-    """The lines with one space between words, and none around them."""
+    """Return the lines with one space between words, and none around them."""
     letters = np.frombuffer(content.replace(b"\t", b" "), np.uint8)
     after_gap = np.concatenate([[True], (letters[:-1] == ord(" ")) | (letters[:-1] == ord("\n"))])
     return letters[~(after_gap & (letters == ord(" ")))].tobytes().replace(b" \n", b"\n")
@@ -136,13 +137,15 @@ def _parse(content: bytes, separator: str, width: int) -> list[Any] | None:
 
 
 def _is_padded(column: Any) -> bool:
-    """Whether a cell may start or end with a blank."""
-    letters, ends = np.frombuffer(column.buffers()[2], np.int8), offsets_of(column)  # all but ASCII is negative
+    """Return whether a cell may start or end with a blank."""
+    # As int8, every byte that is not ASCII is negative.
+    letters, ends = np.frombuffer(column.buffers()[2], np.int8), offsets_of(column)
     outer = np.concatenate([ends[:-1], ends[1:] - 1])
     return bool(len(letters) and (letters.take(outer, mode="clip") <= ord(" ")).any())
 
 
 def _has_row(columns: list[Any], cells: list[str]) -> bool:
+    """Return whether some row has exactly these cells, as a repeated header does."""
     rows = np.arange(len(columns[0]))
     for column, cell in zip(columns, cells, strict=False):
         letters, ends = np.frombuffer(column.buffers()[2], np.uint8), offsets_of(column)

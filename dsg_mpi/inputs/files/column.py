@@ -30,29 +30,34 @@ class Coded(NamedTuple):
         return np.bincount(self.codes, minlength=len(self.values))
 
     def spread(self, results: list[Any], dtype: type) -> Any:
-        """One result for each value, as an array with one for each row."""
+        """Expand a list with one result per value into an array with one result per row."""
         return np.array(results, dtype=dtype)[self.codes]
 
 
 class Column(ABC):
+    """One column of a table, which can be read as numbers or as text."""
+
     stored_as: ValueType | None = None  # None in a format that has only text
     unit: str | None = None  # in a column of durations, what its numbers count: s, ms, us or ns
     literal: Collection[str] = ()  # texts such as NA that the file declares to be values, so they are not missing
 
     @abstractmethod
     def numbers(self, mark: Mark) -> Floats:
-        """The value of each cell, or NaN if it is not a number. The caller must not change them."""
+        """Return the value of each cell, or NaN if it is not a number. The caller must not change them."""
 
     @abstractmethod
     def texts(self, rows: Bools | None = None) -> Coded:
-        """The cells, of all rows or of some."""
+        """Return the cells, of all rows or of some."""
 
     @abstractmethod
     def containing(self, sign: str) -> Iterator[tuple[int, str]]:
-        """Each row whose cell was written with this sign, and the cell."""
+        """Yield the row and the text of each cell that contains this sign."""
 
     def sure_words(self) -> Bools | None:
-        """Rows known to hold no number, with or without a unit, and no mark of a missing value. Not all such."""
+        """Return a mask of rows that surely hold neither a number, a quantity nor a missing value.
+
+        This is a shortcut, so it may leave out some such rows, or be None.
+        """
         return None
 
     def cells(self) -> list[str]:
@@ -61,6 +66,8 @@ class Column(ABC):
 
 
 class NumberColumn(Column):
+    """A column that its file stored as numbers."""
+
     def __init__(self, values: Floats, stored_as: ValueType = "float", unit: str | None = None) -> None:
         self._values, self.stored_as, self.unit = values, stored_as, unit
 
@@ -76,7 +83,7 @@ class NumberColumn(Column):
 
 
 class Cells:
-    """Some rows of a column of text, kept as one string: a tenth of the size of a list."""
+    """Consecutive cells of a column of text. They are kept as one string, which is a tenth of the size of a list."""
 
     def __init__(self, cells: list[str] | tuple[str, ...]) -> None:
         self._text, self.count = "\n".join(cells), len(cells)
@@ -95,7 +102,7 @@ class Cells:
         return Coded.of(cells if rows.all() else [cells[row] for row in np.flatnonzero(rows).tolist()])
 
     def plain_numbers(self, mark: Mark) -> Floats:
-        """The numbers that can be converted all at once, with NaN for cells that need a closer look."""
+        """Return the numbers that can be converted all at once, with NaN for cells that need a closer look."""
         return np.full(self.count, np.nan)
 
     def sure_words(self) -> Bools:
@@ -103,6 +110,8 @@ class Cells:
 
 
 class TextColumn(Column):
+    """A column of text, held in consecutive pieces."""
+
     def __init__(self, pieces: list[Cells], stored_as: ValueType | None = None) -> None:
         self.pieces, self.stored_as = pieces, stored_as
 
@@ -112,7 +121,7 @@ class TextColumn(Column):
         if rest.any():
             rest &= ~self.sure_words()
             texts = self.texts(rest)
-            values[rest] = texts.spread([parse_number(cell, mark) for cell in texts.values], float)  # None is NaN
+            values[rest] = texts.spread([parse_number(cell, mark) for cell in texts.values], float)  # None becomes NaN.
         return values
 
     def sure_words(self) -> Bools:
@@ -134,6 +143,7 @@ class TextColumn(Column):
                 yield from ((row, cell) for row, cell in enumerate(piece.tolist(), start) if sign in cell)
 
     def _placed(self) -> Iterator[tuple[int, Cells]]:
+        """Yield each piece with the index of its first row."""
         start = 0
         for piece in self.pieces:
             yield start, piece

@@ -1,4 +1,4 @@
-"""Formats that are known but not read, each with a way to one that is."""
+"""Formats that are recognized but not read, each with advice on how to convert it."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,7 @@ _EXPORT = "Export it as CSV or Parquet"
 _UNPACK = "Unpack it, and name the file inside"
 _FROM_PANDAS = "Read it with pandas.{}, and save it with to_csv or to_parquet"
 
-# How a file starts, what it then is, and the cure.
+# Each entry has a pattern for the file's first bytes, the format's name, and the advice.
 _FORMATS = [
     (
         rb"MATLAB.{118}(\0\x02IM|\x02\0MI)|MATLAB 7\.3 MAT",
@@ -45,6 +45,6 @@ _JSON = (rb'(\xef\xbb\xbf)?\s*(\{\s*"|\[\s*[\[{])', "a JSON file", _FROM_PANDAS.
 def refuse_foreign_format(path: Path, *, json: bool = True) -> None:
     """Raise if the file is in such a format. A caller that reads JSON itself passes `json=False`."""
     start = first_bytes(path)
-    for pattern, kind, cure in [*_FORMATS, *[_JSON] * json]:
+    for pattern, kind, cure in [*_FORMATS, _JSON] if json else _FORMATS:
         if re.match(pattern, start, re.DOTALL):
             raise InputError(f"{path} is {kind}, which cannot be read. {cure}.")

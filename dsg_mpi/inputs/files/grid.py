@@ -45,11 +45,12 @@ class Grid:
     rows: Iterator[Row]
     notes: list[str]
     commented_names: list[str] = field(default_factory=list)  # the comment just above the first row
-    lines: Lines | None = None  # of a text file, from the end of the last row that was read
+    lines: Lines | None = None  # a text file's lines after the last row that was read
     empty_rows: list[int] = field(default_factory=list)  # the lines so far that held a row of empty cells
-    reopen: "Callable[[], Grid] | None" = None  # a text file, from its start
+    reopen: "Callable[[], Grid] | None" = None  # opens a text file again
 
     def place(self, line: int) -> str:
+        """Return how a message refers to this line of the file."""
         return f"{self.path}, {'row' if self.separator == WORKBOOK else 'line'} {line}"
 
 
@@ -84,6 +85,7 @@ def split_lines(path: Path, lines: Iterable[str], notes: list[str], *, separator
 
 
 def _split_blocks(path: Path, blocks: Iterator[str], notes: list[str], separator: str | None) -> Grid:
+    """Find the separator from the first lines, and return a grid that reads all the lines lazily."""
     lines = Lines(map(tidied, blocks))
     head: list[str] = []
     sample: list[str] = []
@@ -109,7 +111,7 @@ def _split_blocks(path: Path, blocks: Iterator[str], notes: list[str], separator
 
 
 def usual_width(rows: Iterable[list[str]]) -> int:
-    """The commonest number of cells in a row; of two that are as common, the larger."""
+    """Return the commonest number of cells in a row; of two that are as common, the larger."""
     widths = Counter(map(len, rows))
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
@@ -128,6 +130,8 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _find_separator(path: Path, sample: list[str]) -> str:
+    """Return the separator that splits the most lines of the sample into the same number of cells."""
+
     def even_rows(separator: str) -> int:
         # A first cell that ends in a comma shows that this separator is only padding.
         rows = [_split(line, separator) for line in sample if separator in line]
@@ -143,16 +147,20 @@ def _find_separator(path: Path, sample: list[str]) -> str:
         return SPACES
     spaced = (line.split() for line in sample)
     if best == "," and mostly(sum(len(row) > 1 and all(map(is_number, row[-3:])) for row in spaced)):
-        return SPACES  # "0,5 0,5 0": the commas are decimal marks
-    return best if best == "," else _weigh_rivals(path, sample, best)
+        return SPACES  # In a line such as "0,5 0,5 0", the commas are decimal marks.
+    return best if best == "," else _check_other_separators(path, sample, best)
 
 
-def _weigh_rivals(path: Path, sample: list[str], best: str) -> str:
-    """Look again at a separator that leaves several numbers in one cell, if another splits the rows as evenly."""
+def _check_other_separators(path: Path, sample: list[str], best: str) -> str:
+    """Return `best`, unless it leaves several numbers in one cell and another separator splits as evenly.
+
+    In that case return spaces if the columns are aligned, and otherwise ask the user.
+    """
     rows = {line: _split(line, best) for line in sample}
     width = usual_width(rows.values())
     words = {line: _bare_words(line, row) for line, row in rows.items() if len(row) == width}
-    for rival in _SEPARATORS.replace(best, "") + SPACES * (best == "\t"):
+    rivals = _SEPARATORS.replace(best, "") + (SPACES if best == "\t" else "")
+    for rival in rivals:
         packed = [
             (line, cell)
             for line, cells in words.items()
@@ -162,7 +170,7 @@ def _weigh_rivals(path: Path, sample: list[str], best: str) -> str:
         if 2 * len(dict(packed)) < max(len(words), 1) or len({len(_split(line, rival)) for line in words}) > 1:
             continue
         if rival == SPACES and any("  " in cell for _, cell in packed):
-            return SPACES  # aligned columns, with a tab before some
+            return SPACES  # The columns are aligned with spaces, and some have a tab before them.
         first, second = (_SEPARATOR_NAMES.get(mark, f"'{mark}'") for mark in (best, rival))
         raise InputError(
             f"{path}: cannot tell how to split {quoted(packed[0][0], 60)} into cells. "
@@ -172,12 +180,13 @@ def _weigh_rivals(path: Path, sample: list[str], best: str) -> str:
 
 
 def _bare_words(line: str, cells: list[str]) -> list[str]:
-    """The cells that are neither numbers nor quoted."""
+    """Return the cells that are neither numbers nor quoted."""
     in_quotes = set(line.split('"')[1::2])
     return [cell for cell in cells if cell not in in_quotes and not is_number(cell)]
 
 
 def _rows(grid: Grid, lines: Lines, width: int) -> Iterator[Row]:
+    """Yield the rows that are not empty, skipping comments. `width` is the usual number of cells."""
     path, separator, notes = grid.path, grid.separator, grid.notes
     start = 0  # the line before the row that is being read
     started = reported = False

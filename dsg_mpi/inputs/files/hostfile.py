@@ -18,7 +18,7 @@ _CURE = "Write one host a line, as node1:4 or node1 slots=4."
 
 
 def read_hostfile(path: Path) -> list[tuple[str, int]]:
-    """Each host with its slots, in the file's order. A repeated host gets the sum of its lines."""
+    """Return each host with its slots, in the file's order. A repeated host gets the sum of its lines."""
     spellings: dict[str, str] = {}
     slots: dict[str, int] = {}
     for number, line in enumerate(read_text(path, limit=_MAX_BYTES).split("\n"), 1):

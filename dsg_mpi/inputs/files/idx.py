@@ -34,7 +34,7 @@ def read_idx(path: Path) -> np.ndarray[Any, Any]:
 
 
 def labels_file(images: Path) -> Path | None:
-    """The file beside this one whose name has 'labels' for 'images', compressed or not."""
+    """Return the file beside this one whose name has 'labels' for 'images', compressed or not."""
     stem = images.stem if images.suffix in _PACKED else images.name
     stem = re.sub(r"idx\d", "idx1", stem.replace("images", "labels"))
     candidates = (images.with_name(stem + suffix) for suffix in ("", *_PACKED))

@@ -10,8 +10,9 @@ class Lines:
     def __init__(self, blocks: Iterator[str]) -> None:
         self.number = 0  # of the last line that was handed out or skipped
         self._blocks = blocks
-        self._lines: deque[str] = deque()  # these come first,
-        self._ahead = ""  # then this, and then the blocks
+        # Lines are read from here first, then from `_ahead`, and then from `_blocks`.
+        self._lines: deque[str] = deque()
+        self._ahead = ""
 
     def __iter__(self) -> "Lines":
         return self
@@ -29,9 +30,9 @@ class Lines:
         self.number = 0
 
     def take(self, size: int) -> str:
-        """The next lines, each with its end: as far as the first that ends past `size` characters.
+        """Return the next whole lines with their line ends, up to the first that ends past `size` characters.
 
-        The caller adds them to `number`, or else puts them back.
+        The caller must add their count to `number`, or else put them back.
         """
         parts = ["\n".join([*self._lines, ""]), self._ahead]
         wanted, size = size, size - sum(map(len, parts))
@@ -45,6 +46,7 @@ class Lines:
         return text[:end]
 
     def peek(self, size: int) -> str:
+        """Return what `take` would, without consuming it."""
         self.put_back(text := self.take(size))
         return text
 

@@ -22,7 +22,7 @@ def is_matrix_market(path: Path) -> bool:
 
 
 def read_matrix_market(path: Path) -> Any:
-    """The matrix as a csr_array."""
+    """Return the matrix as a csr_array."""
     from scipy import sparse
 
     lines = text_lines(path)
@@ -72,6 +72,7 @@ def read_matrix_market(path: Path) -> Any:
 
 
 def _records(path: Path, lines: Iterator[str]) -> Iterator[tuple[int, list[float]]]:
+    """Yield the line number and the numbers of each line that has any."""
     for number, line in enumerate(lines, 2):
         values = []
         for word in line.partition("%")[0].split():

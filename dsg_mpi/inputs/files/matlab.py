@@ -30,16 +30,16 @@ def is_matlab(path: Path) -> bool:
 
 
 def read_matlab(path: Path, *, numeric_only: bool = True) -> dict[str, Any]:
-    """The dense arrays and csr_arrays by name. Field A of a struct Problem is named 'Problem.A'.
+    """Return the dense arrays and csr_arrays by name. Field A of a struct Problem is named 'Problem.A'.
 
-    Unless `numeric_only`, a char matrix or a cell array of text comes as an array of strings, and any other
-    value as an empty array of objects, so that the caller knows of its name.
+    Unless `numeric_only`, a char matrix or a cell array of text comes as an array of strings, and any other value as an
+    empty array of objects, so that the caller knows of its name.
     """
     from scipy.io import loadmat, whosmat
 
-    refuse_foreign_format(path)  # version 7.3, which is HDF5
+    refuse_foreign_format(path)  # This refuses version 7.3, which is HDF5.
     with open_seekable(path) as stream, reporting_damage(path), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about the objects that are left out
+        warnings.simplefilter("ignore")  # SciPy warns about objects, which are left out anyway.
         try:
             dense = [shape for _, shape, kind in whosmat(stream) if kind not in ("sparse", "logical")]
         except TypeError as error:
@@ -54,12 +54,13 @@ def read_matlab(path: Path, *, numeric_only: bool = True) -> dict[str, Any]:
 
 
 def _arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the arrays in one variable with their names, going into the fields of a struct."""
     from scipy import sparse
     from scipy.io.matlab import MatlabOpaque
 
     if sparse.issparse(value):
         if value.format == "csc":
-            value.check_format(full_check=True)  # a bad index would otherwise reach compiled code
+            value.check_format(full_check=True)  # A bad index would otherwise reach compiled code.
         yield name, sparse.csr_array(value)
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
         yield name, value.astype(value.dtype.newbyteorder("="), copy=False)

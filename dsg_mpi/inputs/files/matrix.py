@@ -28,12 +28,12 @@ class LabelledMatrix:
 
 
 def read_matrix(path: Path) -> Any:
-    """The file's matrix as a scipy.sparse.csr_array, without any labels that it has."""
+    """Return the file's matrix as a scipy.sparse.csr_array, without any labels that it has."""
     return read_labelled_matrix(path, square=False).values
 
 
 def is_matrix_format(path: Path) -> bool:
-    """Whether the file's format can hold nothing but a matrix."""
+    """Return whether the file's format can hold nothing but a matrix."""
     if npz.holds_arrays(path) or is_matlab(path):
         return True
     return not (first_bytes(path).startswith(ZIP_MAGIC) or is_parquet(path)) and is_matrix_market(path)
@@ -42,9 +42,10 @@ def is_matrix_format(path: Path) -> bool:
 def read_labelled_matrix(
     path: Path, *, square: bool = True, separator: str | None = None, usual_names: tuple[str, ...] = ()
 ) -> LabelledMatrix:
-    """If the matrix should be `square`, one row or column too many may be labels that are numbers.
+    """Read a matrix with the labels of its rows and columns, if it has any.
 
-    Of several matrices in a file, the one with one of the `usual_names` is read.
+    If it should be `square`, an extra row or column of numbers may be labels. If the file holds several matrices, the
+    one with one of the `usual_names` is read.
     """
     with within_memory(path):
         if npz.holds_arrays(path) or is_matlab(path):
@@ -97,7 +98,10 @@ def _from_arrays(path: Path, usual_names: tuple[str, ...], notes: list[str]) -> 
 
 
 def parse_entry(cell: str) -> float | None:
-    """The value of a number or a fraction. A lone comma or point is a decimal mark: weights are small."""
+    """Return the value of a number or a fraction, or None.
+
+    A lone comma or point is a decimal mark and never a thousands separator, because weights are small.
+    """
     top, slash, bottom = cell.partition("/")
     if slash:
         numerator, denominator = parse_number(top.strip()), parse_number(bottom.strip())
@@ -106,12 +110,12 @@ def parse_entry(cell: str) -> float | None:
 
 
 def matrix_from_rows(grid: Grid, rows: list[Row], *, square: bool = True) -> LabelledMatrix:
-    """The matrix in a grid's rows. Titles and labels are found from the cells; empty cells are 0."""
+    """Return the matrix in a grid's rows. Titles and labels are found from the cells; empty cells are 0."""
     from scipy import sparse
 
     rows, row_labels, column_labels = _without_labels(grid, rows, square)
     width = usual_width(row.cells for row in rows)
-    known: dict[str, float] = {"": 0.0}  # most matrices hold few different values
+    known: dict[str, float] = {"": 0.0}  # Each different cell is parsed only once.
     indices, data = [], []
     for line, cells in rows:
         if len(cells) != width:
@@ -147,12 +151,13 @@ def _is_word(cell: str) -> bool:
 
 
 def _are_numbered(cells: list[str]) -> bool:
-    """Whether the cells are different whole numbers, as labels are and a row of weights is not."""
+    """Return whether the cells are different whole numbers, as labels are and a row of weights is not."""
     numbers = set(map(parse_integer, cells))
     return None not in numbers and len(numbers) == len(cells) > 1
 
 
 def _without_labels(grid: Grid, rows: list[Row], square: bool) -> tuple[list[Row], list[str] | None, list[str] | None]:
+    """Return the rows without titles and labels, then the row labels and the column labels."""
     width = usual_width(row.cells for row in rows)
 
     def is_title(cells: list[str]) -> bool:
@@ -175,7 +180,7 @@ def _without_labels(grid: Grid, rows: list[Row], square: bool) -> tuple[list[Row
         or (corner and _are_numbered(top[1:]) and (_are_numbered(side[1:]) or len(rows) == used))
         or (square and _are_numbered(top) and len(rows) == len(top) + 1)
     )
-    unnamed = not top[0] or len(top) < used  # the first column has no name above it
+    unnamed = not top[0] or len(top) < used  # The first column has no name above it.
     if has_header:
         rows, side = rows[1:], side[1:]
     has_side = used > 1 and (

@@ -5,16 +5,16 @@ from itertools import islice
 
 
 def quoted(text: str, limit: int = 40) -> str:
-    """A user's text, shortened, and safe to print on a terminal."""
+    """Return a user's text in quotes, shortened, and safe to print on a terminal."""
     return repr(text if len(text) <= limit else text[: limit - 3] + "...")
 
 
 def listed(items: Iterable[str], limit: int = 8) -> str:
-    """The first few items, separated by commas."""
+    """Return the first few items, separated by commas."""
     shown = list(islice(items, limit + 1))
     return ", ".join(shown if len(shown) <= limit else [*shown[:limit], "..."])
 
 
 def counted(count: int, noun: str) -> str:
-    """A count with its noun, as in '1 row' and '1,200 rows'."""
+    """Return a count with its noun, as in '1 row' and '1,200 rows'."""
     return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"

@@ -20,15 +20,15 @@ _INDEX_PARTS = ("shape", "indptr", "indices", "row", "col", "coords", "offsets")
 
 
 def holds_arrays(path: Path) -> bool:
-    """Whether the file is .npy or .npz, going by its first bytes."""
+    """Return whether the file is .npy or .npz, going by its first bytes."""
     start = first_bytes(path)
-    if start.startswith(ZIP_MAGIC):  # the name of the first member follows a 30-byte header
+    if start.startswith(ZIP_MAGIC):  # The name of the first member follows a 30-byte header.
         return start[30 : 30 + int.from_bytes(start[26:28], "little")].endswith(b".npy")
     return start.startswith(_NPY_MAGIC)
 
 
 def read_arrays(path: Path) -> Arrays:
-    """The file's arrays by name. The one array of a .npy file is named 'array'."""
+    """Return the file's arrays by name. The one array of a .npy file is named 'array'."""
     if not holds_arrays(path):
         raise InputError(f"{path} is not a NumPy .npz file. Write it with numpy.savez.")
     with open_seekable(path) as stream, reporting_damage(path):
@@ -60,30 +60,30 @@ def _read_array(path: Path, name: str, stream: IO[bytes]) -> np.ndarray[Any, Any
 
 
 def find_array(arrays: Arrays, *names: str) -> np.ndarray[Any, Any] | None:
-    """The first of the named arrays that is there, in any letter case."""
+    """Return the first of the named arrays that is there, in any letter case."""
     any_case = {name.lower(): array for name, array in arrays.items()}
     return next((arrays.get(name, any_case[name.lower()]) for name in names if name.lower() in any_case), None)
 
 
 def contents(arrays: Arrays) -> str:
-    """The arrays' names and shapes, for a message."""
+    """Return the arrays' names and shapes, for a message."""
     return listed(f"{quoted(name)} {array.shape}" for name, array in arrays.items()) or "nothing"
 
 
 def unused_notes(path: Path, arrays: Arrays, used: list[Any]) -> list[str]:
-    """A note that names the arrays other than these, if there are any."""
+    """Return a note that names the arrays that are not in `used`, if there are any."""
     unused = {name: array for name, array in arrays.items() if not any(array is other for other in used)}
     return [f"{path}: did not use {contents(unused)}"] if unused else []
 
 
 def sparse_parts(arrays: Arrays) -> list[Any]:
-    """The arrays that `find_sparse` reads."""
+    """Return the arrays that `find_sparse` reads."""
     names = ("data", "format", "_is_array", *_INDEX_PARTS)
     return [find_array(arrays, name, f"X_{name}") for name in names]
 
 
 def as_floats(path: Path, name: str, array: np.ndarray[Any, Any]) -> Floats:
-    """The array as float64, refusing text and complex numbers."""
+    """Return the array as float64, refusing text and complex numbers."""
     if array.dtype.kind not in "biuf":
         raise InputError(f"{path}: {name} holds values of type {array.dtype}. Save real numbers.")
     with np.errstate(over="ignore"):
@@ -91,7 +91,7 @@ def as_floats(path: Path, name: str, array: np.ndarray[Any, Any]) -> Floats:
 
 
 def finite_floats(path: Path, name: str, array: np.ndarray[Any, Any]) -> Floats:
-    """The array as float64, also refusing NaN and infinity."""
+    """Return the array as float64, also refusing NaN and infinity."""
     values = as_floats(path, name, array)
     finite = np.isfinite(values)
     if not finite.all():
@@ -104,7 +104,7 @@ def finite_floats(path: Path, name: str, array: np.ndarray[Any, Any]) -> Floats:
 
 
 def find_sparse(path: Path, arrays: Arrays) -> Any:
-    """The csr_array that is stored in the parts that scipy.sparse.save_npz writes, or None."""
+    """Return the csr_array that is stored in the parts that scipy.sparse.save_npz writes, or None."""
 
     def part(name: str) -> Any:
         return find_array(arrays, name, f"X_{name}")
@@ -127,7 +127,7 @@ def find_sparse(path: Path, arrays: Arrays) -> Any:
                 raise ValueError("its indptr does not increase")
             build = {"csr": sparse.csr_array, "csc": sparse.csc_array, "bsr": sparse.bsr_array}[layout]
             matrix = build((data, part("indices"), part("indptr")), shape=shape)
-            matrix.check_format(full_check=True)  # a bad index would otherwise reach compiled code
+            matrix.check_format(full_check=True)  # A bad index would otherwise reach compiled code.
         elif part("offsets") is not None:
             matrix = sparse.dia_array((data, part("offsets")), shape=shape)
         else:

@@ -19,7 +19,7 @@ _DIGIT = re.compile(r"\d")
 
 
 def parse_number(cell: str, mark: Mark = ".") -> float | None:
-    """The value of a cell, or None if it is not a number. 'inf' and 'nan' are numbers here.
+    """Return the value of a cell, or None if it is not a number. 'inf' and 'nan' are numbers here.
 
     >>> parse_number("1.234,5", ","), parse_number("(12)"), parse_number("50%"), parse_number("1,5")
     (1234.5, -12.0, 0.5, None)
@@ -34,9 +34,9 @@ def parse_number(cell: str, mark: Mark = ".") -> float | None:
         return None
     if not cell.isascii():
         if any(unicodedata.category(letter) == "No" for letter in cell):
-            return None  # normalizing would turn 10² into 102
+            return None  # Normalizing would turn 10² into 102.
         cell = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-")
-    if cell.startswith("(") and cell.endswith(")"):  # accountants' negatives
+    if cell.startswith("(") and cell.endswith(")"):  # Accountants write -12 as (12).
         cell = "-" + cell[1:-1]
     elif cell.endswith("-"):
         cell = "-" + cell[:-1]
@@ -49,17 +49,17 @@ def parse_number(cell: str, mark: Mark = ".") -> float | None:
 
 
 def number_text(value: float) -> str:
-    """The shortest text that reads back as this number, with no decimals if it is whole."""
+    """Return the shortest text that reads back as this number, with no decimals if it is whole."""
     return repr(value + 0.0).removesuffix(".0")
 
 
 def is_number(cell: str) -> bool:
-    """Whether the cell is a number with either decimal mark."""
+    """Return whether the cell is a number with either decimal mark."""
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 
 def parse_integer(cell: str) -> int | None:
-    """The value of a cell that holds a whole number, also as 3.0 or 3e+00."""
+    """Return the value of a cell that holds a whole number, also as 3.0 or 3e+00."""
     if cell.isdecimal() and len(cell) < 100:
         return int(cell)
     if re.fullmatch(r"[+-]?\d{1,15}(\.0*|(\.\d+)?[eE][+-]\d\d)?", cell) and float(cell).is_integer():
@@ -68,7 +68,7 @@ def parse_integer(cell: str) -> int | None:
 
 
 def marks_that_fit(cell: str) -> str:
-    """What a cell says of the decimal mark: '.', ',', '.,' if it reads two ways, or '' if nothing."""
+    """Return the decimal marks with which a cell is a number, or '' if the mark makes no difference."""
     point, comma = parse_number(cell, "."), parse_number(cell, ",")
     if point == comma or not ("." in cell or "," in cell):
         return ""

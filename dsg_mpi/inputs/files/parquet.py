@@ -14,7 +14,7 @@ def is_parquet(path: Path) -> bool:
 
 
 def read_parquet(path: Path, notes: list[str]) -> list[tuple[str, Any]]:
-    """Each column's name and simplified Arrow array. An index that pandas saved is not a column."""
+    """Return each column's name and simplified Arrow array. An index that pandas saved is not a column."""
     from pyarrow.parquet import ParquetFile
 
     from dsg_mpi.inputs.files.arrow import simplified
@@ -35,7 +35,10 @@ def read_parquet(path: Path, notes: list[str]) -> list[tuple[str, Any]]:
 
 
 def _categorical_columns(file: Any) -> set[str]:
-    """The columns that were saved as categories. pyarrow restores that type only for text, and not for numbers."""
+    """Return the columns that were saved as categories.
+
+    pyarrow restores that type only for text, and not for numbers.
+    """
     import pyarrow as pa
 
     described = (file.schema_arrow.pandas_metadata or {}).get("columns", [])
@@ -47,7 +50,7 @@ def _categorical_columns(file: Any) -> set[str]:
 
 
 def parquet_rows(path: Path, notes: list[str]) -> Iterator[tuple[int, list[str]]]:
-    """The number and cells of each row that is not empty. Row 0 has the names, unless they only count."""
+    """Yield the number and cells of each row that is not empty. Row 0 has the names, unless all are numbers."""
     from dsg_mpi.inputs.files.arrow import as_column
 
     columns = read_parquet(path, notes)

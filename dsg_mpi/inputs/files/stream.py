@@ -53,7 +53,7 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def open_seekable(path: Path) -> Iterator[IO[bytes]]:
-    """Open a file that is not read in order, which a decompressing stream does badly."""
+    """Open a file for random access. A compressed file is unpacked into memory, where seeking is quick."""
     with open_bytes(path) as stream:
         yield stream if isinstance(stream, io.BufferedReader) else io.BytesIO(b"".join(read_blocks(path)))
 
@@ -80,7 +80,7 @@ def check_size(path: Path, size: int, limit: int | None = None) -> None:
 
 
 def read_blocks(path: Path, limit: int | None = None) -> Iterator[bytes]:
-    """The file's bytes, a block at a time."""
+    """Yield the file's bytes, a block at a time."""
     size = 0
     with open_bytes(path) as stream:
         while block := stream.read(BLOCK_BYTES):
@@ -90,7 +90,7 @@ def read_blocks(path: Path, limit: int | None = None) -> Iterator[bytes]:
 
 
 def first_bytes(path: Path) -> bytes:
-    """Enough of the start of a file to tell its format."""
+    """Return enough of the start of a file to tell its format."""
     with open_bytes(path) as stream:
         return stream.read(512)
 

@@ -1,4 +1,4 @@
-"""A grid as named columns: finds the header, and sets titles and totals aside."""
+"""Turn a grid into named columns: find the header, and skip titles and totals."""
 
 import re
 import sys
@@ -20,8 +20,8 @@ from dsg_mpi.inputs.files.messages import counted, quoted
 from dsg_mpi.inputs.files.numbers import is_number, parse_integer
 from dsg_mpi.inputs.files.text import folded, plain_cell
 
-# Marks of a missing value in any column, and those that are one only among numbers: "-" and "none"
-# can be categories.
+# MISSING marks a missing value in any column. MISSING_NUMBER does so only in a column of numbers, because "-" and
+# "none" can be categories.
 MISSING = frozenset(
     {"", "na", "n/a", "n.a", "nan", "-nan", "null", "?", "<na>", "\\n"}
     | {"#n/a", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
@@ -31,14 +31,16 @@ MISSING_NUMBER = MISSING | {"none", "nil", "missing", "-", "--", "–", "—", "
 _SAMPLE_ROWS = 200
 _CHUNK_CELLS = 200_000
 _BLOCK_LETTERS = 2**22
-_COLUMN_LETTERS = 2000  # at least, since each column of each block has a fixed cost
-_BULK_LETTERS = 2**20  # less than this is read line by line in the time that importing pyarrow takes
+_COLUMN_LETTERS = 2000  # A block has at least so many characters per column, since each column has a fixed cost.
+_BULK_LETTERS = 2**20  # Less text than this is read line by line sooner than pyarrow is imported.
 _LONE_ROW_CELLS = 10_000
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|average|mean):?")
 
 
 @dataclass
 class Table:
+    """A file's columns, with the line on which each row starts."""
+
     grid: Grid
     names: list[str]  # "" for a column without one
     has_header: bool
@@ -50,8 +52,9 @@ class Table:
         return self.columns[column].cells()
 
     def forget_cells(self) -> None:
+        """Free the memory of the columns."""
         self.columns.clear()
-        if arrow := sys.modules.get("pyarrow"):  # it would keep their memory for itself
+        if arrow := sys.modules.get("pyarrow"):  # pyarrow would otherwise keep the freed memory in its pool.
             arrow.default_memory_pool().release_unused()
 
     def place(self, row: int) -> str:
@@ -79,6 +82,7 @@ def read_table(grid: Grid, header: bool | None = None, known: Collection[str] = 
 
 
 def _gather(grid: Grid, header: bool | None, recall: Callable[[int, int], Cells] | None) -> "_Store":
+    """Find the header, and read all rows into a store. For `recall`, see `_Store.add_rest`."""
     sample = list(islice(grid.rows, _SAMPLE_ROWS))
     if not sample:
         raise InputError(f"{grid.path} is empty. Check that it was saved or copied in full.")
@@ -105,14 +109,14 @@ def _gather(grid: Grid, header: bool | None, recall: Callable[[int, int], Cells]
 
 
 def table_of_rows(grid: Grid, names: list[str], rows: Iterator[Row]) -> Table:
-    """The table of a format that says itself what the names and the rows are."""
+    """Return the table of a format that says itself what the names and the rows are."""
     store = _Store(grid, names, len(names), len(names))
     store.add_rows(rows)
     return store.table()
 
 
 def table_of_arrays(path: Path, arrays: list[tuple[str, Any]], notes: list[str]) -> Table:
-    """The table of named Arrow arrays, each of them simplified."""
+    """Return the table of named Arrow arrays, each of them simplified."""
     from dsg_mpi.inputs.files.arrow import as_column, holds_codes
 
     if not arrays or not len(arrays[0][1]):
@@ -155,13 +159,15 @@ class _Layout:
         self.numeric = {j for j in self.used if sum(map(is_number, later[j])) > sum(map(_is_word, later[j]))}
 
     def fits(self, cells: list[str]) -> bool:
+        """Return whether a row has a cell for every column in use, and nothing beyond the table's width."""
         return len(cells) >= self.needed and not any(cells[self.width :])
 
     def is_header(self, cells: list[str]) -> bool:
+        """Return whether a row has a word above every column of numbers."""
         return self.fits(cells) and bool(self.numeric) and all(_is_word(cells[j]) for j in self.numeric)
 
     def find_header(self, header: bool | None) -> tuple[int, list[str] | None]:
-        """The index of the table's first row, and the names in that row if it is a header."""
+        """Return the index of the table's first row, and the names in that row if it is a header."""
         full = next((i for i, row in enumerate(self.sample) if not self._may_be_title(row.cells)), 0)
         if header is not False:
             while self._stands_above_header(full):
@@ -180,7 +186,7 @@ class _Layout:
         return not self.fits(cells) or 2 * sum(map(bool, cells)) <= len(self.used) - (not cells[0])
 
     def _stands_above_header(self, index: int) -> bool:
-        """Whether a row as wide as the table is a title, or names groups of the columns below it."""
+        """Return whether a row as wide as the table is a title, or names groups of the columns below it."""
         if index + 2 >= len(self.sample):
             return False
         row, below = self.sample[index : index + 2]
@@ -198,7 +204,7 @@ class _Layout:
         return 0 in self.numeric and _is_word(cells[0]) and not any(cells[1:])
 
     def _short_header(self, first: int) -> list[str] | None:
-        """The names in a row of another width just above the data, as R writes them."""
+        """Return the names in a row of another width just above the data, as R writes them."""
         line, cells = self.sample[first - 1]
         if self.fits(cells) or not all(map(_is_word, filter(None, cells))):
             return None
@@ -212,7 +218,7 @@ class _Layout:
         return None
 
     def _names_columns(self, index: int, *, sure: bool) -> bool:
-        """Whether a row is a header. If `sure` is asked for, a doubtful row is an error."""
+        """Return whether a row is a header. With `sure`, a row that could be either is an error."""
         line, cells = self.sample[index]
         if not self.fits(cells):
             return False
@@ -239,6 +245,7 @@ class _Layout:
         return False
 
     def _could_number_columns(self, values: list[int], below: list[list[str]]) -> bool:
+        """Return whether a first row of evenly rising whole numbers could be the columns' names."""
         if values[:2] != [1, 2]:
             return values[0] == 0 or 1900 <= values[0] <= 2100
         # A short 1, 2, 3 is also an ordinary row among other whole numbers.
@@ -289,6 +296,7 @@ class _Store:
             self.grid.notes.append(f"{self.grid.path}: skipped {counted(self.repeats, 'repeat')} of the header")
 
     def _regular(self, rows: Iterator[Row]) -> Iterator[Row]:
+        """Yield the rows at the table's width, skip repeats of the header, and refuse rows that do not fit."""
         for row in rows:
             cells = row.cells
             if cells == self.names:
@@ -301,6 +309,7 @@ class _Store:
                 raise _ragged(self.grid, row.line, len(cells), self.width)
 
     def drop_total(self, known: Collection[str]) -> None:
+        """Remove a last row that starts with a word such as "Total", unless that word is a category."""
         if sum(map(len, self.lines)) <= 2:
             return
         j, word = next((j, word) for j, cells in enumerate(self.pieces[-1]) if (word := cells.last()))
@@ -316,7 +325,8 @@ class _Store:
             raise InputError(f"{self.grid.path} has no rows of data. Check that it was saved or copied in full.")
         names = (self.names or []) + [""] * (self.width - len(self.names or []))
         columns: list[Column] = [TextColumn(list(pieces)) for pieces in zip(*self.pieces, strict=True)]
-        while not names[-1] and not any(columns[-1].texts().values):  # left by a separator at line ends
+        # A separator at the end of each line leaves an empty column.
+        while not names[-1] and not any(columns[-1].texts().values):
             del names[-1], columns[-1]
         return Table(self.grid, names, self.names is not None, np.concatenate(self.lines), columns)
 
@@ -326,7 +336,7 @@ def _recall_from(recall: Callable[[int, int], Cells], first: int, run: int, colu
 
 
 def _up_to(line: int, rows: Iterator[Row]) -> Iterator[Row]:
-    """The rows as far as the first that starts at or after this line."""
+    """Yield the rows up to and including the first that starts at or after this line."""
     for row in rows:
         yield row
         if row.line >= line:

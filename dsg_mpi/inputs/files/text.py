@@ -29,7 +29,7 @@ _NOT_TEXT = {
 }
 _CONTROL_BYTES = bytes([*range(9), *range(14, 26)])
 _UNDECODED = re.compile("[\udc80-\udcff]+")
-# Terminal colours, NULs, the DOS end-of-file mark, zero-width spaces and the marks of joined files.
+# This matches terminal colours, NULs, the DOS end-of-file mark, zero-width spaces and byte-order marks.
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\0\x1a\u200b\u200e\u200f\u2060\ufeff]")
 _WIDE_SPACE = re.compile("[\xa0\u2000-\u200a\u202f\u3000]")
 _FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
@@ -37,7 +37,7 @@ _PLAIN_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
 
 
 def read_text(path: Path, encoding: str | None = None, *, limit: int | None = None) -> str:
-    """The whole text of a file, with every line end as a newline."""
+    """Return the whole text of a file, with every line end as a newline."""
     with within_memory(path):
         return "".join(text_blocks(path, encoding, limit=limit))
 
@@ -45,10 +45,10 @@ def read_text(path: Path, encoding: str | None = None, *, limit: int | None = No
 def text_blocks(
     path: Path, encoding: str | None = None, notes: list[str] | None = None, *, limit: int | None = None
 ) -> Iterator[str]:
-    """The text of a file in blocks of whole lines, so that a large file is never held at once.
+    """Yield the text of a file in blocks of whole lines, so that a large file is never held at once.
 
-    A byte-order mark decides the encoding, then `encoding`. Otherwise the text is UTF-8, and
-    bytes that are not are read as Windows-1252, which is reported in `notes`.
+    A byte-order mark decides the encoding, then `encoding`. Otherwise the text is UTF-8, and bytes that are not are
+    read as Windows-1252, which is reported in `notes`.
     """
     blocks = read_blocks(path, limit)
     first = next(blocks, b"")
@@ -89,41 +89,42 @@ def text_blocks(
 
 
 def text_lines(path: Path, encoding: str | None = None, notes: list[str] | None = None) -> Iterator[str]:
-    """The lines of a file, without their ends, and with accents in one Unicode form."""
+    """Yield the lines of a file, without their ends, and with accents in one Unicode form."""
     for block in text_blocks(path, encoding, notes):
         yield from unicodedata.normalize("NFC", block).removesuffix("\n").split("\n")
 
 
 def tidied(text: str) -> str:
-    """The text with ordinary spaces, and with accents in one Unicode form."""
+    """Return the text with ordinary spaces, and with accents in one Unicode form."""
     return text if text.isascii() else plain_spaces(unicodedata.normalize("NFC", text))
 
 
 def plain_spaces(text: str) -> str:
-    """The text with no-break and other wide spaces turned into ordinary ones."""
+    """Return the text with no-break and other wide spaces turned into ordinary ones."""
     return text if text.isascii() else _WIDE_SPACE.sub(" ", text)
 
 
 def plain_cell(text: str) -> str:
-    """A cell that did not come from a text file, tidied as it would be in one."""
+    """Tidy a cell that did not come from a text file, as it would be tidied in one."""
     if not text.isascii():
         text = tidied(_INVISIBLE.sub("", text))
     return " ".join(text.split()) if "\n" in text or "\r" in text else text.strip()
 
 
 def folded(text: str) -> str:
-    """What is left of a name when letter case, spacing and a closing full stop are set aside."""
+    """Return a name in a form for comparing, without letter case, extra spaces or a closing full stop."""
     words = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
     return words.removesuffix(".") or words
 
 
 def spreadsheet_text(cell: str) -> str:
-    """The cell, with an apostrophe in front if a spreadsheet would run it as a formula."""
+    """Return the cell, with an apostrophe in front if a spreadsheet would run it as a formula."""
     risky = cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(("=", "+", "-", "@"))
     return "'" + cell if risky and not _PLAIN_NUMBER.fullmatch(cell) else cell
 
 
 def _codec(path: Path, start: bytes, encoding: str | None) -> str:
+    """Return the encoding of a file that starts with these bytes, or refuse a file that is not text."""
     for mark, codec in _MARKS.items():
         if start.startswith(mark):
             return codec
@@ -133,7 +134,7 @@ def _codec(path: Path, start: bytes, encoding: str | None) -> str:
             raise InputError(f"{path} is {kind}, which cannot be read here. Save or unpack it as plain text.")
     if encoding is not None:
         try:
-            "a".encode(encoding)  # also refuses codecs that are not for text, such as "zip"
+            "a".encode(encoding)  # This also refuses codecs that are not for text, such as "zip".
         except (LookupError, ValueError):
             raise InputError(
                 f"--encoding {quoted(encoding)} is not known. Use a name such as utf-8, cp1252 or gbk."

@@ -1,4 +1,4 @@
-"""Experiment files: TOML, with the slips that have only one meaning forgiven."""
+"""Experiment files in TOML. Mistakes that can have only one meaning, such as missing quotes, are repaired."""
 
 import re
 import tomllib
@@ -17,7 +17,7 @@ _STRAIGHT_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """The file's settings, with keys in lower case and with '_' for '-' and spaces."""
+    """Return the file's settings, with keys in lower case and with '_' for '-' and spaces."""
     text = read_text(path, limit=_MAX_BYTES)
     if not text.strip():
         raise InputError(f"{path} is empty. Write settings in it, one a line, such as: nodes = 30")
@@ -44,6 +44,7 @@ def _parse(path: Path, lines: list[str]) -> dict[str, Any]:
 
 
 def _repair(line: str) -> str:
+    """Rewrite a line such as `--graph: ring` as TOML, or return it as it is if it is not a setting."""
     line = plain_spaces(line).translate(_STRAIGHT_QUOTES).strip()
     setting = _SETTING.fullmatch(line)
     if setting is None:
@@ -52,7 +53,7 @@ def _repair(line: str) -> str:
     if value.lower() in ("true", "false"):
         value = value.lower()
     elif re.fullmatch(r"[+-]?(0?\.\d+|0,\d+)([eE][+-]?\d+)?|\d+\.", value):
-        value = repr(float(value.replace(",", ".")))  # "1,5" stays text: it may be a list of two
+        value = repr(float(value.replace(",", ".")))  # "1,5" stays text, since it may be a list of two.
     elif re.fullmatch(r"[\w./\\~][\w./\\~{}:,+-]*", value) and not _is_value(value):
         value = f"'{value}'"
     return f'"{setting["key"].strip()}" = {value}'
@@ -77,6 +78,7 @@ def _syntax_error(path: Path, number: int, line: str, cause: str) -> InputError:
 
 
 def _normalized(path: Path, lines: list[str], key: str, value: Any) -> Any:
+    """Return a value with the keys of its tables in normal form, refusing a key that is given twice."""
     if isinstance(value, list):
         return [_normalized(path, lines, key, item) for item in value]
     if isinstance(value, dict):
@@ -99,6 +101,7 @@ def _normalized(path: Path, lines: list[str], key: str, value: Any) -> Any:
 
 
 def _place(path: Path, lines: list[str], key: str) -> str:
+    """Return the file's name, with the line that sets this key if it can be found."""
     pattern = re.compile(rf"(?<![\w-]){re.escape(key)}[\"']?\s*[=:\].]")
     numbers = (n for n, line in enumerate(lines, 1) if pattern.search(line.partition("#")[0]))
     number = next(numbers, None)

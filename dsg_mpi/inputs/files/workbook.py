@@ -24,17 +24,17 @@ _NEVER_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 
 
 def sheet_rows(path: Path, sheet: str | None, mark: Mark, notes: list[str]) -> list[tuple[int, list[str]]]:
-    """The number and cells of each row that is not empty, cut to the columns in use."""
+    """Return the number and cells of each row that is not empty, cut to the columns in use."""
     content = b"".join(read_blocks(path))
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             check_size(path, sum(member.file_size for member in archive.infolist()))
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+            warnings.simplefilter("ignore")  # openpyxl warns about styles and extensions, which hold no data.
             rows = _read(path, content, sheet, mark, notes)
     except (InputError, MemoryError):
         raise
-    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise.
         raise InputError(
             f"{path} is not an .xlsx workbook, or is damaged ({quoted(str(error), 80)}). "
             "Save it again as .xlsx or CSV; unpack a zip archive first."
@@ -47,7 +47,7 @@ def sheet_rows(path: Path, sheet: str | None, mark: Mark, notes: list[str]) -> l
 def _read(path: Path, content: bytes, wanted: str | None, mark: Mark, notes: list[str]) -> list[tuple[int, list[str]]]:
     from openpyxl import load_workbook
 
-    # Formulas come first: most workbooks have none, and then one pass is enough.
+    # The first pass reads formulas, not their values. Most workbooks have none, and need no second pass.
     with closing(load_workbook(io.BytesIO(content), read_only=True)) as book:
         title = _choose_sheet(path, book.worksheets, wanted).title
         if len(book.worksheets) > 1 and wanted is None:
@@ -58,7 +58,7 @@ def _read(path: Path, content: bytes, wanted: str | None, mark: Mark, notes: lis
         for number, cells in _cells(book[title]):
             formulas.update((number, j) for j, cell in enumerate(cells) if cell.data_type == "f")
             rows.append((number, _texts(cells, mark)))
-        with book[title]._get_source() as source:  # a read-only sheet does not give its merged ranges
+        with book[title]._get_source() as source:  # A read-only sheet does not give its merged ranges.
             merged = [cells.decode() for cells in _MERGED.findall(source.read())]
     if formulas:
         rows = _calculated_rows(path, content, title, formulas, mark)
@@ -71,6 +71,7 @@ def _read(path: Path, content: bytes, wanted: str | None, mark: Mark, notes: lis
 def _calculated_rows(
     path: Path, content: bytes, title: str, formulas: set[tuple[int, int]], mark: Mark
 ) -> list[tuple[int, list[str]]]:
+    """Read the sheet again with the saved value of each formula, and refuse formulas that have none."""
     from openpyxl import load_workbook
 
     def refuse(number: int, j: int) -> InputError:
@@ -88,7 +89,7 @@ def _calculated_rows(
                         raise refuse(number, j)
                     all_zero &= cell.value == 0
             rows.append((number, _texts(cells, mark)))
-    if all_zero:  # libraries that cannot calculate save 0, and ask for a calculation on opening
+    if all_zero:  # Libraries that cannot calculate save 0, and ask for a calculation on opening.
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             books = [name for name in archive.namelist() if name.endswith("workbook.xml")]
             if any(_NEVER_CALCULATED.search(archive.read(name)) for name in books):
@@ -117,13 +118,13 @@ def _fill_merged(rows: list[tuple[int, list[str]]], ranges: list[str]) -> bool:
 
 
 def _cells(sheet: Any) -> Iterator[tuple[int, Any]]:
-    sheet.reset_dimensions()  # some writers declare too small a range, which would hide rows
+    sheet.reset_dimensions()  # Some programs declare too small a range, which would hide rows.
     return enumerate(sheet.iter_rows(), 1)
 
 
 def _choose_sheet(path: Path, sheets: list[Any], wanted: str | None) -> Any:
     if wanted is None:
-        # The first sheet that is not much smaller than the others, as a page of remarks is.
+        # Take the first sheet with at least half the cells of the largest, which skips a page of remarks.
         shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
         sizes = [
             sum(cell.value is not None for _, cells in islice(_cells(sheet), _SAMPLE_ROWS) for cell in cells)
@@ -150,6 +151,6 @@ def _text(value: object, mark: Mark) -> str:
         return ""
     if isinstance(value, float):
         text = repr(value).removesuffix(".0")
-        # A stored 1.234 must never be taken for a thousand and more, and 1.2340 cannot be.
+        # 1.234 could later be read as 1234 with a thousands separator, so it is written as 1.2340.
         return (text + "0" if marks_that_fit(text) == ".," else text).replace(".", mark)
     return " ".join(unicodedata.normalize("NFC", str(value)).split())

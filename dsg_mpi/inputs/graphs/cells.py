@@ -1,4 +1,4 @@
-"""Rows of cells, in text, a workbook or an array: an edge list, or an adjacency matrix?"""
+"""Read rows of cells, in text, a workbook or an array, as an edge list or as an adjacency matrix."""
 
 import re
 
@@ -19,6 +19,7 @@ _MOST_TITLES = 20
 
 
 def read_cells(source: Source) -> GraphFile:
+    """Read a file that is an edge list or an adjacency matrix, deciding which unless the user said so."""
     path = source.path
     if is_matrix_format(path):
         return _from_array(source)
@@ -51,6 +52,7 @@ def read_cells(source: Source) -> GraphFile:
 
 
 def _from_array(source: Source) -> GraphFile:
+    """Read a stored array as an edge list if it has two columns or the user says so, and else as a matrix."""
     matrix = read_labelled_matrix(source.path, usual_names=ADJACENCY_NAMES)
     height, width = matrix.values.shape
     declared_links = (source.format == "edges" or source.link_columns) and width >= 2
@@ -63,7 +65,7 @@ def _from_array(source: Source) -> GraphFile:
 
 
 def _is_adjacency(grid: Grid, rows: list[Row]) -> bool:
-    """Whether the rows are a matrix rather than a list of links. A small table can be both."""
+    """Return whether the rows are a matrix rather than a list of links. A small table can be both."""
     width = max(len(row.cells) for row in rows)
     if len(rows) > width + _MOST_TITLES or find_header(rows):
         return False
@@ -86,7 +88,7 @@ def _is_adjacency(grid: Grid, rows: list[Row]) -> bool:
     values = matrix.values.toarray()
     ends = [frozenset(map(label_key, row.cells[:2])) for row in rows[-size:]]
     numbered = all(parse_integer(cell) is not None for row in rows[-size:] for cell in row.cells[:2])
-    if size == 2 and numbered:  # read as links, "0 1 / 1 0" is the same graph
+    if size == 2 and numbered:  # The rows "0 1" and "1 0" are the same graph when read as links.
         return False
     as_links = numbered and all(len(pair) == 2 for pair in ends) and len(set(ends)) == size
     as_matrix = np.isin(values, (0, 1)).all() or not values.diagonal().any() or (values == values.T).all()

@@ -18,7 +18,7 @@ X_NAMES = r"(pos|coord)?x(pos|coord|coordinate|m|km)?|easting|lon|lng|long|longi
 Y_NAMES = r"(pos|coord)?y(pos|coord|coordinate|m|km)?|northing|lat|latitude"
 _Z_NAMES = r"(pos|coord)?z(pos|coord|coordinate|m|km)?"
 _LABEL_NAMES = r"(node|sensor|site)?(id|name|label)|node|rank"
-_FARTHEST = 1e150  # larger coordinates overflow when squared
+_FARTHEST = 1e150  # Larger coordinates overflow when squared.
 _CURE = "Write one node a line, as x,y or name,x,y, or name the columns x, y and z in a header."
 
 
@@ -48,7 +48,7 @@ def read_coordinates(source: Source) -> GraphFile:
 
 
 def _columns(table: Table) -> tuple[int | None, list[int]]:
-    """The column of labels, if there is one, and those of the coordinates."""
+    """Return the column of labels, if there is one, and those of the coordinates."""
     x, y, z = (column_named(table.names, names) for names in (X_NAMES, Y_NAMES, _Z_NAMES))
     label = column_named(table.names, _LABEL_NAMES)
     if x is not None and y is not None:
@@ -63,6 +63,7 @@ def _columns(table: Table) -> tuple[int | None, list[int]]:
 
 
 def _holds_labels(table: Table) -> bool:
+    """Return whether the first column looks like labels: mostly words, or distinct whole numbers."""
     cells = table.cells(0)
     if 2 * sum(parse_entry(cell) is None for cell in cells) > len(cells):
         return True
@@ -83,6 +84,8 @@ def _labels(table: Table, column: int) -> list[str]:
 def _numbers(table: Table, column: int) -> Floats:
     cells = table.cells(column)
     values = np.array([parse_entry(cell) for cell in cells], dtype=np.float64)
-    for row in np.flatnonzero(~(np.abs(values) < _FARTHEST))[:1]:
+    faulty = ~(np.abs(values) < _FARTHEST)
+    if faulty.any():
+        row = int(faulty.argmax())
         raise InputError(f"{table.place(row)}: {quoted(cells[row])} is not a finite coordinate. {_CURE}")
     return values

@@ -1,4 +1,4 @@
-"""Edge lists: two nodes a line, numbered from 0 or 1 or named."""
+"""Edge lists: two nodes per line, which are named, or numbered from 0 or 1."""
 
 from collections import Counter
 from itertools import cycle, islice
@@ -27,7 +27,7 @@ from dsg_mpi.inputs.graphs.link_columns import (
 
 _ARROWS = {"-", "--", "->", "<->", "–", "—", "→"}
 _ONE_WAY = {"->", "→", "Directed"}
-_NO_NODE = MISSING_NUMBER - {"na"}  # NA is also a place
+_NO_NODE = MISSING_NUMBER - {"na"}  # NA can be the name of a place, such as North America.
 _MOST_COLUMNS = 4  # without a header: two nodes, a weight and a time
 _SAMPLE_ROWS = 200
 _INSIST = "If the file is right as it is, pass --graph-format edges or --link-columns."
@@ -41,7 +41,7 @@ def edge_list_graph(grid: Grid, rows: list[Row], options: Source, *, two_sided: 
     """
     if not options.directed and any(_ONE_WAY.intersection(row.cells[1:]) for row in rows[:_SAMPLE_ROWS]):
         grid.notes.append(f"{grid.path}: links are read as two-way; --directed keeps their direction")
-    if not options.link_columns:  # those count the cells as they are
+    if not options.link_columns:  # --link-columns numbers the cells as the file has them, arrows included.
         rows = [row if len(row.cells) == 2 else Row(row.line, _link_cells(row.cells)) for row in rows]
     start, (source, target), named = _find_links(grid, rows, options.link_columns)
     if start:
@@ -73,7 +73,7 @@ def edge_list_graph(grid: Grid, rows: list[Row], options: Source, *, two_sided: 
 
     keys = {label: label_key(label) for label in spellings}
     labels: dict[int | str, str] = {}
-    for label, key in keys.items():  # in order of first appearance, in the commonest spelling
+    for label, key in keys.items():  # Nodes keep their order of first appearance, and take their commonest spelling.
         if spellings[label] > spellings[labels.setdefault(key, label)]:
             labels[key] = label
     merged = [label for label, key in keys.items() if isinstance(key, str) and labels[key] != label]
@@ -88,7 +88,9 @@ def edge_list_graph(grid: Grid, rows: list[Row], options: Source, *, two_sided: 
 
 
 def _link_cells(cells: list[str]) -> list[str]:
-    if len(cells) == 1 and len(words := cells[0].split()) == 2:  # a space typed among tabs or commas
+    """Return a row's cells without an arrow between the nodes, and without empty cells at the end."""
+    # A space was typed where other lines have a tab or a comma.
+    if len(cells) == 1 and len(words := cells[0].split()) == 2:
         return words
     if len(cells) > 2 and cells[1] in _ARROWS:
         cells = [cells[0], *cells[2:]]
@@ -98,7 +100,7 @@ def _link_cells(cells: list[str]) -> list[str]:
 
 
 def _find_links(grid: Grid, rows: list[Row], wanted: tuple[str, ...]) -> tuple[int, Pair, bool]:
-    """The first row of links, the columns of their ends, and whether the user or a header named those."""
+    """Return the first row of links, the columns of their ends, and whether the user or a header named those."""
     header = find_header(rows)
     if wanted:
         index, columns = chosen_columns(grid, rows, wanted)
@@ -107,14 +109,15 @@ def _find_links(grid: Grid, rows: list[Row], wanted: tuple[str, ...]) -> tuple[i
     if header:
         index, columns = header
         links, names = rows[index + 1 :], rows[index].cells
-        if links and all(len(row.cells) == len(names) + 1 for row in links):  # R names no column of row names
+        # R writes no name above its column of row names.
+        if links and all(len(row.cells) == len(names) + 1 for row in links):
             columns = skip_link_ids(grid, links, columns, [])
         return index + 1, columns, True
     start = _count_heading(rows, (0, 1))
     names = rows[start - 1].cells if start else grid.commented_names
     if start == len(rows):
         return start, (0, 1), False
-    has_index = start and len(names) > 2 and not names[0]  # as a data frame writes it
+    has_index = start and len(names) > 2 and not names[0]  # A data frame writes no name above its index.
     columns = (1, 2) if has_index else skip_link_ids(grid, rows[start:], (0, 1), names)
     if not names_ends(names, columns):
         check_not_times(grid, rows[start:], columns)
@@ -122,8 +125,8 @@ def _find_links(grid: Grid, rows: list[Row], wanted: tuple[str, ...]) -> tuple[i
 
 
 def _count_heading(rows: list[Row], columns: Pair) -> int:
-    """The number of rows above the links, where no header names the ends in a known way."""
-    if rows[0].line == 0:  # the names that a Parquet file keeps apart from its rows
+    """Return the number of rows above the links, where no header names the ends in a known way."""
+    if rows[0].line == 0:  # Row 0 holds the column names of a Parquet file.
         return 1
     # Over a data frame's index there is no name, though the other names may be numbers.
     for index, (_, cells) in enumerate(rows[: min(HEADING_ROWS, len(rows) - 1)]):
@@ -139,7 +142,7 @@ def _count_heading(rows: list[Row], columns: Pair) -> int:
 
 
 def _count_titles(rows: list[Row]) -> int:
-    """The number of rows at the top that are unlike the others, and whose words do not come again."""
+    """Return the number of rows at the top that are unlike the others, and whose words do not come again."""
     shapes = [tuple(map(is_number, row.cells)) for row in rows[:_SAMPLE_ROWS]]
     for index, shape in enumerate(shapes[:-1]):
         if len(shape) > 1 and (all(shape[:2]) or shape in shapes[max(index + 1, len(shapes) // 2) :]):
@@ -160,6 +163,7 @@ def _check_not_coordinates(grid: Grid, heading: list[Row]) -> None:
 
 
 def _check_labels(grid: Grid, rows: list[Row], ends: list[str], spellings: Counter[str]) -> None:
+    """Refuse a label that is a fraction or a missing value, or that is a lone word among numbers."""
     others = [label for label in spellings if parse_integer(label) is None]
     few = 2 * len(others) < len(spellings)
     for label in others:
@@ -197,7 +201,7 @@ def _check_shape(grid: Grid, rows: list[Row], ends: list[str]) -> None:
 
 
 def _lists_neighbours(rows: list[Row], nodes: set[str], *, even: bool) -> bool:
-    """Whether each row could be a node and its neighbours. Rows of one length must agree both ways."""
+    """Return whether each row could be a node and its neighbours. Rows of one length must agree both ways."""
     if len({row.cells[0] for row in rows}) < len(rows):
         return False
     lists = {row.cells[0]: row.cells[1:] for row in rows}

@@ -32,6 +32,8 @@ class Source:
 
 @dataclass
 class GraphFile:
+    """The nodes and links that were read from a file."""
+
     labels: list[str]  # one for each node, in rank order
     edges: Ints  # (m, 2) ranks, without repeats or self-loops; if directed, (sender, receiver)
     directed: bool = False
@@ -41,6 +43,7 @@ class GraphFile:
 
 
 def from_labelled_links(nodes: list[str], links: list[tuple[str, str]], directed: bool, notes: list[str]) -> GraphFile:
+    """Return the graph of links between labels. Nodes are numbered in order of first appearance."""
     labels = list(dict.fromkeys(chain(nodes, *links)))
     rank = {label: i for i, label in enumerate(labels)}
     edges = np.array([(rank[a], rank[b]) for a, b in links], dtype=np.int64).reshape(-1, 2)
@@ -48,7 +51,7 @@ def from_labelled_links(nodes: list[str], links: list[tuple[str, str]], directed
 
 
 def distinct_labels(path: Path, labels: list[str], ids: Iterable[object], notes: list[str]) -> list[str]:
-    """The labels, with its node's id added to each one that is repeated."""
+    """Return the labels, with its node's id added to each one that is repeated."""
     repeated = {label: count for label, count in Counter(labels).items() if count > 1}
     if repeated:
         notes.append(f"{path}: several nodes are labelled {listed(map(quoted, repeated))}; added their ids")
@@ -56,13 +59,13 @@ def distinct_labels(path: Path, labels: list[str], ids: Iterable[object], notes:
 
 
 def label_key(label: str) -> int | str:
-    """What makes two labels the same node: 7, 07 and 7.0 are, and so are Oslo and OSLO."""
+    """Return a key that is equal for labels of the same node, such as 7, 07 and 7.0, or Oslo and OSLO."""
     number = parse_integer(label)
     return folded(label) if number is None else number
 
 
 def common_labels(lists: list[list[str]]) -> tuple[list[str], list[Sequence[int]]]:
-    """The nodes of several files in rank order, and the rank of each file's nodes."""
+    """Return the nodes of several files in rank order, and the rank of each file's nodes."""
     if len(lists) == 1:
         return lists[0], [range(len(lists[0]))]
     # GML and GraphML can tell apart nodes whose names differ only in case.
@@ -86,7 +89,7 @@ def check_counts(path: Path, nodes: int, links: int) -> None:
 
 
 def assemble(path: Path, graph: GraphFile) -> GraphFile:
-    """Put the nodes in rank order and make the links simple, noting what that changed."""
+    """Put the nodes in rank order, and drop self-loops and repeated links, with a note on each change."""
     labels, edges, positions, notes = graph.labels, graph.edges, graph.positions, graph.notes
     count = len(labels)
     if not count:
@@ -112,13 +115,13 @@ def assemble(path: Path, graph: GraphFile) -> GraphFile:
 
 
 def column_named(names: Sequence[str], pattern: str) -> int | None:
-    """The first column whose name, without case, spaces and punctuation, matches the pattern."""
+    """Return the first column whose name, without case, spaces and punctuation, matches the pattern."""
     plain = (re.sub(r"\(.*\)|\[.*\]|[\W_]", "", folded(name)) for name in names)
     return next((j for j, name in enumerate(plain) if re.fullmatch(pattern, name)), None)
 
 
 def match_labels(path: Path, own: list[str], wanted: list[str], what: str) -> Ints:
-    """Where each wanted label is among a file's own, which must be the same ones in any order."""
+    """Return where each wanted label is among a file's own, which must be the same ones in any order."""
     for key in (str, label_key):
         position = {key(label): i for i, label in enumerate(own)}
         keys = [key(label) for label in wanted]

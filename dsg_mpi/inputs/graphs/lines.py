@@ -18,7 +18,7 @@ from dsg_mpi.inputs.files.text import text_lines
 
 TUPLE = r"\([^(),]*,[^()]*\)"  # a node of one of networkx's lattices
 
-_COMMENT = re.compile(r"\s*(?:[#%](?!N/A|NV\b|[A-Z/0]+[!?])|//)")  # but not a spreadsheet's #N/A
+_COMMENT = re.compile(r"\s*(?:[#%](?!N/A|NV\b|[A-Z/0]+[!?])|//)")  # A spreadsheet's #N/A is not a comment.
 _ATTRIBUTES = re.compile(r"\s\{.*\}\s*(?:#.*)?$")  # the dictionary that networkx writes
 _HASH = re.compile(r'"[^"]*"|(\s#(?!\d|N/A))')
 _NUMBERING = re.compile(r"\s*#\s*(?:[A-Za-z]?\d[\w.-]*|[A-Z])\s*")
@@ -29,15 +29,16 @@ _SAMPLE_LINES = 200
 
 
 def holds_lines(path: Path) -> bool:
+    """Return whether a file is plain text, and not a workbook, a Parquet file or a stored matrix."""
     return not (first_bytes(path).startswith(ZIP_MAGIC) or is_parquet(path) or is_matrix_format(path))
 
 
 def splits_lines(path: Path, separator: str) -> bool:
-    """Whether the file is text, and most of its lines have the separator between their cells."""
+    """Return whether the file is text, and most of its lines have the separator between their cells."""
     if not holds_lines(path):
         return False
     sample = [_ATTRIBUTES.sub("", line).strip() for line in islice(_content(text_lines(path)), _SAMPLE_LINES)]
-    if separator == SPACES:  # and not just the spaces within names, or after commas
+    if separator == SPACES:  # Spaces within names, or after commas, do not count.
         cells = [re.sub(rf'"[^"]*"|{TUPLE}|(?<=\d),(?=\d)', "_", line) for line in sample]
         return 2 * sum(len(line.split()) > 1 and not re.search("[,;]", line) for line in cells) >= max(len(sample), 1)
     return 2 * sum(separator in line for line in sample) >= max(len(sample), 1)
@@ -58,14 +59,14 @@ def leading_comments(lines: Iterable[str]) -> list[str]:
 
 
 def plain_text(path: Path, lines: Iterable[str], separator: str | None) -> list[str]:
-    """The lines without remarks and attributes. A comment becomes an empty line."""
+    """Return the lines without remarks and attributes. A comment becomes an empty line."""
     plain = ["" if _COMMENT.match(line) else _ATTRIBUTES.sub("", line) if "}" in line else line for line in lines]
     _remove_remarks(path, plain, separator)
     return plain
 
 
 def plain_lines(path: Path, lines: Iterable[str], separator: str | None) -> Iterator[str]:
-    """Lines that split into cells as a table's do."""
+    """Yield the lines without remarks and brackets, so that they split into cells as a table's do."""
     for line in plain_text(path, lines, separator):
         yield _without_brackets(line, separator) if "(" in line or "[" in line else line
 
@@ -113,14 +114,14 @@ def _remove_remarks(path: Path, lines: list[str], separator: str | None) -> None
     def is_remark(found: _Hash) -> bool:
         if mark == SPACES or not found.before or found.before.endswith('"') or is_number(found.before):
             return True
-        if found.column == 0:  # a remark here would leave no second node
+        if found.column == 0:  # A remark that started here would leave the link no second node.
             return mark not in lines[found.row][found.position :]
         numbered, also_alone = bool(_NUMBERING.fullmatch(found.after)), found.before in whole_cells
         if f"{found.before} {found.after.strip()}" in first_cells or (numbered and not also_alone):
             return False
         if not numbered and (also_alone or len(endings[found.before]) == 1):
             return True
-        if found.column > 1:  # most likely not a node, and if it is, nothing is merged
+        if found.column > 1:  # This is most likely not a node. If it is one, keeping the whole text merges no nodes.
             return False
         raise InputError(
             f"{path}, line {found.row + 1}: is {quoted(found.before + found.after)} a name, or "
@@ -137,7 +138,7 @@ def _remove_remarks(path: Path, lines: list[str], separator: str | None) -> None
 
 
 def _mark_between_cells(lines: list[str], starts: dict[int, list[int]]) -> str:
-    """The separator of most lines. What follows a ` #` counts only where a number follows it, as in a name."""
+    """Return the separator of most lines. Text after a ` #` is ignored, unless it is a number as in Room # 1."""
 
     def surely_cells(index: int) -> str:
         position = starts.get(index, [len(lines[index])])[0]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.graphs.components import count_parts
+from dsg_mpi.graphs.components import count_components
 from dsg_mpi.graphs.graph import Graph
 from dsg_mpi.inputs.files.grid import Grid, Row
 from dsg_mpi.inputs.files.messages import listed, quoted
@@ -35,11 +35,11 @@ _HEADERS = (
 _EITHER_END = f"({_PLACE}){_NODE}*"  # twice in a header, as in "linkID nodeID nodeID"
 _LINK_ID = "(link|edge|line|branch|arc|pipe|cable|circuit)(id|no|nr|number|name|index)?"
 _DATE_OR_TIME = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[./]\d\d?[./]\d{4}|\d\d?:\d\d:\d\d(\.\d+)?)([T ].*)?")
-_UNIX_TIME = 10**8  # seconds, which passed in 1973
+_UNIX_TIME = 10**8  # Unix time passed this many seconds in 1973.
 
 
 def find_header(rows: list[Row]) -> tuple[int, Pair] | None:
-    """The index of a row that names the two ends of a link, and the columns of those ends."""
+    """Return the index of a row that names the two ends of a link, and the columns of those ends."""
     for index, (_, cells) in enumerate(rows[:HEADING_ROWS]):
         for (first, second), numbered in _named_ends(cells):
             # "u v" is a link if u comes again, and so is "node1 node2" if others are named in that way.
@@ -53,7 +53,7 @@ def find_header(rows: list[Row]) -> tuple[int, Pair] | None:
 
 
 def _named_ends(cells: list[str]) -> list[tuple[Pair, bool]]:
-    """Each pair of columns whose names are those of two ends, and whether the names just count them."""
+    """Return each pair of columns that are named like a link's ends, and whether the names are like node1, node2."""
     found = []
     for names in _HEADERS:
         first, second = (column_named(cells, pattern) for pattern in names)
@@ -66,17 +66,17 @@ def _named_ends(cells: list[str]) -> list[tuple[Pair, bool]]:
 
 
 def names_ends(cells: list[str], columns: Pair) -> bool:
-    """Whether a header calls these two columns the ends of a link."""
+    """Return whether a header calls these two columns the ends of a link."""
     return any(pair == columns for pair, _ in _named_ends(cells))
 
 
 def names_link_ids(cells: list[str]) -> bool:
-    """Whether a header says that the first of three or more columns names links."""
+    """Return whether a header says that the first of three or more columns names links."""
     return len(cells) > 2 and column_named(cells[:1], _LINK_ID) == 0
 
 
 def chosen_columns(grid: Grid, rows: list[Row], wanted: tuple[str, ...]) -> tuple[int | None, Pair]:
-    """The columns that --link-columns gives by number or by name, and the header row if names showed it."""
+    """Return the columns that --link-columns gives by number or by name, and the header row if names showed it."""
     if len(wanted) != 2 or folded(wanted[0]) == folded(wanted[1]):
         raise InputError("--link-columns takes two different columns, as in --link-columns 2,3 or from,to.")
     width = max(len(row.cells) for row in rows)
@@ -99,13 +99,13 @@ def chosen_columns(grid: Grid, rows: list[Row], wanted: tuple[str, ...]) -> tupl
 
 
 def counts_rows(rows: Sequence[Row], column: int) -> bool:
-    """Whether a column goes up by one from row to row."""
+    """Return whether a column goes up by one from row to row."""
     start = parse_integer(rows[0].cells[column]) if rows else None
     return start is not None and all(parse_integer(row.cells[column]) == start + i for i, row in enumerate(rows))
 
 
 class Reading:
-    """The graph that two columns would make, and how much it looks like one."""
+    """The graph that two columns would make if they were the ends of links, with measures of how plausible it is."""
 
     def __init__(self, rows: Sequence[Row], columns: Pair) -> None:
         self.rows, self.columns = rows, columns
@@ -116,6 +116,7 @@ class Reading:
         self.nodes = self.first | self.second
         self.numbered = all(isinstance(node, int) for node in self.nodes)
         self.named = all(isinstance(node, str) and node and not is_number(node) for node in self.nodes)
+        # In a real edge list, many nodes occur in both columns.
         self.overlap = len(self.first & self.second) / len(self.nodes)
 
     @cached_property
@@ -127,15 +128,17 @@ class Reading:
         """How many links it would take to connect the graph."""
         rank = {node: i for i, node in enumerate(self.nodes)}
         edges = np.array([[rank[node] for node in ends] for ends in self.ends]).T
-        return count_parts(Graph.from_edges([""] * len(rank), edges)) - 1
+        return count_components(Graph.from_edges([""] * len(rank), edges)) - 1
 
     @cached_property
     def faults(self) -> int:
+        """The number of self-loops, repeated links and links that are missing for a connected graph."""
         repeats = len(self.rows) - len(set(map(frozenset, zip(*self.ends, strict=True))))
         return self.loops + self.gaps + repeats
 
     @property
     def gapless(self) -> bool:
+        """Whether the nodes are consecutive whole numbers."""
         numbers = [node for node in self.nodes if isinstance(node, int)]
         return self.numbered and max(numbers) - min(numbers) < len(numbers)
 
@@ -178,12 +181,12 @@ def skip_link_ids(grid: Grid, rows: list[Row], columns: Pair, header: list[str])
 
 
 def check_not_times(grid: Grid, rows: list[Row], columns: Pair) -> None:
-    """Ask about a list of contacts, `time i j`, whose times would otherwise become nodes."""
+    """Refuse what may be a list of contacts, `time i j`, whose times would otherwise become nodes."""
     first, width = columns[0], min(len(row.cells) for row in rows)
     if width < first + 3 or len(rows) < 2:
         return
     dated = [all(_DATE_OR_TIME.fullmatch(row.cells[j]) for row in rows) for j in (first, first + 1)]
-    shift = 2 if all(dated) else 1  # A space may part the date from the time of day.
+    shift = 2 if all(dated) else 1  # A space may separate the date from the time of day.
     later = (first + shift, first + shift + 1)
     if later[1] >= width:
         return
@@ -193,7 +196,7 @@ def check_not_times(grid: Grid, rows: list[Row], columns: Pair) -> None:
 
 
 def _starts_with_times(plain: Reading, shifted: Reading) -> bool:
-    """Whether the first of three columns is numeric, and the second is more like the third than like the first."""
+    """Return whether the first of three columns is numeric, and the second resembles the third more than the first."""
     times = [parse_number(row.cells[plain.columns[0]]) for row in plain.rows]
     if None in times or not (shifted.numbered or shifted.named) or 100 * shifted.loops > len(times):
         return False
@@ -207,29 +210,32 @@ def _starts_with_times(plain: Reading, shifted: Reading) -> bool:
     steps = np.diff(values)
     in_order = bool((steps >= 0).all() or (steps <= 0).all())
     like_graph = shifted.overlap >= 0.25 or (shifted.gapless and not shifted.gaps and not shifted.loops)
-    # Times that count from 0 coincide with nodes' numbers, but then they tend to make self-loops. Round a hub
-    # they make parallel links.
+    # Times that count from 0 look like nodes' numbers. Read as nodes they tend to make self-loops, or repeated links in
+    # a star.
     unlike_graph = plain.loops > shifted.loops or (len(shifted.first) == 1 and plain.faults > 0)
     return in_order and like_graph and unlike_graph
 
 
 def _outweighs(plain: Reading, shifted: Reading, own_words: bool) -> bool:
-    """Whether the faults of the plain reading are those of link IDs, and the other is not one of weights."""
+    """Return whether the shifted columns are clearly the links.
+
+    They must make fewer faults than the plain columns, and must not look like a node and a weight.
+    """
     if plain.faults <= shifted.faults or (len(shifted.second) == 1 and shifted.numbered and not own_words):
         return False
     return (own_words or counts_rows(plain.rows, 0) or shifted.overlap >= 0.25) and len(plain.rows) > 2
 
 
 def _rivals(plain: Reading, shifted: Reading) -> bool:
-    """Whether the shifted columns make so good a graph that they may not be a node and a weight."""
+    """Return whether the shifted columns make a graph so plausible that the user must be asked."""
     rows, counting = len(plain.rows), counts_rows(plain.rows, 0)
-    if len(shifted.second) == 1:  # the hub of a star, or the same weight on every link
+    if len(shifted.second) == 1:  # This is the hub of a star, or the same weight on every link.
         suspect = plain.loops > 1 or shifted.second == {0} or (plain.gaps > 0 and (counting or shifted.gapless))
         return shifted.faults == 0 and suspect
     if plain.faults > shifted.faults or (plain.faults == shifted.faults > 0 and not shifted.loops):
         return counting or shifted.gapless or shifted.overlap >= 0.25
     meshed = len(shifted.nodes) < rows and len(shifted.first) < rows
-    if shifted.faults:  # real networks have a few parallel links and islands
+    if shifted.faults:  # Real networks have a few parallel links and separate components.
         only_islands = shifted.faults == shifted.gaps
         return meshed and shifted.overlap >= (0.25 if only_islands else 0.5) and 4 * shifted.faults <= rows
     star = len(shifted.first) == 1 and shifted.named
@@ -239,6 +245,7 @@ def _rivals(plain: Reading, shifted: Reading) -> bool:
 
 
 def _question(grid: Grid, row: Row, other: str, *readings: Pair) -> InputError:
+    """Return the error that asks the user which of two pairs of columns holds the links."""
     plain, shifted = (f"{first + 1},{second + 1}" for first, second in readings)
     return InputError(
         f"{grid.place(row.line)}: does {quoted(' '.join(row.cells))} start with {other}, or with a link's two ends? "

@@ -50,7 +50,7 @@ def read_graphml(source: Source) -> GraphFile:
 
 
 def read_gexf(source: Source) -> GraphFile:
-    """networkx's own reader fails on valid colours, types and times, none of which matter here."""
+    """Read GEXF. networkx's own reader fails on valid colours, types and times, none of which matter here."""
 
     def nodes_within(parent: ElementTree.Element) -> Iterator[ElementTree.Element]:
         for node in parent.iterfind("{*}nodes/{*}node"):
@@ -102,6 +102,7 @@ def read_sndlib_xml(source: Source) -> GraphFile:
 
 
 def read_node_link(source: Source) -> GraphFile:
+    """Read networkx's node-link JSON, whose links name nodes by id or, in old files, by position."""
     notes: list[str] = []
 
     def parse(text: str) -> Any:
@@ -136,7 +137,7 @@ def read_node_link(source: Source) -> GraphFile:
 
 
 def _readings_differ(ids: list[Any], ends: list[int], directed: bool | None) -> bool:
-    """Whether the ends make another graph as positions in the list of nodes than as ids."""
+    """Return whether the ends make another graph as positions in the list of nodes than as ids."""
 
     def links(names: list[str]) -> set[Any]:
         return set(map(tuple if directed else frozenset, zip(names[::2], names[1::2], strict=True)))
@@ -149,7 +150,7 @@ def read_graph6(source: Source) -> GraphFile:
         line, *others = text.split()
         _require_one_graph(source.path, 1 + len(others))
         code = re.sub(r"^>>\w+<<", "", line).encode()
-        if code.lstrip(b":").startswith(b"~~"):  # a few bytes could ask for billions of nodes
+        if code.lstrip(b":").startswith(b"~~"):  # With this prefix, a few bytes could ask for billions of nodes.
             raise InputError(f"{source.path} has more than the limit of 258,047 nodes for graph6. Use an edge list.")
         return (networkx.from_sparse6_bytes if code.startswith(b":") else networkx.from_graph6_bytes)(code)
 
@@ -157,15 +158,16 @@ def read_graph6(source: Source) -> GraphFile:
 
 
 def _read(path: Path, title: str, parse: Callable[[str], Any]) -> GraphFile:
+    """Parse a file's text into a networkx graph, and report any failure as a fault of the file."""
     notes: list[str] = []
     text = "".join(text_blocks(path, None, notes))
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about ports and attribute types, which are not used
+            warnings.simplefilter("ignore")  # networkx warns about ports and attribute types, which are not used.
             graph = parse(text)
     except (MemoryError, InputError):
         raise
-    except Exception as error:  # networkx passes on whatever a malformed file causes
+    except Exception as error:  # networkx passes on whatever error a malformed file causes.
         cause = re.sub(r"at \((\d+), (\d+)\)", r"at line \1", str(error))
         raise InputError(
             f"{path} is not valid {title}: {quoted(cause, 160)}. "
@@ -175,6 +177,7 @@ def _read(path: Path, title: str, parse: Callable[[str], Any]) -> GraphFile:
 
 
 def _checked_xml(path: Path, text: str) -> ElementTree.Element:
+    """Parse XML that holds one graph, refusing entities and faulty ids."""
     if "<!ENTITY" in text:
         raise InputError(f"{path} declares XML entities, which are not expanded. Save it without them.")
     root = ElementTree.fromstring(text.lstrip())
@@ -190,7 +193,7 @@ def _require_one_graph(path: Path, count: int) -> None:
 
 
 def _check_ids(path: Path, ids: Iterable[str], ends: Iterable[str]) -> None:
-    """networkx would merge two nodes with one id, and make a new node of a mistyped end."""
+    """Refuse repeated ids, which networkx would merge, and unknown ends, of which it would make new nodes."""
     declared = Counter(ids)
     if repeated := [name[:40] for name, count in declared.items() if count > 1]:
         raise InputError(f"{path}: several nodes have the id {listed(repeated)}. Give each node its own.")
@@ -199,6 +202,7 @@ def _check_ids(path: Path, ids: Iterable[str], ends: Iterable[str]) -> None:
 
 
 def from_networkx(path: Path, graph: Any, notes: list[str]) -> GraphFile:
+    """Convert a parsed graph, taking the nodes' labels and positions from their attributes."""
     nodes = list(graph)
     if all(parse_integer(str(node)) is not None for node in nodes):
         nodes.sort(key=lambda node: parse_integer(str(node)) or 0)
@@ -228,7 +232,7 @@ def _position(attributes: dict[str, Any]) -> tuple[float, float]:
 
 
 def _positions(attributes: list[dict[str, Any]], edges: Ints) -> Floats | None:
-    """Positions, if most nodes have one. The others are drawn amid their neighbours."""
+    """Return the nodes' positions if most have one, or else None. The others are put amid their neighbours."""
     points = np.array([_position(own) for own in attributes]).reshape(-1, 2)
     known = np.isfinite(points).all(axis=1)
     if 2 * known.sum() <= len(points):

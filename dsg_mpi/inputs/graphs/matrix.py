@@ -16,7 +16,7 @@ _WEIGHT_NAMES = ("w", "weights", "problem.a")
 
 
 def read_weights(path: Path, labels: list[str], *, separator: str | None = None, notes: list[str] | None = None) -> Any:
-    """W as a csr_array in rank order. A file without labels is taken to be in that order."""
+    """Return W as a csr_array in rank order. A file without labels is taken to be in that order."""
     matrix = read_labelled_matrix(path, separator=separator, usual_names=_WEIGHT_NAMES)
     if notes is not None:
         notes += matrix.notes
@@ -35,7 +35,7 @@ def read_weights(path: Path, labels: list[str], *, separator: str | None = None,
 
 
 def graph_from_array(array: Any) -> GraphFile:
-    """The graph of a dense or sparse adjacency matrix in memory."""
+    """Return the graph of a dense or sparse adjacency matrix in memory."""
     from scipy import sparse
 
     try:
@@ -49,12 +49,13 @@ def graph_from_array(array: Any) -> GraphFile:
 
 
 def adjacency_graph(path: Path, matrix: LabelledMatrix) -> GraphFile:
-    """A link from node i to node j for each entry (i, j) that is not zero."""
+    """Return the graph with a link from node i to node j for each entry (i, j) that is not zero."""
     labels, values = _square(path, matrix)
     labels = labels or [str(i) for i in range(values.shape[0])]
     entries = values.tocoo()
     edges = np.column_stack([entries.row, entries.col]).astype(np.int64)
-    for i, j in edges[entries.data < 0][:1]:
+    if (entries.data < 0).any():
+        i, j = edges[entries.data < 0][0]
         raise InputError(
             f"{path}: the entry for nodes {quoted(labels[i])} and {quoted(labels[j])} is negative. "
             "An adjacency matrix has 1 for a link and 0 for none."
@@ -64,23 +65,24 @@ def adjacency_graph(path: Path, matrix: LabelledMatrix) -> GraphFile:
         notes.append(f"{path}: every entry but 0 is a link; its size is not used (--weights reads weights)")
     linked = values != 0
     one_way = np.column_stack((linked > linked.T).nonzero())
-    for i, j in one_way[:1]:
+    directed = len(one_way) > 0
+    if directed:
+        i, j = one_way[0]
         notes.append(
             f"{path}: the matrix is not symmetric ({quoted(labels[i])} links to {quoted(labels[j])}, "
             "but not back), so links are one-way, from row to column"
         )
-    directed = len(one_way) > 0
     return GraphFile(labels, edges if directed else edges[edges[:, 0] <= edges[:, 1]], directed, None, notes)
 
 
 def _only_numbered(labels: list[str]) -> bool:
-    """Whether the labels just count the rows, as 0, 1, 2 or R's V1, V2, V3 do."""
+    """Return whether the labels just count the rows, as 0, 1, 2 or R's V1, V2, V3 do."""
     numbers = [label_key(label.removeprefix("V")) for label in labels]
     return any(numbers == list(range(base, base + len(labels))) for base in (0, 1))
 
 
 def _square(path: Path, matrix: LabelledMatrix) -> tuple[list[str] | None, Any]:
-    """The nodes' labels, if there are any, and the matrix with its columns in the order of its rows."""
+    """Return the nodes' labels, if there are any, and the matrix with its columns in the order of its rows."""
     height, width = matrix.values.shape
     if height != width:
         raise InputError(
@@ -91,7 +93,7 @@ def _square(path: Path, matrix: LabelledMatrix) -> tuple[list[str] | None, Any]:
     if rows is None or columns is None:
         rows = columns = rows or columns
     elif _only_numbered(rows) and not any(isinstance(label_key(label), int) for label in columns):
-        rows = columns  # a data frame's index beside named columns
+        rows = columns  # The row labels are only a data frame's index.
     elif _only_numbered(columns) and not any(isinstance(label_key(label), int) for label in rows):
         columns = rows
     if rows is None or columns is None:

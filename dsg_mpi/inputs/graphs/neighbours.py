@@ -20,7 +20,7 @@ def _lines(source: Source, notes: list[str]) -> Iterator[tuple[int, str]]:
 
 
 def read_adjlist(source: Source) -> GraphFile:
-    """A node and its neighbours on each line."""
+    """Read a file with a node and its neighbours on each line."""
     notes: list[str] = []
     between = (
         r"\s,;" if source.separator is None else r"\s" if source.separator == SPACES else re.escape(source.separator)
@@ -41,7 +41,7 @@ def read_adjlist(source: Source) -> GraphFile:
 
 
 def read_multiline_adjlist(source: Source) -> GraphFile:
-    """A line with a node and its number of neighbours, and then a line for each of them."""
+    """Read a file with a line for a node and its number of neighbours, and then a line for each neighbour."""
     notes: list[str] = []
     nodes, links, lines = [], [], _lines(source, notes)
     for number, line in lines:

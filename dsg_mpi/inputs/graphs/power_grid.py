@@ -5,10 +5,9 @@ from pathlib import Path
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.messages import counted, quoted
 from dsg_mpi.inputs.files.numbers import number_text
-from dsg_mpi.inputs.files.text import plain_spaces, read_text
 from dsg_mpi.inputs.graphs.graph_file import GraphFile, Source, from_labelled_links
 from dsg_mpi.inputs.matpower.case import BRANCH_STATUS, BUS_TYPE, ISOLATED
-from dsg_mpi.inputs.matpower.script import CURE, FIELD, Row, _rows, _statements
+from dsg_mpi.inputs.matpower.script import CURE, FIELD, Row, parse_rows, read_statements
 
 # The columns that have no bearing on the graph, by MATPOWER's names and by their numbers.
 _OTHER_COLUMNS = {
@@ -20,6 +19,7 @@ _CONTROL = ("if", "elseif", "else", "for", "while", "end", "endif", "endfor", "e
 
 
 def read_matpower(source: Source) -> GraphFile:
+    """Read the buses that are not isolated as nodes, and the branches in service as links."""
     path = source.path
     tables = _read_tables(path)
     for name, least in (("bus", BUS_TYPE + 1), ("branch", BRANCH_STATUS + 1)):
@@ -47,10 +47,13 @@ def read_matpower(source: Source) -> GraphFile:
 
 
 def _read_tables(path: Path) -> dict[str, list[Row]]:
-    """The literal bus and branch tables. Other statements are passed over, unless they could change the graph."""
+    """Return the literal bus and branch tables.
+
+    Other statements are passed over, unless they could change the graph.
+    """
     tables: dict[str, list[Row]] = {}
     case, conditional = "mpc", False
-    for index, statement in enumerate(_statements(path, plain_spaces(read_text(path, None)))):
+    for index, statement in enumerate(read_statements(path, None)):
         words = [token.text for token in statement]
         split = words.index("=") if "=" in words else 0
         target, value = words[:split], words[split + 1 :]
@@ -63,7 +66,7 @@ def _read_tables(path: Path) -> dict[str, list[Row]]:
         elif words[0] in _CONTROL and not changes_case:
             conditional = True
         elif table and split == 1 and value[:1] + value[-1:] == ["[", "]"] and not (table in tables or conditional):
-            tables[table] = _rows(path, words[0], statement[3:-1])
+            tables[table] = parse_rows(path, words[0], statement[3:-1])
         elif not (
             words == ["define_constants"]
             or (table and value != ["[", "]"] and _sets_other_columns(table, target[1:]))
@@ -77,5 +80,5 @@ def _read_tables(path: Path) -> dict[str, list[Row]]:
 
 
 def _sets_other_columns(table: str, index: list[str]) -> bool:
-    """Whether an index such as (:, [PD, QD]) picks only columns that have no bearing on the graph."""
+    """Return whether an index such as (:, [PD, QD]) picks only columns that have no bearing on the graph."""
     return index[:1] + index[2:3] == ["(", ","] and set(index[3:]) <= _OTHER_COLUMNS[table] | set("[,])")

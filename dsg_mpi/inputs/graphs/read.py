@@ -28,7 +28,7 @@ def read_graph(
 ) -> GraphFile:
     """Read a graph in one of FORMATS, which is found from the contents unless it is given.
 
-    A separator that is `shared` with another file is passed over if it does not fit this one.
+    With `separator_shared`, the separator may be meant for a data file, so it is ignored if it does not fit this one.
     """
     if format is not None and format not in FORMATS:
         raise InputError(f"there is no graph format {quoted(format)}. Use one of {', '.join(FORMATS)}.")
@@ -57,7 +57,7 @@ def read_graph(
 
 
 def _announced_format(path: Path) -> str | None:
-    """The format that a file's contents, or else its name, announce."""
+    """Return the format that a file's contents, or else its name, announce."""
     if not holds_lines(path):
         return None
     start, known = next(text_blocks(path), "")[:_SIGNATURE_CHARACTERS], FORMATS | UNREAD

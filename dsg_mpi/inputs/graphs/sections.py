@@ -20,7 +20,7 @@ _PAJEK_LINKS = ("*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix")
 
 
 def _words(path: Path, comments: str, notes: list[str]) -> Iterator[tuple[str, list[str]]]:
-    """The place and the words of each line that is not a comment."""
+    """Yield the place and the words of each line that is not a comment."""
     for number, line in enumerate(text_lines(path, None, notes), 1):
         words = [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', plain_spaces(line))]
         if words and not line.lstrip().startswith(tuple(comments)):
@@ -49,6 +49,7 @@ def _count(place: str, words: list[str]) -> int:
 def _numbered_graph(
     labels: list[str], two_way: list[tuple[int, int]], one_way: list[tuple[int, int]], path: Path, notes: list[str]
 ) -> GraphFile:
+    """Return a graph that is directed if any link is one-way. Two-way links are then listed both ways."""
     if one_way:
         notes.append(f"{path}: the file lists arcs, which are one-way links")
     links = [*two_way, *one_way, *((b, a) for a, b in two_way if one_way)]
@@ -67,16 +68,16 @@ def read_dimacs(source: Source) -> GraphFile:
             check_counts(path, nodes, declared)
         elif kind in links:
             links[kind].append(_ends(place, words, nodes))
-        elif kind not in ("n", "v", "d", "x"):  # these describe nodes
+        elif kind not in ("n", "v", "d", "x"):  # Lines of these kinds describe nodes.
             raise InputError(f"{place}: a DIMACS graph has no line that starts with {quoted(first)}. Write e 1 2.")
     listed = len(links["e"]) + len(links["a"])
-    if declared not in (listed, 2 * listed, listed / 2):  # published files count an edge once, or once each way
+    if declared not in (listed, 2 * listed, listed / 2):  # Published files count an edge once, or once each way.
         raise InputError(f"{path} declares {declared:,} links but holds {listed:,}. Correct it, or copy it again.")
     return _numbered_graph([str(i + 1) for i in range(nodes)], links["e"], links["a"], path, notes)
 
 
 def read_tntp(source: Source) -> GraphFile:
-    """A road network of the Transportation Networks collection. A two-way road is listed once each way."""
+    """Read a road network of the Transportation Networks collection. A two-way road is listed once each way."""
     path = source.path
     notes: list[str] = []
     counts: dict[str, int] = {}
@@ -130,7 +131,7 @@ def read_pajek(source: Source) -> GraphFile:
 
 
 def read_sndlib(source: Source) -> GraphFile:
-    """SNDlib's native format. Its demands look like its links, and are not."""
+    """Read SNDlib's native format. Its demands are written like links, but are skipped."""
     import networkx
 
     notes: list[str] = []

@@ -30,10 +30,12 @@ EXTENSIONS = {
 
 @dataclass(frozen=True)
 class Case:
+    """The buses, branches and generators of a power grid."""
+
     buses: list[str]
     loads: Floats
     branches: Ints  # in service, as pairs of places in `buses`
-    # A row for each generator in the file:
+    # The next four fields have a row for each generator in the file.
     generator_buses: Any
     running: Bools
     limits: Floats  # least and most output
@@ -41,7 +43,7 @@ class Case:
     notes: list[str]
 
     def on_buses(self, buses: list[str]) -> "Case":
-        """Without the other buses, whose generators count as out of service."""
+        """Return the case with only these buses. Generators at other buses count as out of service."""
         kept = np.isin(self.buses, buses)
         branches = (np.cumsum(kept) - 1)[self.branches[kept[self.branches].all(axis=1)]]
         running = self.running & np.isin(self.generator_buses, buses)
@@ -49,6 +51,7 @@ class Case:
 
 
 def read_case(path: Path, encoding: str | None = None) -> Case:
+    """Read and check a case, leaving out isolated buses and what is out of service."""
     tables = read_tables(path, encoding, (*LEAST_COLUMNS, "dcline"), sum(EXTENSIONS.values(), ()))
     for name, least in LEAST_COLUMNS.items():
         _require_table(path, name, tables.get(name), least)
@@ -106,7 +109,7 @@ def _require_table(path: Path, name: str, rows: list[Row] | None, least: int) ->
             f"{path} has no table mpc.{name}. Dispatch needs a MATPOWER case with bus, gen, branch and gencost."
         )
     for row in rows:
-        # A row of gencost says its own length.
+        # Rows of gencost may differ in length, since each declares its own.
         if len(row.values) < least or (name != "gencost" and len(row.values) != len(rows[0].values)):
             raise _fault(
                 path,
@@ -117,6 +120,7 @@ def _require_table(path: Path, name: str, rows: list[Row] | None, least: int) ->
 
 
 def _generators(path: Path, gen: list[Row], gencost: list[Row], running: Bools) -> tuple[Floats, list[list[Segment]]]:
+    """Return each generator's limits on its output, and its cost."""
     if len(gencost) not in (len(gen), 2 * len(gen)):  # The second half prices reactive power.
         raise InputError(
             f"{path} has {counted(len(gen), 'generator')} but {counted(len(gencost), 'row')} of mpc.gencost. "

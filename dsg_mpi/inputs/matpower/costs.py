@@ -22,7 +22,10 @@ class Segment(NamedTuple):
 
 
 def segments_of(row: list[float], least: float, most: float) -> list[Segment]:
-    """From a row of gencost and the limits on the output. An error's text continues "the cost of generator 1"."""
+    """Return the cost in a row of gencost, for outputs from `least` to `most`.
+
+    The text of an error is meant to follow words such as "the cost of generator 1".
+    """
     model, _, _, count, *rest = row
     length = count * (2 if model == PIECEWISE else 1)
     if model not in (PIECEWISE, POLYNOMIAL) or count % 1 or not 0 <= length <= len(rest) or not np.isfinite(rest).all():
@@ -46,9 +49,10 @@ def _polynomial(coefficients: list[float], least: float, most: float) -> list[Se
 
 
 def _piecewise(numbers: list[float], least: float, most: float) -> list[Segment]:
-    """A convex curve's slopes rise, so the cheapest dispatch fills its segments in order.
+    """Return one variable for each piece of a convex piecewise-linear cost.
 
-    As in MATPOWER, the first and the last segment go on beyond the points.
+    The slopes rise, so the cheapest dispatch fills the pieces in order. As in MATPOWER, the first and the last piece
+    extend beyond the given points.
     """
     points = list(dict.fromkeys(zip(numbers[::2], numbers[1::2], strict=True)))
     if len(points) < 2 or any(b[0] <= a[0] for a, b in pairwise(points)):
@@ -57,7 +61,9 @@ def _piecewise(numbers: list[float], least: float, most: float) -> list[Segment]
     widths = np.diff(outputs)
     slopes = np.diff(costs) / widths
     above_chord = -np.diff(slopes) / (1 / widths[:-1] + 1 / widths[1:])
-    for k in np.flatnonzero(above_chord > ROUNDED * abs(costs).max()):
+    concave = above_chord > ROUNDED * abs(costs).max()
+    if concave.any():
+        k = int(concave.argmax())
         raise InputError(
             f"is not convex: its slope falls from {slopes[k]:g} to {slopes[k + 1]:g} at {outputs[k + 1]:g} MW. "
             "Give points whose slopes do not fall."

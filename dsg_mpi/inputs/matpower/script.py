@@ -32,10 +32,13 @@ class Row(NamedTuple):
 def read_tables(
     path: Path, encoding: str | None, wanted: tuple[str, ...], noticed: tuple[str, ...] = ()
 ) -> dict[str, list[Row]]:
-    """The rows of each table that the file has, of those wanted. A noticed field that is set gets no rows."""
+    """Return the rows of each `wanted` table that the file has.
+
+    A field in `noticed` is not read, but gets an empty list if the file sets it.
+    """
     tables: dict[str, list[Row]] = {}
     prefix, ended = "mpc.", False
-    for index, statement in enumerate(_statements(path, plain_spaces(read_text(path, encoding)))):
+    for index, statement in enumerate(read_statements(path, encoding)):
         words, line = [token.text for token in statement], statement[0].line
         if index == 0 and words[0] == "function" and "=" in words:
             outputs = [word for word in words[1 : words.index("=")] if FIELD.fullmatch(word)]
@@ -49,7 +52,7 @@ def read_tables(
                 raise _computed(path, line, words)
             if name in tables:
                 raise InputError(f"{path}, line {line}: {words[0]} is given a second time. Keep only one.")
-            tables[name] = _rows(path, words[0], statement[3:-1])
+            tables[name] = parse_rows(path, words[0], statement[3:-1])
         elif any(word in ("eval", "evalc") for word in words[2:]):
             raise _computed(path, line, words)
         elif words[0].startswith(prefix) and set(words[2:]) - set("[]{};\n"):
@@ -74,7 +77,9 @@ def _without_block_comments(text: str) -> str:
     return "\n".join(lines)
 
 
-def _statements(path: Path, text: str) -> Iterator[list[Token]]:
+def read_statements(path: Path, encoding: str | None) -> Iterator[list[Token]]:
+    """Yield the tokens of each MATLAB statement in a file, without comments."""
+    text = plain_spaces(read_text(path, encoding))
     statement: list[Token] = []
     line, depth = 1, 0
     for match in TOKEN.finditer(_without_block_comments(text) + "\n\n"):
@@ -94,7 +99,8 @@ def _statements(path: Path, text: str) -> Iterator[list[Token]]:
         )
 
 
-def _rows(path: Path, name: str, tokens: list[Token]) -> list[Row]:
+def parse_rows(path: Path, name: str, tokens: list[Token]) -> list[Row]:
+    """Return the rows of numbers in the tokens between a table's brackets."""
     rows: list[Row] = []
     fresh, commas, spaces, previous = True, 0, 0, ""
     for text, line in tokens:

@@ -17,7 +17,7 @@ from dsg_mpi.core.options.problem import ProblemOptions
 from dsg_mpi.core.options.references import Objects, is_object, look_up
 from dsg_mpi.core.usercode import load_object, source_file
 from dsg_mpi.core.view import View
-from dsg_mpi.inputs.data.agreement import Agree, alone, merge_notes
+from dsg_mpi.inputs.data.allreduce import Allreduce, merge_notes, single_process
 from dsg_mpi.inputs.data.shard import DataOptions, Loaded, Shard, Source
 from dsg_mpi.problems.costs.base import LocalCost
 from dsg_mpi.problems.costs.linear import LinearModel
@@ -79,13 +79,13 @@ def _fitted_models(
     loaded: list[Loaded] = []
     maker = group.each(lambda: _load_model(options.model or "", objects)) if options.model else None
 
-    def read(agree: Agree = alone) -> list[Shard]:
+    def read(allreduce: Allreduce = single_process) -> list[Shard]:
         from dsg_mpi.inputs.data.load import load
 
         test = options.test if not isinstance(options.test, str) else _source(options.test, objects, group)
         shared = {name: getattr(options, name) for name in DataOptions.__dataclass_fields__ if hasattr(options, name)}
         reading = replace(DataOptions(loss.task, **shared), seed=seed, test=test)
-        found = load(paths or [look_up(options.data, objects)], reading, agree)
+        found = load(paths or [look_up(options.data, objects)], reading, allreduce)
         loaded.append(found._replace(shards=[]))  # Rank 0 must not go on holding all rows.
         return found.shards
 

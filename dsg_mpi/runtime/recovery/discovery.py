@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dsg_mpi.core.arrays import Bools, Ints
+from dsg_mpi.graphs.components import links_among, subgraph
 from dsg_mpi.graphs.graph import Graph
-from dsg_mpi.graphs.subgraphs import links_among, subgraph
 
 if TYPE_CHECKING:
     from dsg_mpi.comm.groups.subgroup import TaggedComm
@@ -46,12 +46,12 @@ class Part(NamedTuple):
 
 def parts_of(graph: Graph, alive: Bools) -> Iterator[Part]:
     """Yield the parts that the flood would find. The local engine calls this in place of flooding."""
-    from dsg_mpi.graphs.components import part_of_each_node
+    from dsg_mpi.graphs.components import component_of_each_node
 
     nodes, degrees = np.flatnonzero(alive), np.diff(graph.starts)
     if not len(nodes):
         return
-    part_of = part_of_each_node(graph.with_nodes(nodes))
+    part_of = component_of_each_node(graph.with_nodes(nodes))
     order = np.argsort(part_of, kind="stable")
     for members in np.split(nodes[order], np.flatnonzero(np.diff(part_of[order])) + 1):
         links = links_among(graph.receivers, graph.senders, members)

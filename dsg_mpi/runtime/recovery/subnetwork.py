@@ -9,7 +9,7 @@ from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.options.impairments import Impairments
 from dsg_mpi.core.view import Links, View
-from dsg_mpi.graphs.subgraphs import links_among, subgraph
+from dsg_mpi.graphs.components import links_among, subgraph
 from dsg_mpi.runtime.recovery.discovery import Part
 from dsg_mpi.runtime.recovery.process_group import ProcessGroup
 from dsg_mpi.runtime.setup.instance import Instance

@@ -1,4 +1,4 @@
-"""How processes that each read their own file come to one view of the data."""
+"""The allreduce through which processes that each read their own files merge summaries of them."""
 
 from collections.abc import Callable, Iterable
 from functools import reduce
@@ -10,7 +10,7 @@ Item = TypeVar("Item")
 _MAX_NOTES = 12
 
 
-class Agree(Protocol):
+class Allreduce(Protocol):
     """Runs `work` on every process and gives each the results, merged in rank order.
 
     If `work` raises InputError on any process, all raise it. A `merge` never raises.
@@ -19,21 +19,24 @@ class Agree(Protocol):
     def __call__(self, work: Callable[[], T], merge: Callable[[T, T], T], /) -> T: ...
 
 
-def alone(work: Callable[[], T], merge: Callable[[T, T], T]) -> T:
-    """Agreement when there is only one process."""
+def single_process(work: Callable[[], T], merge: Callable[[T, T], T]) -> T:
+    """Return the result of `work`. This is the allreduce of a single process."""
     return work()
 
 
-def across(agree: Agree, items: Iterable[Item], summarize: Callable[[Item], T], merge: Callable[[T, T], T]) -> T:
+def merge_over(
+    allreduce: Allreduce, items: Iterable[Item], summarize: Callable[[Item], T], merge: Callable[[T, T], T]
+) -> T:
     """Summarize each of this process's items, and merge the summaries of all processes."""
-    return agree(lambda: reduce(merge, map(summarize, items)), merge)
+    return allreduce(lambda: reduce(merge, map(summarize, items)), merge)
 
 
 def first(earlier: T, later: T) -> T:
+    """Keep the first of two summaries. This is the merge for steps that only need to share their errors."""
     return earlier
 
 
 def merge_notes(earlier: list[str], later: list[str]) -> list[str]:
-    """Join files' notes, without letting a thousand files write a thousand lines."""
+    """Join two lists of notes, without repeats, and cut the result short if there are many files."""
     notes = list(dict.fromkeys(earlier + later))
     return notes if len(notes) <= _MAX_NOTES else [*notes[:_MAX_NOTES], "further notes on files are left out"]
