@@ -1,4 +1,4 @@
-"""Wait for MPI without hogging a core, and name a neighbour that has gone silent."""
+"""Wait for MPI without occupying a core, and name a neighbour that has gone silent."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from dsg_mpi.core.errors import RunError
 
-ALIVE = 77  # the tag of an empty note that says "I am waiting too"
+ALIVE = 77  # the tag of a heartbeat: an empty message from a rank that is alive, but waiting
 STOOD_STILL = "With a method of your own, the nodes may disagree on the rounds: try `dsg-mpi check`."
 
 
@@ -18,10 +18,11 @@ class SilenceError(RunError):
 
 
 class Watchdog:
-    """One frozen rank soon leaves all others waiting, most of them for a healthy neighbour.
+    """Waits for requests, and raises SilenceError after a time-out.
 
-    So in a long wait a rank tells its neighbours that it is alive, and a time-out names those
-    that have said nothing. The notes travel on the observer's communicator.
+    One frozen rank soon leaves all others waiting, most of them for a healthy neighbour. So during a long wait a rank
+    sends heartbeats to its neighbours, and a time-out names those that have sent none. The heartbeats travel on the
+    observer's communicator.
     """
 
     def __init__(self, comm: MPI.Intracomm) -> None:
@@ -29,8 +30,8 @@ class Watchdog:
         self.timeout = 0.0
         self._neighbours: dict[int, str] = {}
         self._heard: set[int] = set()
-        self._notes: list[MPI.Request] = []
-        self._quarters = 0
+        self._notes: list[MPI.Request] = []  # the heartbeats that are still being sent
+        self._quarters = 0  # how many quarters of the time-out the present wait has lasted
         self.while_waiting: Callable[[], object] | None = None
 
     def guard(self, neighbours: dict[int, str], timeout: float) -> None:
@@ -40,7 +41,7 @@ class Watchdog:
 
     @contextmanager
     def patient(self) -> Iterator[None]:
-        """For work that may take any time."""
+        """Switch the time-out off, for work that may take any time."""
         timeout, self.timeout = self.timeout, 0.0
         try:
             yield
@@ -48,7 +49,7 @@ class Watchdog:
             self.timeout = timeout
 
     def wait(self, requests: Sequence[MPI.Request], *, spin: float = 0.05) -> None:
-        """After `spin` seconds, nap between polls, leaving the core to the rank that is awaited."""
+        """Wait for the requests. After `spin` seconds, sleep between polls to leave the core to other ranks."""
         start = self.begin()
         for request in requests:
             while not (request.Test() or request.Test()):
@@ -61,6 +62,7 @@ class Watchdog:
                     time.sleep(min(waited / 50, 0.005))
 
     def begin(self) -> float:
+        """Start timing a wait, and return the start time to pass to `check`."""
         self._quarters = 0
         return time.monotonic()
 
@@ -73,7 +75,7 @@ class Watchdog:
         self._read_notes()
         if self._quarters % 4 == 0:
             silent = [name for rank, name in self._neighbours.items() if rank not in self._heard]
-            # If all answer, the fault lies further off, and its own neighbours will name it.
+            # If all neighbours are alive, the faulty rank is further away, and its own neighbours will name it.
             if silent or self._quarters >= 12:
                 cause = f"{', '.join(silent)} went silent" if silent else "the network stood still"
                 raise SilenceError(
@@ -82,11 +84,12 @@ class Watchdog:
                 )
         if self._quarters % 4 == 1:
             self._heard.clear()
-        self._notes = [note for note in self._notes if not note.Test()]
+        self._notes = [heartbeat for heartbeat in self._notes if not heartbeat.Test()]
         self._notes += [self._comm.Isend(b"", rank, ALIVE) for rank in self._neighbours]
         return waited
 
     def _read_notes(self) -> None:
+        """Receive the heartbeats that have arrived, and record their senders."""
         status = MPI.Status()
         while self._comm.Iprobe(MPI.ANY_SOURCE, ALIVE, status):
             self._comm.Recv(bytearray(), status.source, ALIVE)

@@ -17,11 +17,11 @@ def built_in(name: str) -> "type[Method[Any]]":
 
 
 def able_methods(*, takes_batches: bool, proximal: bool) -> str:
-    """List, for an error message, the built-in methods that have each of the abilities that is true here."""
+    """List, for an error message, the built-in methods that have every ability that is passed as True."""
     methods = {name: built_in(name) for name in METHODS}
     *others, last = (
         name
         for name, method in methods.items()
-        if method.takes_batches >= takes_batches and method.proximal >= proximal
+        if (method.takes_batches or not takes_batches) and (method.proximal or not proximal)
     )
     return f"{', '.join(others)} or {last}"

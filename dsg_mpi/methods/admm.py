@@ -15,14 +15,16 @@ class AdmmState(State):
 
 @dataclass
 class SplitState(AdmmState):
-    v: Vector  # the copy of x that meets f_i and the neighbours
+    """The state for a problem with regularizers, which keeps two copies of the variable."""
+
+    v: Vector  # the copy of x that enters f_i and is sent to the neighbours
     q: Vector  # a subgradient of r_i at x
 
 
 class Admm(ConstantStep[AdmmState]):
     """p⁺ = p + ρ Σ_j w_ij (x_i − x_j),   x⁺ = argmin f(v) + p⁺ᵀv + ρ Σ_j w_ij ‖v − (x_i + x_j)/2‖².
 
-    The step sets the penalty: ρ = 1/α. A term r_i is one more link, of weight 1, to a copy of x that only
+    The step sets the penalty: ρ = 1/α. A regularizer r_i acts as one more link, of weight 1, to a copy of x that only
     the prox moves. So the subproblem stays smooth. That copy is the one reported, as it is sparse and feasible.
     """
 
@@ -31,7 +33,7 @@ class Admm(ConstantStep[AdmmState]):
     exact = True
     proximal = True
     tolerates = SYMMETRIC_FAULTS
-    needs_nonnegative_weights = True  # they are its penalties
+    needs_nonnegative_weights = True  # The weights scale the penalties.
     default_step = 1.0
     takes_schedule = False
 

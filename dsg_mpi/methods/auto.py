@@ -10,32 +10,35 @@ from dsg_mpi.methods.tuning import TunedState, first_load, mixed_sigma, move, pr
 
 COUPLING = 1.2  # bounds the largest eigenvalue of the link factors; NIDS is stable up to 4/3
 DAMPING = 0.4  # the ratio SᵀR/SᵀY that the rule steers toward; critical damping is ½
-GAIN = 0.05
-SMOOTHING = 0.4
-FADE = 0.02
+GAIN = 0.05  # the largest rise of log σ that one vote can cause
+SMOOTHING = 0.4  # the weight of the newest value in the running means
+FADE = 0.02  # the rate at which the estimate of L decays, per iteration
 LEAST_UPTIME = 0.05
 
 
 @dataclass(kw_only=True)
 class AutoState(TunedState):
-    v: Vector  # runs ahead of x; the two are equal while there is no momentum
-    past_x: Vector
+    v: Vector  # the point that x follows; the two are equal while there is no momentum
+    past_x: Vector  # This and the next two are running means.
     past_g: Vector
     past_rho: Vector
-    uptime: Scalar = 1.0  # the share of the load that has lately been up
+    uptime: Scalar = 1.0  # the recent share of the node's link weight that has been up
     iteration: int = 0
 
 
 @dataclass(kw_only=True)
 class ProximalState(AutoState):
-    """Only v is sparse and feasible. So between steps it stands in x, to be reported, and the true x waits here."""
+    """The state for a problem with regularizers.
+
+    Only v is sparse and feasible. So between steps the field `x` holds v, to be reported, and `waiting_x` holds x.
+    """
 
     waiting_x: Vector
     q: Vector  # a subgradient of r_i at v
 
 
 def _link_factor(w: Vector, slack: OnLinks) -> Vector:
-    """−c_ij. A link that has carried nothing yet has zeros in every place."""
+    """Return −c_ij. The floor avoids 0/0 on a link that has carried nothing yet."""
     return -COUPLING * w / np.maximum(slack.mine + slack.theirs, 1e-300)
 
 
@@ -49,7 +52,7 @@ class Auto(Method[AutoState]):
     is symmetric, which keeps the fixed point exact, and is stable for any W and any mix of steps.
     pace = min(1, 1.5σ/L, 2.5L/σ) slows the rule as the iteration slows. `tuning.move` gives L and the trust.
 
-    With a term r_i, ψ has u + q in place of u. Then v⁺ = prox(v − ρ/σ), q⁺ = σ(v − v⁺) − ρ, and from there
+    With a regularizer, ψ has u + q in place of u. Then v⁺ = prox(v − ρ/σ), q⁺ = σ(v − v⁺) − ρ, and from there
     on ρ + q⁺ stands for ρ. With τ = 1 and one σ that is proximal NIDS; keeping q makes it safe when σ changes.
     """
 
@@ -58,7 +61,7 @@ class Auto(Method[AutoState]):
     exact = True
     proximal = True
     tolerates = SYMMETRIC_FAULTS
-    needs_nonnegative_weights = True  # its link factors and its mean of σ assume them
+    needs_nonnegative_weights = True  # The link factors and the average of σ assume this.
 
     def init(self, node: Node, x: Vector) -> AutoState:
         g = node.gradient(x)
@@ -73,7 +76,7 @@ class Auto(Method[AutoState]):
         w = node.weights
         Wsigma = mixed_sigma(node, state, w, sigma)
         p = node.pull(psi, _link_factor, w, slack)
-        # When links fail, u keeps only the uptime's share of the correction. All of it would resonate.
+        # When links fail, ρ gets the correction scaled up by 1/uptime, but u does not, as that would oscillate.
         rho = state.u + p / uptime
         state.u = state.u + p
         up = node.total_links(w)
@@ -81,9 +84,9 @@ class Auto(Method[AutoState]):
         state.uptime = node.maximum(uptime + 0.05 * (up / state.load - uptime), LEAST_UPTIME)
 
         tau = node.minimum(state.sigma / L, 1.0)
-        # Under short steps the secants miss the steep directions, so L must not fade toward them.
-        boldness = node.minimum(2.5 * alpha * L, 1.0)
-        pace = node.minimum(1.5 * state.sigma / L, boldness)
+        # Short steps do not reveal the steep directions, so the estimate of L must then decay more slowly.
+        relative_step = node.minimum(2.5 * alpha * L, 1.0)
+        pace = node.minimum(1.5 * state.sigma / L, relative_step)
         if isinstance(state, ProximalState):
             target = state.v - alpha * rho
             near = node.prox(target, alpha)
@@ -95,7 +98,7 @@ class Auto(Method[AutoState]):
             advance = alpha * rho
             state.v = state.v - advance
         s = tau * (state.v - state.x - (1 - tau) * advance)
-        trust = move(node, state, s, pace=pace, fade=FADE * boldness)
+        trust = move(node, state, s, pace=pace, fade=FADE * relative_step)
         if isinstance(state, ProximalState):
             state.x, state.waiting_x = state.v, state.x
 
@@ -105,7 +108,7 @@ class Auto(Method[AutoState]):
         state.sigma = node.maximum(Wsigma * node.exp(GAIN * pace * trust * vote), least)
 
     def vote(self, node: Node, state: AutoState, g: Vector, rho: Vector, share: Scalar) -> Scalar:
-        """Positive for a shorter step, negative for a longer one.
+        """Return a number that is positive to ask for a shorter step, and negative to ask for a longer one.
 
         S, Y and R are the changes in x, ∇f and ρ from their running means. If SᵀR is far below SᵀY,
         the neighbours are cancelling this node's gradient and the step is too long. If it is as large,

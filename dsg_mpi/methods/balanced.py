@@ -9,10 +9,10 @@ from dsg_mpi.methods.base import SYMMETRIC_FAULTS, Method
 from dsg_mpi.methods.tuning import TunedState, first_load, mixed_sigma, move, probe_curvature
 
 BALANCE = 1.8  # the ratio ‖r̄‖/‖s̄‖ that the rule steers toward
-GAIN = 0.2
-SMOOTHING = 0.3
-FADE = 0.1
-MARGIN = 4.0  # σ ≥ MARGIN · L; tracking is unstable under 2L, and L is only an estimate
+GAIN = 0.2  # the largest rise of log σ that one vote can cause
+SMOOTHING = 0.3  # the weight of the newest value in the running means
+FADE = 0.1  # the rate at which the estimate of L decays, per iteration
+MARGIN = 4.0  # σ stays above MARGIN · L, as tracking is unstable below 2L and L is only an estimate.
 
 
 @dataclass(kw_only=True)
@@ -36,7 +36,7 @@ class DsgBalanced(Method[BalancedState]):
     fusible = True
     exact = True
     tolerates = SYMMETRIC_FAULTS
-    needs_nonnegative_weights = True  # thinning links keeps W mixing only then
+    needs_nonnegative_weights = True  # Otherwise, scaling the weights down might not leave a mixing matrix.
 
     def init(self, node: Node, x: Vector) -> BalancedState:
         g, zero = node.gradient(x), np.zeros_like(x)
@@ -45,8 +45,8 @@ class DsgBalanced(Method[BalancedState]):
 
     def step(self, node: Node, state: BalancedState) -> None:
         x, u, sigma, load = node.exchange(state.x, state.u, state.sigma, state.load)
-        # A negative eigenvalue of W would need a far shorter step. Thinning the heavy links rules
-        # that out, and changes nothing where every w_ii ≥ ½, as with the paper's weights.
+        # A negative eigenvalue of W would need a far shorter step. Scaling down the large weights rules that out, and
+        # changes nothing where every w_ii ≥ ½, as with the paper's weights.
         w = node.weights / np.maximum(load.mine + load.theirs, 1.0)
         state.load = node.maximum(state.load, node.total_links(node.weights))
 

@@ -1,4 +1,4 @@
-"""What a method declares, and what the loop asks of it."""
+"""The base classes of methods and of their states."""
 
 import inspect
 import math
@@ -14,7 +14,26 @@ from dsg_mpi.methods.settings import Settings
 
 @dataclass
 class State:
-    """A node's memory. Subclass it; fields are arrays and numbers, so that checkpoints can hold them."""
+    """What a node keeps between iterations. Subclass it as a dataclass to add fields.
+
+    Fields must be arrays or numbers, so that checkpoints can store them.
+
+    Parameters
+    ----------
+    x : Vector
+        The node's iterate.
+    sigma : Scalar
+        The inverse of the step. Reports read the step from it.
+
+    Examples
+    --------
+    >>> import dataclasses, dsg_mpi
+    >>> @dataclasses.dataclass
+    ... class Counting(dsg_mpi.State):
+    ...     k: int = 0
+    >>> Counting(x=[0.0], sigma=10.0)
+    Counting(x=[0.0], sigma=10.0, k=0)
+    """
 
     x: Vector
     sigma: Scalar  # the inverse of the step
@@ -24,32 +43,89 @@ S = TypeVar("S", bound=State)
 
 
 class Method(ABC, Generic[S]):
-    """One node's update. Every node must make the same sequence of rounds; a step may make none."""
+    """One node's update. Subclass it, give it a `name`, and write `init` and `step`.
+
+    Every node must make the same sequence of rounds. A step may make none. A user can set the method's own plain
+    attributes, with `using` or as NAME@KEY=VALUE. The class attributes below declare what the method can do.
+
+    Attributes
+    ----------
+    name : str
+        The method's name in results and messages.
+    exact : bool, default False
+        Whether the optimum is its only fixed point. If not, the nodes' stopping test stays off.
+    tolerates : frozenset of Condition
+        The network conditions under which it stays exact.
+    refuses : mapping of Condition to str
+        The conditions under which it cannot run, each with the reason and a cure.
+    needs_nonnegative_weights : bool, default False
+        Whether to refuse a W that has a negative weight on a link.
+    takes_step : bool, default False
+        Whether `configure` reads `settings.step`.
+    proximal : bool, default False
+        Whether it calls `node.prox`. If not, a problem with regularizers is refused.
+    centralized : bool, default False
+        Whether it uses `node.average` in place of the graph.
+    takes_batches : bool, default False
+        Whether it works with sampled gradients. If not, --batch-size is refused.
+    variance_reduced : bool, default False
+        Whether, with batches, `node.gradient` returns SAGA's estimate, whose noise vanishes at the optimum.
+    takes_schedule : bool, default False
+        Whether @schedule=NAME may change its `alpha` before each iteration.
+    fusible : bool, default False
+        Whether a rank may run `step` as a few matrix products. The step is then traced once on symbols, so it may only
+        add, subtract and scale Vectors, must send them before any Scalars, and may not branch. It is not inherited.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> class Descent(dsg_mpi.Method):
+    ...     name = "descent"
+    ...     alpha = 0.1
+    ...     def init(self, node, x):
+    ...         return dsg_mpi.State(x, 1 / self.alpha)
+    ...     def step(self, node, state):
+    ...         (state.x,) = node.mix(state.x - self.alpha * node.gradient(state.x))
+    >>> costs = [dsg_mpi.quadratic_cost([[1]], [b]) for b in (2, 4)]
+    >>> result = dsg_mpi.simulate(costs, "path", method=Descent.using(alpha=0.5), iterations=50, tol=0)
+    >>> result.method, result.solution.round(6).tolist()
+    ('descent@alpha=0.5', [3.0])
+    """
 
     name: ClassVar[str]
-    # Whether its only fixed point is the optimum. If not, standing still proves nothing,
-    # and the nodes' stopping test stays off.
     exact: ClassVar[bool] = False
-    tolerates: ClassVar[frozenset[Condition]] = frozenset()  # conditions under which it stays exact
-    refuses: ClassVar[Mapping[Condition, str]] = {}  # those under which it cannot run, each with the reason and a cure
-    needs_nonnegative_weights: ClassVar[bool] = False  # on links; if so, it is refused any other W
-    takes_step: ClassVar[bool] = False  # whether `configure` reads `settings.step`
-    proximal: ClassVar[bool] = False  # whether it meets r_i through `node.prox`; if not, it is refused any r_i
+    tolerates: ClassVar[frozenset[Condition]] = frozenset()
+    refuses: ClassVar[Mapping[Condition, str]] = {}
+    needs_nonnegative_weights: ClassVar[bool] = False
+    takes_step: ClassVar[bool] = False
+    proximal: ClassVar[bool] = False
     centralized: ClassVar[bool] = False
-    takes_batches: ClassVar[bool] = False  # whether it can bear the noise of --batch-size; if not, it is refused that
-    variance_reduced: ClassVar[bool] = False  # with batches, `node.gradient` is then SAGA's estimate, whose noise dies
-    takes_schedule: ClassVar[bool] = False  # whether @schedule=NAME may change its `alpha` before each iteration
-    # Whether a rank may run `step` as a few matrix products. It is then recorded once, on symbols, so it
-    # may only add, subtract and scale Vectors, must send them before any Scalars, and may not branch.
+    takes_batches: ClassVar[bool] = False
+    variance_reduced: ClassVar[bool] = False
+    takes_schedule: ClassVar[bool] = False
     fusible: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        cls.fusible = vars(cls).get("fusible", False)  # A subclass may do anything, so it must declare this anew.
+        cls.fusible = vars(cls).get("fusible", False)  # A subclass may change the step, so it must declare this again.
 
     @classmethod
     def configure(cls, settings: Settings) -> Self:
-        """Build the method from the user's options and any global constants that it needs."""
+        """Build the method from the user's options and any global constants that it needs.
+
+        By default, the settings that the user gave are passed to the constructor by name. See `Settings` for an
+        example.
+
+        Parameters
+        ----------
+        settings : Settings
+            The options and the constants.
+
+        Returns
+        -------
+        Method
+            The instance that will run.
+        """
         arguments = {}
         for name, parameter in inspect.signature(cls).parameters.items():
             required = parameter.default is parameter.empty
@@ -61,25 +137,70 @@ class Method(ABC, Generic[S]):
 
     @classmethod
     def using(cls, **settings: object) -> "MethodChoice":
-        """This method with settings of its own: in Python, what NAME@KEY=VALUE is in a flag."""
+        """Choose this method with settings of its own, as NAME@KEY=VALUE does in a flag.
+
+        Parameters
+        ----------
+        **settings
+            A value for each setting, by name.
+
+        Returns
+        -------
+        MethodChoice
+            An object to pass as `method`.
+        """
         return MethodChoice(cls, settings)
 
     @abstractmethod
     def init(self, node: Node, x: Vector) -> S:
-        """Return the state at the starting point x."""
+        """Create the state at the starting point.
+
+        Parameters
+        ----------
+        node : Node
+            The access to the cost and the neighbours.
+        x : Vector
+            The starting point.
+
+        Returns
+        -------
+        State
+            The state that `step` will advance.
+        """
 
     @abstractmethod
     def step(self, node: Node, state: S) -> None:
-        """Advance the state by one iteration."""
+        """Advance the state by one iteration.
+
+        Parameters
+        ----------
+        node : Node
+            The access to the cost and the neighbours.
+        state : State
+            The state, which this changes in place.
+        """
 
     def is_settled(self, state: S, tol: float) -> bool:
-        """Whether the nodes here may stop once x stands still. Override it where x alone cannot show that."""
+        """Say whether the nodes may stop once x stands still. Override it where x alone cannot show that.
+
+        Parameters
+        ----------
+        state : State
+            The state of this process's nodes.
+        tol : float
+            The run's tolerance.
+
+        Returns
+        -------
+        bool
+            False to keep the run going. The default is always True.
+        """
         return True
 
 
 @dataclass(frozen=True)
 class MethodChoice:
-    """What `Method.using` returns."""
+    """A method with its settings, as `Method.using` returns it."""
 
     method: Any
     settings: Mapping[str, object]
@@ -103,7 +224,7 @@ class ConstantStep(Method[S]):
             raise ValueError("alpha is the step, so give a positive number.")
 
 
-# Mixing stays doubly stochastic under these, so a method that conserves a sum over nodes stays exact.
+# Mixing stays doubly stochastic under these conditions, so a method that conserves a sum over nodes stays exact.
 SYMMETRIC_FAULTS = frozenset({Condition.CHANGING_LINKS, Condition.COMPRESSION})
 
 

@@ -1,4 +1,4 @@
-"""The centralized spectral gradient method of the paper's section 2.3: a reference line."""
+"""The centralized spectral gradient method of the paper's section 2.3, as a baseline."""
 
 from dataclasses import dataclass
 

@@ -11,11 +11,12 @@ from dsg_mpi.methods.base import ConstantStep, Method
 from dsg_mpi.methods.settings import Settings
 
 PLAIN = (bool, int, float, str)
-RUN_OPTIONS = ("step", "safeguards", "lipschitz", "convexity")  # that one method may have values of its own for
+# the run's options that a method may override for itself
+RUN_OPTIONS = ("step", "safeguards", "lipschitz", "convexity")
 
 
 def settings_of(method: object) -> dict[str, Any]:
-    """What can be set: a method's fields, and its other plain numbers and texts, but for what it declares."""
+    """Return a method's settings: its attributes that are plain values, except those that `Method` declares."""
     kind = method if isinstance(method, type) else type(method)
     names = [name for cls in reversed(kind.__mro__) for name in vars(cls)] + list(vars(method))
     declared = {"name", *vars(Method), *vars(ConstantStep)} - set(_fields(kind))
@@ -24,7 +25,10 @@ def settings_of(method: object) -> dict[str, Any]:
 
 
 def configured(method: Any, settings: Settings) -> Method[Any]:
-    """`method` is a class or an instance. Settings that its `configure` does not read are put in afterwards."""
+    """Return the method, given as a class or an instance, with the user's settings.
+
+    Settings that its `configure` does not read are assigned afterwards.
+    """
     try:
         built: Any = method if isinstance(method, Method) else method.configure(settings)
         own = settings_of(built)

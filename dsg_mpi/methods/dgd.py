@@ -33,7 +33,7 @@ class Dgd(ConstantStep[DgdState]):
 
 
 class DiminishingDgd(Dgd):
-    """The same with step α/√(k + 1). It converges, but so slowly that standing still proves nothing."""
+    """DGD with step α/√(k + 1). It converges, but so slowly that small moves do not show convergence."""
 
     name = "dgd-diminishing"
     takes_schedule = False

@@ -40,7 +40,7 @@ class DgmBbC(ConstantStep[TrackingState]):
         g = node.gradient(x)
         s, y = x - state.x, g - state.g
         state.x, state.g, state.u = x, g, self._mixed(node, state.u + y)
-        # Where the move met no curvature, or is down to rounding, the step stays.
+        # The step is kept if the move shows no positive curvature, or is as small as rounding error.
         sy, yy = node.dot(s, y), node.dot(y, y)
         resolved = (sy > 0) & (node.norm(s) > ROUNDING * node.norm(x))
         state.sigma = node.where(resolved, node.ratio(yy, sy, 0.0), state.sigma)

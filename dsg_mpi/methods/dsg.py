@@ -15,7 +15,7 @@ class DsgState(State):
     g: Vector  # ∇f(x)
     last_x: Vector
     last_g: Vector
-    last_mixed: Vector  # Wx or W∇f of the previous round: all that is needed of its messages
+    last_mixed: Vector  # Wx or W∇f of the previous round, which is all that the step rule needs from it
 
 
 class Dsg(Safeguarded[DsgState]):
@@ -41,7 +41,7 @@ class Dsg(Safeguarded[DsgState]):
         direction = g + u
         Wx, Wu, Wg = node.mixed()
 
-        # Where the node has not moved, the first iteration included, σ stays.
+        # σ is kept if the node has not moved, as in the first iteration.
         fit = node.ratio(sy + self.network_term(node, state, s, ss, Wx, Wg), ss, state.sigma)
         state.sigma = node.clip(fit, self.sigma_min, self.sigma_max)
         state.last_x, state.last_g = x, g
@@ -50,7 +50,7 @@ class Dsg(Safeguarded[DsgState]):
         state.g = node.gradient(state.x)
 
     def network_term(self, node: Node, state: DsgState, s: Vector, ss: Scalar, Wx: Vector, Wg: Vector) -> Scalar:
-        """The rule's second term, times sᵀs."""
+        """Return the second term of the step rule, times sᵀs."""
         Ws, state.last_mixed = Wx - state.last_mixed, Wx
         return state.sigma * (ss - node.dot(s, Ws))
 

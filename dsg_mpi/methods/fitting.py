@@ -1,4 +1,7 @@
-"""Methods that fit their work to the problem's sizes. This is apart from `Method`, whose names users share."""
+"""Methods that adapt to the problem's sizes.
+
+This is separate from `Method`, so that these names cannot clash with those in users' own methods.
+"""
 
 from abc import abstractmethod
 from typing import Self
@@ -14,8 +17,8 @@ class Fitting(Method[S]):
 
     @abstractmethod
     def notes(self) -> list[str]:
-        """What the user should know of the choices that `fitted` made."""
+        """Return notes for the user on the choices that `fitted` made."""
 
     @abstractmethod
     def memory(self, nodes: int, links: int) -> tuple[float, str]:
-        """The bytes that so many nodes and incoming links need, beyond a few Vectors each, and what they are for."""
+        """Return the bytes needed for so many nodes and incoming links, beyond a few Vectors, and their purpose."""

@@ -10,17 +10,17 @@ from dsg_mpi.core.forms import Form
 from dsg_mpi.core.node import Node, Scalar, Vector
 from dsg_mpi.methods.base import State
 
-MEMORY = 0.5  # the share of M that outlasts a refresh
+MEMORY = 0.5  # the share of M that is kept at a refresh
 LENDING = 0.7  # the share of M that comes from the neighbours
 BORROWED = 2 / 3  # the share of M in K
-# The least gap between refreshes, and the gap as a share of the iterations so far.
-# The matrix on the features is dear, and changes little as x moves.
+# For each form: the fewest iterations between refreshes, and that gap as a share of the iterations so far. The matrix
+# on the features is expensive, and changes little as x moves.
 SCHEDULES = {"full": (4, 0.15), "features": (10, 1.0), "diagonal": (4, 0.2)}
 
 
 @dataclass(kw_only=True)
 class MetricState(State):
-    """Matrices are rows of arrays, with a row for each node here or for each link."""
+    """Each matrix is flattened into a row of an array, which has one row per node of this process or per link."""
 
     M: Floats  # the curvature of the neighbourhood, packed
     K: Floats  # the metric
@@ -37,7 +37,7 @@ class MetricState(State):
 
 
 def bytes_held(form: Form, nodes: int, links: int) -> float:
-    """At the height of a refresh, when old and new matrices and the parcels are all held."""
+    """Return the peak memory of a refresh, when the old matrices, the new ones and the side messages all exist."""
     return 8.0 * form.entries * (7 * nodes + 5 * links + 3)
 
 
@@ -45,13 +45,14 @@ def bytes_held(form: Form, nodes: int, links: int) -> float:
 class Metric:
     """At a refresh, with H the node's own curvature:   M ← mix((M + H)/2),   K = (H + 2M)/3.
 
-    M lends a node its neighbours' curvature, which matters where it has fewer rows than unknowns.
+    M gives a node its neighbours' curvature, which matters where it has fewer rows than unknowns.
     M travels with one round and K⁻¹ with the next. A link that is down carries them once it is up again.
     """
 
     form: Form
 
     def first(self, node: Node, x: Vector, sigma: float, load: Scalar) -> MetricState:
+        """Return the matrices at the starting point x."""
         H, links = node.curvature(self.form, x, None), len(node.weights)
         return MetricState(
             x,
@@ -68,11 +69,11 @@ class Metric:
         )
 
     def measure(self, node: Node, state: MetricState) -> Floats | None:
-        """Begin a refresh if one is due, and return the H that `renew` ends it with."""
+        """Begin a refresh if one is due, and return the Hessian H to pass to `renew`. Otherwise return None."""
         if state.iteration == 0:
             if self.form.name == "diagonal":
                 return state.K
-            self._borrow_first(node, state)
+            self._mix_before_first_step(node, state)
         least, share = SCHEDULES[self.form.name]
         if state.iteration < state.measured_at + max(least, int(share * state.measured_at)):
             return None
@@ -81,37 +82,44 @@ class Metric:
         state.measured_x, state.measured_at = state.x, state.iteration
         return H
 
-    def _borrow_first(self, node: Node, state: MetricState) -> None:
-        """A node's own matrix may be nearly singular, and would send the first step far astray. So it waits a round."""
-        borrow = self._lend(node, state)
+    def _mix_before_first_step(self, node: Node, state: MetricState) -> None:
+        """Mix M in an extra round, as a node's own matrix may be nearly singular and give a huge first step."""
+        mix_in = self._send_curvature(node, state)
         node.exchange(state.load)
         state.load = node.maximum(state.load, node.total_links(node.weights))
-        borrow()
+        mix_in()
         self.renew(state, state.K)
 
     def enclose(self, node: Node, state: MetricState) -> list[Callable[[], None]]:
-        """Put the matrices that are due into the next round. Call the results after that round."""
+        """Send the matrices that are due with the next round. Return functions to call after that round."""
         due = (state.lent_at < state.measured_at).any(), (state.coupled_at < state.renewed_at).any()
-        return [send(node, state) for send, needed in zip((self._lend, self._couple), due, strict=True) if needed]
+        return [
+            send(node, state)
+            for send, needed in zip((self._send_curvature, self._send_inverse), due, strict=True)
+            if needed
+        ]
 
     def renew(self, state: MetricState, H: Floats) -> None:
+        """End a refresh by computing the metric K and its inverse."""
         state.K = (1 - BORROWED) * H + BORROWED * self.form.unpack(state.M)
         state.K_inverse = self._inverses(state.K)
         state.coupled_load, state.renewed_at = state.load, state.iteration
 
-    def _lend(self, node: Node, state: MetricState) -> Callable[[], None]:
+    def _send_curvature(self, node: Node, state: MetricState) -> Callable[[], None]:
+        """Send M on the links that lack it. Return the function that mixes in the neighbours' M."""
         delivery = node.enclose(state.M, state.lent_at < state.measured_at)
 
-        def borrow() -> None:
+        def mix_in() -> None:
             links, mine, theirs = delivery()
             terms = np.zeros((len(node.weights), mine.shape[1]))
             terms[links] = node.weights[links] * (theirs - mine)
             state.M = state.M + LENDING / state.load * node.sum_links(terms)
             state.lent_at[links] = state.measured_at
 
-        return borrow
+        return mix_in
 
-    def _couple(self, node: Node, state: MetricState) -> Callable[[], None]:
+    def _send_inverse(self, node: Node, state: MetricState) -> Callable[[], None]:
+        """Send K⁻¹ on the links that lack it. Return the function that updates those links' couplings."""
         delivery = node.enclose(
             state.coupled_load * self.form.pack(state.K_inverse), state.coupled_at < state.renewed_at
         )

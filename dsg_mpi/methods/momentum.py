@@ -1,4 +1,4 @@
-"""Three decentralized ways to use momentum with sampled gradients, and the centralized one that they aim at.
+"""Three decentralized ways to use momentum with sampled gradients, and a centralized baseline.
 
 They are meant for long vectors, so they work in place, and use each new gradient's array as scratch space.
 """
@@ -35,7 +35,7 @@ class Dsgd(ConstantStep[MomentumState]):
 
     @classmethod
     def configure(cls, settings: Settings) -> Self:
-        """Momentum lengthens the step 1/(1 − β) times, and the default step makes up for that."""
+        """Scale the default step by 1 − β, since momentum lengthens the effective step 1/(1 − β) times."""
         momentum = settings.get("momentum", cls.momentum)
         if not 0 <= momentum < 1:
             raise ValueError("momentum must be at least 0 and below 1.")
@@ -98,7 +98,7 @@ class MomentumTracking(Dsgd):
 
 
 class CentralizedSgd(Dsgd):
-    """A reference line, on the exact mean ḡ of the nodes' gradients:   m⁺ = βm + ḡ,   x⁺ = x − αm⁺."""
+    """A baseline that uses the exact mean ḡ of the nodes' gradients:   m⁺ = βm + ḡ,   x⁺ = x − αm⁺."""
 
     name = "centralized-sgd"
     exact = True

@@ -1,4 +1,4 @@
-"""`auto` with a matrix in place of each node's number. The rule is this project's, and unproved."""
+"""`auto` with a matrix in place of each node's scalar step. The rule is this project's, and unproved."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -13,14 +13,14 @@ from dsg_mpi.core.node import Condition, Node, Scalar, Vector
 from dsg_mpi.core.outline import Outline
 from dsg_mpi.methods.auto import COUPLING, GAIN, LEAST_UPTIME, SMOOTHING, Auto
 from dsg_mpi.methods.fitting import Fitting
-from dsg_mpi.methods.guard import NewtonState, guarded_move, hand_over
+from dsg_mpi.methods.guard import NewtonState, guarded_move, offset_metric_growth
 from dsg_mpi.methods.metric import Metric, bytes_held
 from dsg_mpi.methods.tuning import first_load, mixed_sigma
 
 FIRST_SIGMA = 1.6
 FADE = 0.05
 SIGMA_MIXING = 0.5  # the share of σ that comes from the neighbours
-# Of one process. It is fixed, and not the memory that is free, so that a resumed run makes the same choice.
+# This limits the matrices of one process. It ignores the free memory, so that a resumed run makes the same choice.
 MOST_BYTES = 2**31
 
 
@@ -55,6 +55,7 @@ class AutoNewton(Fitting[NewtonState]):
 
     @cached_property
     def form(self) -> Form:
+        """How the metric is stored: as the user asked, or else in the richest form that fits in memory."""
         if (outline := self._outline) is None:
             raise RunError(f"{self.name} does not know the problem's size. Call `fitted` before `init`.")
         if self.metric != "auto":
@@ -74,8 +75,10 @@ class AutoNewton(Fitting[NewtonState]):
             "features": f"a metric on the features, a {size} matrix that all classes share",
             "diagonal": "a diagonal metric, which undoes the features' scales but not their correlations",
         }[self.form.name]
-        estimated = self._outline is not None and not self._outline.has_hessian
-        return [f"{self.name} uses {what}." + " It is estimated from gradients, which are counted." * estimated]
+        note = f"{self.name} uses {what}."
+        if self._outline is not None and not self._outline.has_hessian:
+            note += " It is estimated from gradients, which are counted."
+        return [note]
 
     def init(self, node: Node, x: Vector) -> NewtonState:
         g, matrices = node.gradient(x), Metric(self.form).first(node, x, FIRST_SIGMA, first_load(node))
@@ -84,17 +87,17 @@ class AutoNewton(Fitting[NewtonState]):
     def step(self, node: Node, state: NewtonState) -> None:
         form, metric = self.form, Metric(self.form)
         H = metric.measure(node, state)
-        rho, Wsigma = self.pull_together(node, state, metric)
+        rho, Wsigma = self.exchange_round(node, state, metric)
 
         L = state.curvature
-        tau, boldness = node.minimum(state.sigma / L, 1.0), node.minimum(2 * L / state.sigma, 1.0)
-        pace = node.minimum(1.5 * state.sigma / L, boldness)
+        tau, relative_step = node.minimum(state.sigma / L, 1.0), node.minimum(2 * L / state.sigma, 1.0)
+        pace = node.minimum(1.5 * state.sigma / L, relative_step)
         # The vote multiplies moves by gradients, which gives the same in every metric.
         vote = Auto().vote(node, state, state.g, rho, SMOOTHING * pace)
         advance = form.times(state.K_inverse, rho) / state.sigma
         state.v = state.v - advance
         s = tau * (state.v - state.x - (1 - tau) * advance)
-        trust = guarded_move(node, form, state, s, pace=pace, fade=FADE * boldness)
+        trust = guarded_move(node, form, state, s, pace=pace, fade=FADE * relative_step)
 
         state.iteration += 1
         least = state.curvature * (9 / (9 + state.iteration))
@@ -102,10 +105,10 @@ class AutoNewton(Fitting[NewtonState]):
         if H is not None:
             before = node.dot(s, form.times(state.K, s))
             metric.renew(state, H)
-            hand_over(node, state, node.ratio(node.dot(s, form.times(state.K, s)), before, 1.0))
+            offset_metric_growth(node, state, node.ratio(node.dot(s, form.times(state.K, s)), before, 1.0))
 
-    def pull_together(self, node: Node, state: NewtonState, metric: Metric) -> tuple[Vector, Scalar]:
-        """The iteration's round. Add p to u, and return ρ and the σ averaged with the neighbours'."""
+    def exchange_round(self, node: Node, state: NewtonState, metric: Metric) -> tuple[Vector, Scalar]:
+        """Make the iteration's round and add p to u. Return ρ, and σ averaged with the neighbours'."""
         deliveries = metric.enclose(node, state)
         own_psi = state.v - self.form.times(state.K_inverse, state.u) / state.sigma
         own_strength = state.sigma * state.uptime * state.coupled_load / state.load
@@ -117,7 +120,7 @@ class AutoNewton(Fitting[NewtonState]):
 
         factors = COUPLING * node.weights * np.minimum(strength.mine, strength.theirs)
         p = node.sum_links(factors * self.form.times(state.coupling, psi.mine - psi.theirs))
-        # When links fail, u keeps only the uptime's share of the correction, as in `Auto`.
+        # When links fail, ρ gets the correction scaled up by 1/uptime, but u does not, as in `Auto`.
         rho, state.u = state.u + p / state.uptime, state.u + p
         state.uptime = node.maximum(state.uptime + 0.05 * (up / state.load - state.uptime), LEAST_UPTIME)
         theirs = mixed_sigma(node, state, node.weights, sigma) - state.sigma

@@ -13,7 +13,7 @@ from dsg_mpi.methods.settings import Settings
 @dataclass
 class NidsState(State):
     q: Vector  # α times the dual variable
-    s: Any = 0.0  # α times a subgradient of r_i; a Vector where there is one
+    s: Any = 0.0  # α times a subgradient of r_i; a Vector if the problem has regularizers
 
     proportional_to_step = ("q", "s")
 
@@ -22,7 +22,7 @@ class NidsState(State):
 class ExactDiffusion(ConstantStep[NidsState]):
     """ψ = x − α∇f − q,   x⁺ = W̃ψ,   q⁺ = q + ψ − W̃ψ,   q⁰ = 0,   with W̃ = (I + W)/2.
 
-    With a term r_i:   m = (I − W̃)(ψ − s),   x⁺ = prox(ψ − m),   q⁺ = q + m,   s⁺ = ψ − m − x⁺,   s⁰ = 0.
+    With a regularizer:   m = (I − W̃)(ψ − s),   x⁺ = prox(ψ − m),   q⁺ = q + m,   s⁺ = ψ − m − x⁺,   s⁰ = 0.
     """
 
     mixing: float = 0.5  # W̃ = I − mixing · (I − W)
@@ -49,10 +49,10 @@ class ExactDiffusion(ConstantStep[NidsState]):
 
 
 class Nids(ExactDiffusion):
-    """The same, with W̃ = W where every w_ii ≥ ½, as with the paper's weights.
+    """Exact diffusion, but with W̃ = W where every w_ii ≥ ½, as with the paper's weights.
 
-    Such a W has no negative eigenvalue, which is all that averaging it with I is for.
-    Averaging it again would only slow the method, and flatter those compared with it.
+    Averaging W with I serves only to remove negative eigenvalues, and such a W has none. Averaging it anyway would slow
+    the method down, and make comparisons with it unfair.
     """
 
     name = "nids"

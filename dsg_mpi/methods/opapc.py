@@ -31,8 +31,8 @@ class Opapc(Method[OpapcState]):
     eta: float
     theta: float
     gossip_rounds: int
-    centre: float  # of G's positive eigenvalues
-    spread: float  # their half-width, relative to the centre
+    centre: float  # the midpoint of the range of G's positive eigenvalues
+    spread: float  # half the width of that range, relative to its midpoint
 
     name = "opapc"
     fusible = True
@@ -43,7 +43,7 @@ class Opapc(Method[OpapcState]):
         L, mu = settings.lipschitz, settings.convexity
         low, high = 1 - settings.second_eigenvalue, 1 - settings.smallest_eigenvalue
         root = math.sqrt(max(high / low, 1.0))
-        T = math.floor(root + 1e-9)  # a whole √χ must not lose a round to rounding
+        T = math.floor(root + 1e-9)  # If √χ is a whole number, rounding must not take it below that.
         cT = ((root - 1) / (root + 1)) ** T
         tau = min(1.0, (1 + cT) / (2 * math.sqrt(L / mu) * (1 - cT)))
         eta = 1 / (4 * tau * L)
@@ -62,7 +62,7 @@ class Opapc(Method[OpapcState]):
         state.x_f = x_g + 2 * tau / (2 - tau) * (state.x - x)
 
     def gossip(self, node: Node, v: Vector) -> Vector:
-        """P(G)v, by Chebyshev's recurrence in a form that also holds when all eigenvalues are equal."""
+        """Return P(G)v, by Chebyshev's recurrence in a form that also holds when all eigenvalues are equal."""
         removed = earlier = 0 * v
         weight = 2.0
         for done in range(self.gossip_rounds):

@@ -8,10 +8,10 @@ from dsg_mpi.methods.tracking import Tracking, TrackingState
 
 
 def safe_step(settings: Settings) -> float:
-    """The user's step, or else 1/(3L), cut down where one-way cycles are long.
+    """Return the user's step, or else 1/(3L), reduced where the graph has long one-way cycles.
 
-    Round a one-way ring, mixing rotates as well as damps, and the longest stable step falls with
-    the cube of the ring's length. The factor is a rule of thumb fitted to that, the worst case known.
+    On a directed ring, W has complex eigenvalues, and the longest stable step falls with the cube of the ring's length.
+    The factor is a rule of thumb fitted to that graph, which is the worst case known.
     """
     return settings.step or settings.step_or(min(1.0, 3.5 / (settings.directed_diameter or 1)) ** 3 / 3)
 
@@ -26,7 +26,7 @@ class PushPull(Tracking):
     name = "push-pull"
     fusible = True
     tolerates = frozenset({Condition.DIRECTED, Condition.CHANGING_LINKS})
-    needs_nonnegative_weights = True  # it takes pushed shares only over links of positive weight
+    needs_nonnegative_weights = True  # A node accepts pushed shares only over links of positive weight.
 
     @classmethod
     def configure(cls, settings: Settings) -> Self:

@@ -10,7 +10,7 @@ from dsg_mpi.methods.base import Method
 from dsg_mpi.methods.robust_tracking import RobustState, empty_sums, push_and_exchange
 from dsg_mpi.methods.tuning import mixed_sigma, probe_curvature
 
-# Both are lower than in dsg-balanced, whose longer steps diverge round a one-way ring.
+# Both are lower than in dsg-balanced, whose longer steps diverge on a directed ring.
 BALANCE = 1.0
 GAIN = 0.1
 

@@ -16,20 +16,21 @@ from dsg_mpi.methods.settings import Settings
 class RobustState(State):
     u: Vector
     g: Vector  # ∇f(x)
-    pushed: Vector  # ρ: all that this node has ever pushed along each of its links
+    pushed: Vector  # ρ, the running sum of the shares that this node has pushed along each link
     counted: Floats  # on each incoming link, the part of the sender's ρ already taken in
-    links: Scalar  # outgoing links, up or not: a share pushed to a silent one waits in ρ
+    links: Scalar  # the number of outgoing links, up or not; a share for a link that is down stays in ρ
 
 
 def empty_sums(node: Node, x: Vector) -> dict[str, Any]:
+    """Return the initial values of the fields of `RobustState` that concern the running sums."""
     return {"pushed": np.zeros_like(x), "counted": np.zeros((len(node.weights), node.dimension)), "links": node.degree}
 
 
 def push_and_exchange(node: Node, state: RobustState, *values: Any) -> list[OnLinks]:
-    """One round, in which u is pushed by running sums and the other values are exchanged."""
+    """Make one round that pushes u by running sums, and return the other values as `exchange` does."""
     pushed = state.pushed + state.u / (state.links + 1)
     sums, *exchanged = node.exchange(pushed, *values)
-    # Give up what ρ really gained, so that rounding loses none of u.
+    # Subtracting the actual increase of ρ keeps rounding from losing any of u.
     state.u = state.u - state.links * (pushed - state.pushed) + node.sum_links(sums.theirs - state.counted)
     state.pushed, state.counted = pushed, sums.theirs.copy()
     return exchanged

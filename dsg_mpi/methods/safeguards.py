@@ -6,7 +6,7 @@ from typing import Self
 from dsg_mpi.methods.base import Method, S
 from dsg_mpi.methods.settings import Settings
 
-MARGIN = 0.99  # the theorem's inequalities are strict
+MARGIN = 0.99  # The theorem's inequalities are strict.
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Safeguarded(Method[S]):
 
 
 def _choose(settings: Settings) -> tuple[float, float, float]:
+    """Return σ⁰, σ_min and σ_max."""
     step = settings.step
     if settings.safeguards == "paper":
         # Without L, take the user's step for the paper's 1/(3L).

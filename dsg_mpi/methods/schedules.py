@@ -23,7 +23,7 @@ SCHEDULES: dict[str, Callable[[int, int], float]] = {
 
 
 class Scheduled(Method[Any]):
-    """Another method, whose `alpha` is set before each iteration. From outside, it has that method's settings."""
+    """A wrapper that sets another method's `alpha` before each iteration, and exposes that method's settings."""
 
     def __init__(self, method: Method[Any], schedule: str, length: int) -> None:
         if schedule not in SCHEDULES:
@@ -33,7 +33,7 @@ class Scheduled(Method[Any]):
         declared = ("name", "centralized", "variance_reduced")
         vars(self).update(settings_of(method), **{name: getattr(method, name) for name in declared})
         self._method, self._shape = copy.copy(method), (SCHEDULES[schedule], max(length, 1))
-        self.span = 0 if schedule == "sqrt" else length  # the iterations that it is fitted to, if to any
+        self.span = 0 if schedule == "sqrt" else length  # the run length that the schedule depends on, or 0
 
     def init(self, node: Node, x: Vector) -> Any:
         self._set_step(node.begun)

@@ -7,7 +7,7 @@ from dsg_mpi.methods.dgd import DgdState, DiminishingDgd
 class Subgradient(DiminishingDgd):
     """v = Wx,   x⁺ = prox(v − α_k ∇f(v)),   α_k = α/√(k + 1). On a set, the prox is the projection.
 
-    It converges, but so slowly that standing still proves nothing.
+    It converges, but so slowly that small moves do not show convergence.
     """
 
     name = "subgradient"

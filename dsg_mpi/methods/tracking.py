@@ -35,7 +35,7 @@ class Tracking(ConstantStep[TrackingState]):
 
 
 class GtSaga(Tracking):
-    """GT-SAGA (Xin, Khan and Kar): the same on SAGA's estimate of ∇f, so that it stays exact with batches."""
+    """GT-SAGA (Xin, Khan and Kar): tracking with SAGA's estimate of ∇f, which stays exact with batches."""
 
     name = "gt-saga"
     fusible = True

@@ -21,7 +21,27 @@ if TYPE_CHECKING:
 
 
 def quadratic_cost(A: "ArrayLike", b: "ArrayLike") -> Cost:
-    """f(x) = ½(x − b)ᵀA(x − b), for a symmetric A with no negative eigenvalue."""
+    """Make the cost f(x) = ½(x − b)ᵀA(x − b) for one node.
+
+    Parameters
+    ----------
+    A : array_like, shape (d, d)
+        A symmetric matrix with no negative eigenvalue.
+    b : array_like, shape (d,)
+        A minimizer of this cost.
+
+    Returns
+    -------
+    Cost
+        The cost, with its Hessian and its curvature bounds.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> costs = [dsg_mpi.quadratic_cost([[1]], [2]), dsg_mpi.quadratic_cost([[3]], [6])]
+    >>> dsg_mpi.simulate(costs, "path", method="auto").solution.round(3).tolist()
+    [5.0]
+    """
     A, b = _numbers(A, "A"), _numbers(b, "b")
     if b.ndim != 1 or not len(b) or A.shape != 2 * b.shape:
         raise InputError(f"A has shape {A.shape} and b has {b.shape}. Give a d x d matrix and d numbers.")
@@ -42,10 +62,39 @@ def data_cost(
     classes: int | None = None,
     huber_delta: float = 1.0,
 ) -> Cost:
-    """One node's share of mean loss + (l2/2)‖x‖², given its own X and y, where `nodes` nodes have `rows` rows in all.
+    """Make one node's share of a linear model's objective, mean loss + (l2/2)‖x‖², from that node's rows.
 
-    X is dense or sparse, and is used as it is. For logistic, y is 0 or 1, or ±1. For softmax, it
-    numbers the `classes` from 0.
+    Parameters
+    ----------
+    problem : {"ridge", "logistic", "softmax", "huber"}
+        The loss.
+    X : array_like or sparse matrix
+        This node's features, one row per example. They are not scaled, and no intercept is added.
+    y : array_like
+        One label per row. For logistic, it is 0 or 1, or else ±1. For softmax, it numbers the classes from 0.
+    rows : int
+        The number of rows that all nodes have together.
+    nodes : int
+        The number of nodes.
+    l2 : float, default 0.01
+        The weight of the penalty in the whole objective.
+    classes : int, optional
+        The number of classes. Softmax needs it, and the other losses refuse it.
+    huber_delta : float, default 1.0
+        The residual beyond which Huber's loss is linear.
+
+    Returns
+    -------
+    Cost
+        The node's cost. The costs of all nodes add up to the objective.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> shares = dsg_mpi.split_rows([[1], [2], [3], [4]], [2, 4, 6, 8], nodes=2)
+    >>> costs = [dsg_mpi.data_cost("ridge", X, y, rows=4, nodes=2, l2=0) for X, y in shares]
+    >>> dsg_mpi.simulate(costs, "path", method="auto").solution.round(3).tolist()
+    [2.0]
     """
     if problem not in LOSSES:
         raise InputError(f"`problem` must be one of {', '.join(LOSSES)}, not {problem!r}.")
@@ -77,11 +126,39 @@ def torch_cost(
     l2: float = 0.0,
     test: Any = None,
 ) -> Cost:
-    """One node's share of a PyTorch model's mean loss + (l2/2)‖x‖², where `nodes` nodes have `rows` rows in all.
+    """Make one node's share of a PyTorch model's objective, mean loss + (l2/2)‖x‖², from that node's rows.
 
-    `loss(outputs, targets)` returns the mean over a batch. `data` holds this node's rows, as a Dataset of
-    (input, target) or a pair (inputs, targets). The module is copied, and all nodes start from node 0's weights.
-    Accuracy is measured on node 0's `test`, which is like `data`, with classes from 0 as its targets.
+    Parameters
+    ----------
+    module : torch.nn.Module
+        The model, whose trainable parameters are x. It is copied, and all nodes start from node 0's weights.
+    loss : callable
+        `loss(outputs, targets)` returns the mean loss of a batch.
+    data : Dataset or tuple
+        This node's rows, as a Dataset of (input, target) or as a pair (inputs, targets).
+    rows : int
+        The number of rows that all nodes have together.
+    nodes : int
+        The number of nodes.
+    l2 : float, default 0.0
+        The weight of the penalty in the whole objective.
+    test : Dataset or tuple, optional
+        Rows on which to measure the accuracy, with classes from 0 as their targets. Only node 0's are used.
+
+    Returns
+    -------
+    Cost
+        The node's cost. The costs of all nodes add up to the objective.
+
+    Examples
+    --------
+    >>> import torch, dsg_mpi
+    >>> X = torch.linspace(-1, 1, 8)[:, None]
+    >>> module, loss = torch.nn.Linear(1, 1, bias=False), torch.nn.MSELoss()
+    >>> costs = [dsg_mpi.torch_cost(module, loss, (part, 3 * part), rows=8, nodes=2) for part in X.chunk(2)]
+    >>> result = dsg_mpi.simulate(costs, "path", method="nids", step=1.0, iterations=60, tol=0)
+    >>> round(result.state_dict()["weight"].item(), 3)
+    3.0
     """
     from dsg_mpi.problems.models.building import own_cost
 
@@ -97,7 +174,35 @@ def split_rows(
     seed: int = 0,
     dirichlet_alpha: float = 0.5,
 ) -> list[tuple[Any, Any]]:
-    """Each node's (X, y), dealt out as `--split` does."""
+    """Divide a data set among the nodes, as `--split` does.
+
+    Parameters
+    ----------
+    X : array_like or sparse matrix
+        The features, one row per example.
+    y : array_like
+        One label per row.
+    nodes : int
+        The number of nodes.
+    how : {"even", "sorted", "dirichlet"}, default "even"
+        Divide the rows at random, in the order of their labels, or with random shares of each label.
+    seed : int, default 0
+        The seed of the random choices.
+    dirichlet_alpha : float, default 0.5
+        For "dirichlet". Smaller values make the nodes' labels differ more.
+
+    Returns
+    -------
+    list of tuple
+        The pair (X, y) of each node.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> shares = dsg_mpi.split_rows([[1], [2], [3], [4]], [1, 0, 1, 0], nodes=2, how="sorted")
+    >>> [y.tolist() for X, y in shares]
+    [[0, 0], [1, 1]]
+    """
     features, labels = _table(X, np.asarray(y))
     if nodes < 1:
         raise InputError(f"`nodes` cannot be {nodes}. Give 1 or more.")

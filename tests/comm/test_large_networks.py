@@ -33,9 +33,9 @@ def cut_up(monkeypatch, request):
         for name in ("LARGE", "LEAST_DEGREE", "LEAST_DIMENSION"):
             monkeypatch.setattr(local, name, 1)
         monkeypatch.setattr(pieces, "CACHED", 0)
-        monkeypatch.setattr(pieces, "MANY_PIECES", 6)
+        monkeypatch.setattr(pieces, "MANY_CHUNKS", 6)
         monkeypatch.setattr(pieces, "CLOSER", request.param)
-        monkeypatch.setattr(pieces, "PIECE_LINKS", 7)
+        monkeypatch.setattr(pieces, "CHUNK_LINKS", 7)
 
     return begin
 
@@ -87,7 +87,7 @@ def test_sums_over_links_equal_their_definitions(cut_up, graph):
     def rule(w, pair):
         return w * np.minimum(pair.mine, pair.theirs)
 
-    assert isinstance(node, pieces.PiecewiseNode)
+    assert isinstance(node, pieces.ChunkedNode)
     assert_close(node.pull(sent, rule, node.weights, trust), total(least * apart))
     assert_close(node.pull(sent, c), total(c * apart))
     assert_close(node.pull(sent, c[:, :1]), total(c[:, :1] * apart))

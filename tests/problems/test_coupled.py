@@ -148,7 +148,7 @@ def test_units_change_nothing():
 
 def test_prices_that_stand_still_do_not_pass_for_a_feasible_allocation(monkeypatch):
     monkeypatch.setattr(method, "first_penalty", lambda quantity, money: np.full_like(quantity, 1e15))
-    monkeypatch.setattr(method, "BOLDEST", 0.0)
+    monkeypatch.setattr(method, "LARGEST_CHANGE", 0.0)
     monkeypatch.setattr(method, "ROUNDING", 0.0)
     costs, options = [plant(1), plant(3), town(6)], {"start": [2.0], "iterations": 200, "reference": False}
     result = simulate(costs, "path", **options)

@@ -1,1 +1,1 @@
-"""The seam between a method and its neighbours: over MPI, in one process, and with impairments."""
+"""How a method's messages reach its neighbours: over MPI, within one process, and with impairments."""

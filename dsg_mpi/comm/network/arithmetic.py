@@ -11,9 +11,9 @@ from dsg_mpi.core.view import View
 
 
 class OneNode:
-    """Floats are many times faster than NumPy scalars, but raise where arrays give inf or nan."""
+    """The helpers for one node. Python floats are much faster than NumPy's, but raise where those give inf or NaN."""
 
-    _ones: Floats  # on each incoming link
+    _ones: Floats  # a 1 for each incoming link
 
     def sum_links(self, terms: Any, *arguments: Any) -> Floats:
         return self._ones.dot(terms(*arguments) if arguments else terms)
@@ -72,11 +72,14 @@ class OneNode:
 
 
 class ManyNodes:
+    """The helpers for all nodes at once, on arrays with one row per node."""
+
     def __init__(self, view: View) -> None:
         self._view = view
 
     @cached_property
     def _owners(self) -> Any:
+        """The sparse matrix that adds up each node's incoming links."""
         from scipy import sparse
 
         n, own = self._view.size, self._view.incoming.own
@@ -118,7 +121,7 @@ class ManyNodes:
 
 
 def medians(rows: Floats, owners: Ints, count: int) -> Floats:
-    """The median of each owner's rows, entry by entry; 0 for an owner that has none."""
+    """Return the median of each owner's rows, entry by entry, or 0 for an owner that has none."""
     rows, sizes = rows[np.argsort(owners, kind="stable")], np.bincount(owners, minlength=count)
     firsts, found = np.cumsum(sizes) - sizes, np.zeros((count, rows.shape[1]))
     for size in np.unique(sizes[sizes > 0]):

@@ -30,7 +30,7 @@ class LinkCounts(NamedTuple):
 
 
 def columns_of(values: Sequence[Floats]) -> list[slice]:
-    """Where each of these (nodes, width) arrays lies in a packed message."""
+    """Return the columns that each of these (nodes, width) arrays takes up in a packed message."""
     slices, start = [], 0
     for rows in values:
         slices.append(slice(start, start := start + rows.shape[1]))
@@ -38,7 +38,7 @@ def columns_of(values: Sequence[Floats]) -> list[slice]:
 
 
 class Rounds(ABC):
-    """The ways to make a round that follow from `send`, `mixed` and `received`."""
+    """Derives the other ways of making a round from `send`, `mixed` and `received`."""
 
     weights: Floats
 
@@ -71,9 +71,10 @@ class Rounds(ABC):
 
 
 class NetworkNode(OneNode, Rounds):
-    """The nodes of one process, as methods see them (`methods.node.Node`) and as the loop does.
+    """The nodes of one process. It implements `core.node.Node` for methods, and adds what the runtime needs.
 
-    Every message also carries `flag`, and each round raises it to the largest that arrives.
+    Every message also carries the control flag, by which the nodes agree when to stop or write a checkpoint. Each round
+    raises `flag` to the largest value that arrives.
     """
 
     saved: tuple[str, ...] = ("rounds", "messages", "bytes", "gradients")
@@ -86,15 +87,16 @@ class NetworkNode(OneNode, Rounds):
         self.has_prox = oracle.prox is not None
         if oracle.prox:
             self._prox = oracle.prox
-            # What the last prox took off its argument, and its step. The stopping test and the observer read them.
+            # These are x − prox(x) and the step of the last prox. The stopping test and the observer read them.
             self.pushed: Floats = np.zeros((self._count, self.dimension) if stacked else self.dimension)
             self.prox_step = 1.0
             self.saved += ("pushed", "prox_step")
         self.rounds = self.messages = self.bytes = self.gradients = 0
         self.flag = 0.0
-        self.parcels = np.zeros((2, len(view.outgoing)), dtype=np.int64)  # their messages and bytes on each link
+        # The two rows count the side messages, and their bytes, on each outgoing link.
+        self.side_traffic = np.zeros((2, len(view.outgoing)), dtype=np.int64)
 
-        # One node takes its helpers from the class: Python is slower with an object of over 30 attributes.
+        # A single node inherits its helpers, since Python is slower with an object of over 30 attributes.
         if stacked:
             many = ManyNodes(view)
             vars(self).update({name: getattr(many, name) for name in vars(OneNode) if not name.startswith("_")})
@@ -112,6 +114,7 @@ class NetworkNode(OneNode, Rounds):
         self.shared_random: Any = Draws(seed, Stream.SHARED, range(1), iteration, stacked=False)
 
     def count_outgoing(self, up: Any) -> Any:
+        """Return, as a Scalar, how many of each node's outgoing links are marked in `up`."""
         counts = np.bincount(self.view.outgoing.own - self.view.nodes.start, up, self._count)
         return self.from_rows(counts[:, None] * 1.0, scalar=True)
 
@@ -151,8 +154,8 @@ class NetworkNode(OneNode, Rounds):
 
         return delivery
 
-    def post_side_message(self, parcel: Floats, links: Ints) -> Callable[[], Floats]:
-        """Send and count a message of its own on each of these links. The result waits for those that come back."""
+    def post_side_message(self, message: Floats, links: Ints) -> Callable[[], Floats]:
+        """Send and count a side message on each of these links. Return a function that waits for the replies."""
         raise RunError("this network has no links to carry a parcel. Leave out `enclose`.")
 
     def minimize(self, linear: Floats, pull: Any, centre: Floats) -> Floats:
@@ -193,11 +196,11 @@ class NetworkNode(OneNode, Rounds):
         return rows if len(rows) == count else np.broadcast_to(rows, (count, rows.shape[1]))
 
     def shaped_like(self, value: Any, rows: Floats) -> Any:
-        """The inverse of `as_rows`, for what came back in a round that sent `value`."""
+        """Undo `as_rows`: give the rows that a round returned the shape of the `value` that it sent."""
         return rows[:, 0] if self._is_number_per_node(value) else self.from_rows(rows, scalar=not np.ndim(value))
 
     def _is_number_per_node(self, value: Any) -> bool:
-        """Whether it is like x[..., 0] in the local engine."""
+        """Return whether the value is a flat array with one number per node, like x[..., 0] in the local engine."""
         return self.stacked and np.shape(value) == (self._count,) and not self._count == self.dimension == 1
 
     def average(self, value: Floats) -> Floats:
@@ -208,43 +211,43 @@ class NetworkNode(OneNode, Rounds):
         return step
 
     def send_flag(self) -> None:
-        """Send the flag by itself. That counts among the messages and bytes, but is no round of the method's."""
+        """Send the control flag by itself. That counts among the messages and bytes, but not as a round."""
         rounds, weights = self.rounds, self.weights
         self.mix(0.0)
         self.rounds, self.weights = rounds, weights
 
     def open_vote(self, flag: float) -> None:
+        """Begin a voting window, with this process's own vote as the control flag."""
         self.flag = flag
 
     def was_whole(self, lookahead: int) -> bool:
-        """Whether every link has delivered since the last call, and no cut is scheduled just ahead."""
+        """Return whether every link has delivered since the last call, and no partition is about to begin."""
         return True
 
-    def count_side_message(self, parcel: Floats, links: Ints) -> None:
-        self.parcels[:, links] += [[1], [parcel[0].nbytes]]
+    def count_side_message(self, message: Floats, links: Ints) -> None:
+        self.side_traffic[:, links] += [[1], [message[0].nbytes]]
         self.messages += len(links)
-        self.bytes += len(links) * parcel[0].nbytes
+        self.bytes += len(links) * message[0].nbytes
 
     def link_counts(self) -> LinkCounts:
-        """Rounds load every link alike. Parcels need not."""
-        each, extra = [], self.parcels.any()
-        for total, parcels in zip((self.messages, self.bytes), self.parcels, strict=True):
-            alike = np.broadcast_to((total - parcels.sum()) // max(len(parcels), 1), len(parcels))
-            each.append(alike + parcels if extra else alike)
+        """Return the traffic on each link. Rounds load all links equally, but side messages need not."""
+        each, has_side_traffic = [], self.side_traffic.any()
+        for total, side in zip((self.messages, self.bytes), self.side_traffic, strict=True):
+            alike = np.broadcast_to((total - side.sum()) // max(len(side), 1), len(side))
+            each.append(alike + side if has_side_traffic else alike)
         # Nothing is lost here, and both ends of a two-way link send the same number of messages.
         delivered = np.broadcast_to(each[0][:1], len(self.view.incoming)) if self.view.directed else each[0]
         return LinkCounts(each[0], each[1], delivered)
 
     def snapshot(self) -> dict[str, Any]:
-        parcels = {"parcels": self.parcels} if self.parcels.any() else {}
-        return (
-            {name: getattr(self, name) for name in self.saved} | {"word": self.flag} | parcels | self.oracle.snapshot()
-        )
+        """Return what a checkpoint stores. The key "word" holds the control flag, and "parcels" the side traffic."""
+        side = {"parcels": self.side_traffic} if self.side_traffic.any() else {}
+        return {name: getattr(self, name) for name in self.saved} | {"word": self.flag} | side | self.oracle.snapshot()
 
     def restore(self, saved: dict[str, Any]) -> None:
         for name in self.saved:
             setattr(self, name, saved[name])
-        self.parcels = saved.get("parcels", self.parcels)
+        self.side_traffic = saved.get("parcels", self.side_traffic)
         self.flag = saved["word"]
         self.oracle.restore(saved)
 

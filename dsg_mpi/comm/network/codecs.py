@@ -1,4 +1,4 @@
-"""Vectors as the bytes that are really sent. Each codec works on (links, width) arrays, row by row."""
+"""Encode vectors as the bytes that are sent. Each codec works on (links, width) arrays, row by row."""
 
 import math
 from typing import Any
@@ -39,7 +39,7 @@ class Float32(Codec):
 
 
 class Quantize(Codec):
-    """The largest magnitude m, then each entry as the nearest of 2^bits − 1 levels from −m to m."""
+    """Sends the largest magnitude m, then each entry as the nearest of 2^bits − 1 levels from −m to m."""
 
     def __init__(self, width: int, bits: int) -> None:
         self.width, self.size = width, 8 + math.ceil(width * bits / 8)
@@ -60,7 +60,7 @@ class Quantize(Codec):
 
 
 class TopK(Codec):
-    """The k entries of largest magnitude, as float32, each with an index of 1, 2 or 4 bytes."""
+    """Sends the k entries of largest magnitude, as float32, each with an index of 1, 2 or 4 bytes."""
 
     def __init__(self, width: int, k: int) -> None:
         self._k, self._index = min(k, width), np.min_scalar_type(width - 1)

@@ -1,7 +1,7 @@
 """Which links and nodes are down in each round, what is lost, and how long things take.
 
-Every draw is a hash of the seed, the round and the link. So both ends of a link agree without
-talking, both engines draw alike, and a resumed run draws as the unbroken one would have.
+Every draw comes from a counter-based generator: it is a hash of the seed, the round and the link. So both ends of a
+link agree without communicating, both engines draw alike, and a resumed run draws as an uninterrupted one would.
 """
 
 from collections.abc import Sequence
@@ -34,6 +34,7 @@ class Outages:
         self.clock, self.down = 0, self.generator(0) < self.share
 
     def at(self, clock: int) -> Bools:
+        """Advance the chains to this tick, and return which of them are down."""
         while self.clock < clock:
             self.clock += 1
             self.down = self.generator(self.clock) < np.where(self.down, self._stay, self._fall)
@@ -41,7 +42,7 @@ class Outages:
 
 
 class Faults:
-    """The impairments as they touch one process's links. `impairments` names nodes by rank."""
+    """The impairments of one process's links and nodes. `impairments` names nodes by rank."""
 
     def __init__(self, view: View, impairments: Impairments, *, seed: int, graph_period: int, begun: int = 0) -> None:
         def generator(stream: Stream, names: Ints) -> CounterGenerator:
@@ -63,26 +64,29 @@ class Faults:
         edges = np.minimum(senders, receivers) * view.size + np.maximum(senders, receivers)
         self._outages = Outages(generator(Stream.FAILURE, edges), *map(self._on_links, ("link_failure", "burst")))
         self._loss = self._on_links("packet_loss")[: self._split]
-        self._loss_dice = generator(Stream.LOSS, self._arcs[: self._split])
+        self._loss_generator = generator(Stream.LOSS, self._arcs[: self._split])
         self._delay, self._jitter, bandwidth = (
             self._on_links(n)[self._split :] for n in ("delay", "jitter", "bandwidth")
         )
-        self._seconds_a_byte = 8e-6 / np.where(bandwidth > 0, bandwidth, np.inf)
-        self._jitter_dice = generator(Stream.JITTER, self._arcs[self._split :])
+        self._seconds_per_byte = 8e-6 / np.where(bandwidth > 0, bandwidth, np.inf)
+        self._jitter_generator = generator(Stream.JITTER, self._arcs[self._split :])
 
-        # A node follows its neighbours' sleep too, as both ends of a link know that it is down.
+        # A node also computes when its neighbours sleep, since both ends of a link must know that it is down.
         self._nodes = np.unique(np.concatenate([senders, receivers, view.nodes]))
         self._ends = np.searchsorted(self._nodes, [senders, receivers])
         self._own = np.searchsorted(self._nodes, view.nodes)
-        self._naps = Outages(generator(Stream.SLEEP, self._nodes), *map(self._on_nodes, ("sleep", "sleep_length")))
+        self._sleep_chains = Outages(
+            generator(Stream.SLEEP, self._nodes), *map(self._on_nodes, ("sleep", "sleep_length"))
+        )
         self._stall, self._stall_time, self._slow = (
             float(self._on_nodes(name)[self._own[0]]) for name in ("stall", "stall_time", "slow")
         )
-        self._stall_dice = generator(Stream.STALL, np.array(view.nodes[:1]))
-        self.sleepy = impairments.anywhere("sleep", "asleep")
+        self._stall_generator = generator(Stream.STALL, np.array(view.nodes[:1]))
+        self.has_sleep = impairments.anywhere("sleep", "asleep")
         self._awake_links: Any = np.ones(len(senders), dtype=bool)
 
     def _on_links(self, name: str) -> Floats:
+        """Return the value of this option on each link: the link's own if it has one, or else the network's."""
         own = {}
         for fault in self._impairments.link:
             a, b = map(int, fault.between)
@@ -95,6 +99,7 @@ class Faults:
         )
 
     def _on_nodes(self, name: str) -> Floats:
+        """Return the value of this option at this process's nodes and their neighbours."""
         values = np.full(len(self._nodes), getattr(self._impairments, name) or 0.0)
         for fault in self._impairments.node:
             if getattr(fault, name) is not None:
@@ -103,9 +108,9 @@ class Faults:
 
     def begin_iteration(self, iteration: int) -> Bools | None:
         """Return which of this process's nodes sleep through the iteration, if any do."""
-        if not self.sleepy:
+        if not self.has_sleep:
             return None
-        asleep = self._naps.at(iteration)
+        asleep = self._sleep_chains.at(iteration)
         for fault in self._impairments.node:
             if _within(iteration, iteration, fault.asleep):
                 asleep = asleep | (self._nodes == int(fault.name))
@@ -126,27 +131,30 @@ class Faults:
         return any(_within(first, last, [(cut.start, cut.rounds)]) and crossing.any() for cut, crossing in self._cuts)
 
     def lost(self, round_: int) -> Bools:
-        return self._loss_dice(round_) < self._loss
+        """Return which incoming links lose their message in this round."""
+        return self._loss_generator(round_) < self._loss
 
     def travel_seconds(self, round_: int, size: int) -> Floats:
-        return (self._delay + self._jitter * self._jitter_dice(round_)) / 1000 + size * self._seconds_a_byte
+        """Return how long a message of `size` bytes takes on each outgoing link."""
+        return (self._delay + self._jitter * self._jitter_generator(round_)) / 1000 + size * self._seconds_per_byte
 
     def stall_seconds(self, iteration: int) -> float:
-        """Drawn by iteration, not by update, so that a run meets the same stalls with and without asynchrony."""
-        return self._stall_time / 1000 if self._stall and self._stall_dice(iteration)[0] < self._stall else 0.0
+        """Return how long the node stalls. It depends on the iteration only, so asynchrony does not change it."""
+        return self._stall_time / 1000 if self._stall and self._stall_generator(iteration)[0] < self._stall else 0.0
 
     @property
     def slow_seconds(self) -> float:
         return self._slow / 1000
 
     def snapshot(self) -> dict[str, Any]:
-        chains = {"outages": self._outages, "naps": self._naps}
+        chains = {"outages": self._outages, "naps": self._sleep_chains}
         return {f"{name}.{part}": getattr(chain, part) for name, chain in chains.items() for part in ("clock", "down")}
 
     def restore(self, saved: dict[str, Any]) -> None:
-        for name, chain in (("outages", self._outages), ("naps", self._naps)):
+        for name, chain in (("outages", self._outages), ("naps", self._sleep_chains)):
             chain.clock, chain.down = saved[f"{name}.clock"], saved[f"{name}.down"]
 
 
 def _within(first: int, last: int, spans: Sequence[tuple[int, int]]) -> bool:
+    """Return whether any span (start, length) overlaps the range from `first` to `last`."""
     return any(start <= last and first < start + length for start, length in spans)

@@ -1,4 +1,4 @@
-"""Nodes on a bad network. The clean nodes share no code path with this, so it costs nothing when off."""
+"""Nodes on an impaired network. Other networks do not run this code, so it does not slow them down."""
 
 import copy
 import time
@@ -22,7 +22,7 @@ from dsg_mpi.core.oracle import Oracle
 class ImpairedNode(NetworkNode):
     """Mixes as v + Σ_j w_ij (theirs − mine) over the links that delivered.
 
-    Where both ends agree on what crossed, this conserves the sum over nodes whatever was sent.
+    If both ends of each link agree on what it delivered, this conserves the sum over nodes, even under compression.
     """
 
     saved = (*NetworkNode.saved, "iterations", "delivered", "unheard")
@@ -37,7 +37,7 @@ class ImpairedNode(NetworkNode):
         self._streams: dict[str, MessageStream] = {}
         self._memory: dict[str, Any] = {}  # the streams' arrays, by name
         self._slot = self.iterations = 0
-        self._looked_at = -1
+        self._refreshed_at = -1
         self.delivered = np.zeros(len(view.incoming), dtype=np.int64)
         self.unheard = np.ones(len(view.incoming), dtype=bool)
 
@@ -51,7 +51,7 @@ class ImpairedNode(NetworkNode):
                 if self._faults.slow_seconds:
                     time.sleep(self._faults.slow_seconds)
                 self._slot = 0
-                self._look_at_links()
+                self._refresh_links()
                 if asleep is None:
                     step(node, state)
                 else:
@@ -63,7 +63,7 @@ class ImpairedNode(NetworkNode):
         return advance
 
     def _step_those_awake(self, step: Step, state: Any, asleep: Bools) -> None:
-        """A sleeping node goes through the rounds, to pass the control flag on, and keeps nothing of them."""
+        """Take a step, then restore the sleeping nodes' state. They join the rounds only to pass on the flag."""
         before, gradients = copy.deepcopy(vars(state)), self.gradients
         self.oracle.asleep = asleep
         step(self, state)
@@ -72,7 +72,7 @@ class ImpairedNode(NetworkNode):
         for name, old in before.items():
             new = getattr(state, name)
             if type(new) is int:
-                continue  # A counter follows the network's clock.
+                continue  # An iteration counter keeps running while the node sleeps.
             if self.stacked:
                 on_links = np.ndim(new) > 0 and len(new) != len(asleep)
                 old = np.where((asleep[self._in_owner] if on_links else asleep)[:, None], old, new)
@@ -82,11 +82,11 @@ class ImpairedNode(NetworkNode):
     def _clock(self) -> int:
         return self.iterations if self._impairments.asynchronous else self.rounds
 
-    def _look_at_links(self) -> None:
+    def _refresh_links(self) -> None:
         # Only sleep can change the links while the clock stands still.
-        if self._looked_at == self._clock and not self._faults.sleepy:
+        if self._refreshed_at == self._clock and not self._faults.has_sleep:
             return
-        self._looked_at = self._clock
+        self._refreshed_at = self._clock
         self._up_weights, self._up = self._faults.links(self._clock)
         self.degree = self.count_outgoing(self._up)
 
@@ -96,7 +96,7 @@ class ImpairedNode(NetworkNode):
         self._rows = np.concatenate(rows, axis=1, dtype=self.oracle.dtype)
         if not self.iterations and not self._slot:
             # A method may exchange in `init`, before any iteration has begun.
-            self._look_at_links()
+            self._refresh_links()
         self._stream = self._find_stream()
         payload = self._stream.encode(self._rows[self._out_owner], self._up)
         seconds = self._faults.travel_seconds(self.rounds, self._wire.header_bytes + self._stream.size)
@@ -105,16 +105,16 @@ class ImpairedNode(NetworkNode):
     def enclose(self, parcel: Floats, links: Bools) -> Callable[[], SideMessages]:
         if self._impairments.anywhere("packet_loss"):
             raise RunError("`enclose` needs both ends of a link to know what arrived. Leave out --packet-loss.")
-        self._look_at_links()
+        self._refresh_links()
         return super().enclose(parcel, links.ravel() & (self._up_weights > 0))
 
-    def post_side_message(self, parcel: Floats, links: Ints) -> Callable[[], Floats]:
-        loaded, empty = (self._faults.travel_seconds(self.rounds, size) for size in (parcel[0].nbytes, 0))
+    def post_side_message(self, message: Floats, links: Ints) -> Callable[[], Floats]:
+        loaded, empty = (self._faults.travel_seconds(self.rounds, size) for size in (message[0].nbytes, 0))
         self.delivered[links] += 1  # `enclose` leaves out links that are down, and refuses packet loss.
-        return self._wire.post_side_message(parcel, links, float((loaded - empty)[links].max(initial=0)))
+        return self._wire.post_side_message(message, links, float((loaded - empty)[links].max(initial=0)))
 
     def _find_stream(self) -> MessageStream:
-        """Each round within a step is a stream of its own, as it carries a different quantity."""
+        """Return this round's stream. Each round within a step has its own, as it carries a different quantity."""
         widths = [part.stop - part.start for part in self._columns]
         name = f"{self._slot}{''.join(map(self._kind, self._values, widths))}"
         if name not in self._streams:
@@ -134,10 +134,11 @@ class ImpairedNode(NetworkNode):
         return self._streams[name]
 
     def _kind(self, value: Any, width: int) -> str:
-        """A value's part in the name of its stream, which checkpoints store."""
+        """Return the code for this value in the name of its stream. Checkpoints store those names."""
         return "v" if width == self.dimension and np.ndim(value) else "s" if width == 1 else f"({width})"
 
     def _finish(self) -> tuple[Floats, Floats]:
+        """End the round, and return this node's value and the neighbour's on each incoming link."""
         payload, arrived, self.flag = self._wire.collect(self._up_weights != 0)
         arrived = arrived & ~self._faults.lost(self.rounds)
         self._stream.decode(payload, arrived)
@@ -146,7 +147,7 @@ class ImpairedNode(NetworkNode):
         self.unheard &= ~arrived
         self.rounds, self._slot = self.rounds + 1, self._slot + 1
         self.messages, self.bytes = int(self._wire.messages.sum()), int(self._wire.bytes.sum())
-        self._look_at_links()
+        self._refresh_links()
         return self._rows[self._in_owner] if self.view.directed else self._stream.sent, self._stream.heard
 
     def received(self) -> tuple[OnLinks, ...]:
@@ -162,7 +163,7 @@ class ImpairedNode(NetworkNode):
         return super().disagreement().astype(self._rows.dtype, copy=False)
 
     def send_flag(self) -> None:
-        self._slot = -1  # a stream apart from the method's
+        self._slot = -1  # This gives the flag a stream that is separate from the method's.
         super().send_flag()
 
     def open_vote(self, flag: float) -> None:
@@ -185,7 +186,7 @@ class ImpairedNode(NetworkNode):
         super().restore(saved)
         self._faults.restore(saved)
         self._wire.messages, self._wire.bytes = saved["link_messages"], saved["link_bytes"]
-        self._streams, self._looked_at = {}, -1
+        self._streams, self._refreshed_at = {}, -1
         self._memory = {name: value for name, value in saved.items() if name.startswith("stream.")}
 
     def close(self) -> None:

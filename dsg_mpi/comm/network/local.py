@@ -13,22 +13,23 @@ from dsg_mpi.core.node import OnLinks
 from dsg_mpi.core.oracle import Oracle
 from dsg_mpi.core.view import View
 
-# From so many links × d, links a node and dimensions, it pays to work in pieces.
+# Working in chunks is quicker from these values of links × d, links per node, and d.
 LARGE, LEAST_DEGREE, LEAST_DIMENSION = 2**19, 10, 4
 
 
 def local_node(view: View, oracle: Oracle) -> "LocalNode":
+    """Return the quickest implementation for a network of this size."""
     links, d = len(view.incoming), oracle.dimension
     pays = links * d >= LARGE and links >= LEAST_DEGREE * view.size and d >= LEAST_DIMENSION
     if pays and oracle.dtype == float and np.bincount(view.incoming.own, minlength=view.size).all():
-        from dsg_mpi.comm.network.local_chunked import PiecewiseNode
+        from dsg_mpi.comm.network.local_chunked import ChunkedNode
 
-        return PiecewiseNode(view, oracle)
+        return ChunkedNode(view, oracle)
     return LocalNode(view, oracle)
 
 
 class LocalNode(NetworkNode):
-    """Counts the messages and bytes that the same run sends over MPI."""
+    """All nodes of an unimpaired network. It counts the messages and bytes that the same run would send over MPI."""
 
     def __init__(self, view: View, oracle: Oracle) -> None:
         super().__init__(view, oracle, stacked=True)
@@ -44,7 +45,7 @@ class LocalNode(NetworkNode):
 
     @cached_property
     def _incidence(self) -> tuple[Any, Any]:
-        """Two matrices whose product is I − W: one takes each edge's difference, one hands it to its ends."""
+        """Two matrices whose product is I − W. One takes each edge's difference, and one adds it to the edge's ends."""
         links, n = self._links, self.view.size
         once = (links.own < links.far) | self.view.directed
         own, far, weights = links.own[once], links.far[once], links.weights[0][once]
@@ -64,12 +65,12 @@ class LocalNode(NetworkNode):
         self.bytes += len(self._links) * (dtype.itemsize * sum(value.shape[1] for value in self._values) + FLAG_BYTES)
 
     def keep(self, value: Floats) -> Floats:
-        """A copy of something sent."""
+        """Return a copy of a value that is sent, since the method may change it before the round ends."""
         return value.astype(self.oracle.dtype, "C")
 
-    def post_side_message(self, parcel: Floats, links: Ints) -> Callable[[], Floats]:
-        self.count_side_message(parcel, links)
-        theirs = parcel[self._links.far[links]]
+    def post_side_message(self, message: Floats, links: Ints) -> Callable[[], Floats]:
+        self.count_side_message(message, links)
+        theirs = message[self._links.far[links]]
         return lambda: theirs
 
     def mixed(self) -> tuple[Any, ...]:

@@ -1,4 +1,4 @@
-"""The fast path: one packed message a neighbour a round, over persistent requests."""
+"""An unimpaired network over MPI: one packed message per neighbour per round, over persistent requests."""
 
 from collections.abc import Callable
 from operator import itemgetter
@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from dsg_mpi.comm.network.base import FLAG_BYTES, NetworkNode, columns_of
-from dsg_mpi.comm.network.side_messages import trade_parcels
+from dsg_mpi.comm.network.side_messages import exchange_side_messages
 from dsg_mpi.comm.watchdog import Watchdog
 from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.node import OnLinks
@@ -17,15 +17,17 @@ from dsg_mpi.core.oracle import Oracle
 from dsg_mpi.core.view import View
 
 start_all = MPI.Prequest.Startall
-QUICK_TURNS = 1000  # before a wait is worth timing
+QUICK_TURNS = 1000  # polls, after which the watchdog takes over the wait
 
 
 class Channel:
     """Requests over the buffers of one round. Row 0 is the node's own message, and each row ends in the flag."""
 
     def __init__(self, rows: Floats, view: View, comm: MPI.Intracomm) -> None:
-        flags = rows.view(np.uint8)[:, -FLAG_BYTES:].view(np.float64)[:, 0]  # also behind narrower numbers
-        self.flags: Any = flags.data if flags.flags.aligned else flags  # a memoryview reads and writes floats quickest
+        # The flag is a float64 even after float32 values.
+        flags = rows.view(np.uint8)[:, -FLAG_BYTES:].view(np.float64)[:, 0]
+        # A memoryview is the quickest way to read and write single floats.
+        self.flags: Any = flags.data if flags.flags.aligned else flags
         self.requests = [
             *(comm.Recv_init(row, j) for row, j in zip(rows[1:], view.incoming.far.tolist(), strict=True)),
             *(comm.Send_init(rows[0], j) for j in view.outgoing.far.tolist()),
@@ -50,7 +52,10 @@ class Layout:
 
 
 class MpiNode(NetworkNode):
-    """Neighbours are always summed in the order of their ranks, so a run repeats bit for bit."""
+    """One node on its own rank.
+
+    Neighbours are always summed in the order of their ranks, so a run repeats bit for bit.
+    """
 
     def __init__(self, view: View, oracle: Oracle, comm: MPI.Intracomm, watch: Watchdog) -> None:
         super().__init__(view, oracle, stacked=False)
@@ -67,14 +72,16 @@ class MpiNode(NetworkNode):
         return self._channels[-1]
 
     def post(self, channel: Channel) -> None:
+        """Start a round's sends and receives."""
         channel.flags[0] = self.flag
         start_all(channel.requests)
         self.messages += self._links
         self.bytes += channel.bytes
 
     def finish(self, channel: Channel) -> None:
-        # Polling is as quick as Waitall, and lets a silent neighbour be noticed. A test may take in
-        # only one message, so it is tried a few times before the core goes to another rank.
+        """Wait for a round's messages, and take the largest control flag among them."""
+        # Polling is as quick as Waitall, and lets a silent neighbour be noticed. One test may process only one message,
+        # so it is tried a few times before the core is yielded to another rank.
         turns = 0
         for request in channel.requests:
             while not (request.Test() or request.Test() or request.Test() or request.Test()):
@@ -95,9 +102,9 @@ class MpiNode(NetworkNode):
             slot[...] = value
         self.post(layout.channel)
 
-    def post_side_message(self, parcel: Floats, links: Ints) -> Callable[[], Floats]:
-        self.count_side_message(parcel, links)
-        return trade_parcels(parcel[0], self.view.incoming.far[links], self.comm, self._watch)
+    def post_side_message(self, message: Floats, links: Ints) -> Callable[[], Floats]:
+        self.count_side_message(message, links)
+        return exchange_side_messages(message[0], self.view.incoming.far[links], self.comm, self._watch)
 
     def mixed(self) -> tuple[Any, ...]:
         layout = self._layout
@@ -109,7 +116,7 @@ class MpiNode(NetworkNode):
         return self._layout.on_links
 
     def exchange_rows(self, *values: Floats) -> Floats:
-        """One round, with the mixing left to the caller. Return a (1 + degree, values, d) view of the buffer."""
+        """Make one round without mixing, and return a (1 + degree, values, d) view of the buffer."""
         self.send(*values)
         self.finish(self._layout.channel)
         return self._layout.rows[:, :-1].reshape(len(self.row_of_w), len(values), -1)
@@ -120,7 +127,7 @@ class MpiNode(NetworkNode):
         return self._link_weights.dot(layout.slots[0] - layout.on_links[0].theirs)
 
     def forget_layouts(self) -> None:
-        """Leave the buffers of `send` as they are from now on."""
+        """Make `send` allocate new buffers, so that the present ones are never written again."""
         self._layouts.clear()
 
     def close(self) -> None:

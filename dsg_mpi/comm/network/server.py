@@ -56,5 +56,5 @@ class ServerNode(NetworkNode):
 
 
 def _with_flag(value: Floats, flag: float) -> Floats:
-    """The flag keeps its own bytes, whatever the type of the numbers before it."""
+    """Return the value with the flag appended as the 8 bytes of a float64, whatever the value's type."""
     return np.append(value, np.array([flag], np.float64).view(value.dtype))

@@ -1,4 +1,4 @@
-"""One recurring message of a method, as each end of each link knows it."""
+"""Compression of a message that a method sends in every iteration."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,11 +10,13 @@ from dsg_mpi.core.arrays import Bools, Floats
 
 
 class MessageStream:
-    """With difference coding, both ends keep the same estimate of the sender's value, and a message
+    """What the two ends of each link remember about one recurring message.
+
+    With difference coding, both ends keep the same estimate of the sender's value, and a message
     carries the compressed error of that estimate. What compression drops stays in the error and
     goes with a later message, so the estimate becomes exact as the value settles.
 
-    If messages can be lost unseen, the ends stay in step by the alternating-bit protocol: a
+    If messages can be lost silently, the ends stay in step by the alternating-bit protocol: a
     message repeats until it is acknowledged, in a byte of the reverse link's message.
     """
 
@@ -55,6 +57,7 @@ class MessageStream:
         return self._pending
 
     def decode(self, payload: Bytes, arrived: Bools) -> None:
+        """Update the estimates of the neighbours' values from the payloads that arrived."""
         if self._acknowledged:
             self._confirmed[arrived] = payload[arrived, -1] >> 1
             arrived = arrived & (payload[:, -1] & 1 != self._seen)

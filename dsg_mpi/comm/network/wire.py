@@ -1,4 +1,4 @@
-"""How an impaired node's payloads travel, and the in-process way of doing so."""
+"""The transport of an impaired node's encoded messages, and its implementation within one process."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -13,10 +13,10 @@ from dsg_mpi.core.view import View
 
 
 class Wire(ABC):
-    """Carries a payload of its own on each link.
+    """Carries a separate payload on each link.
 
-    A link that is down still carries the control flag. Over links that may lose anything, no
-    protocol can make all nodes stop on one round, so impairments spare the flag and nothing else.
+    A link that is down still carries the control flag. If links could lose that too, no protocol could make all nodes
+    stop in the same round. So impairments apply to everything except the flag.
     """
 
     header_bytes = FLAG_BYTES
@@ -38,30 +38,32 @@ class Wire(ABC):
     def collect(self, up: Bools) -> tuple[Bytes, Bools, float]:
         """Return each incoming link's payload, which of them are new, and the largest flag."""
 
-    def post_side_message(self, parcel: Floats, links: Ints, seconds: float) -> Callable[[], Floats]:
-        """Send a message of its own on each of these links, which takes `seconds` of their bandwidth."""
+    def post_side_message(self, message: Floats, links: Ints, seconds: float) -> Callable[[], Floats]:
+        """Send a side message, which takes `seconds`, on these links. Return a function that waits for the replies."""
         self.messages[links] += 1
-        self.bytes[links] += parcel[0].nbytes
-        return self._trade(parcel, self.view.incoming.far[links], seconds)
+        self.bytes[links] += message[0].nbytes
+        return self._exchange_side_messages(message, self.view.incoming.far[links], seconds)
 
-    def _trade(self, parcel: Floats, neighbours: Ints, seconds: float) -> Callable[[], Floats]:
+    def _exchange_side_messages(self, message: Floats, neighbours: Ints, seconds: float) -> Callable[[], Floats]:
         raise RunError("`enclose` needs both ends of a link in the same round. Leave out --asynchronous.")
 
     def iteration_over(self) -> bool:
-        """False asks for one more update within the same iteration."""
+        """Return whether the iteration has ended. If not, the node makes one more update within it."""
         return True
 
     def begin_iteration(self, iteration: int) -> None:  # noqa: B027
-        """Only an asynchronous wire needs to know."""
+        """Note that this iteration begins. Only an asynchronous wire needs to know."""
 
     def close_vote(self, flag: float) -> None:  # noqa: B027
-        """Only an asynchronous wire needs to know."""
+        """Note the control flag with which a voting window ended. Only an asynchronous wire needs to know."""
 
     def close(self) -> None:  # noqa: B027
-        """Only an asynchronous wire has anything in flight between rounds."""
+        """Finish the messages in flight. Only an asynchronous wire has any between rounds."""
 
 
 class LocalWire(Wire):
+    """Delivers payloads within one process, by copying each outgoing link's row to the matching incoming link."""
+
     def __init__(self, view: View) -> None:
         super().__init__(view)
         incoming, outgoing = view.incoming, view.outgoing
@@ -74,6 +76,6 @@ class LocalWire(Wire):
     def collect(self, up: Bools) -> tuple[Bytes, Bools, float]:
         return self._payload, up, self._flag
 
-    def _trade(self, parcel: Floats, neighbours: Ints, seconds: float) -> Callable[[], Floats]:
-        theirs = parcel[neighbours]
+    def _exchange_side_messages(self, message: Floats, neighbours: Ints, seconds: float) -> Callable[[], Floats]:
+        theirs = message[neighbours]
         return lambda: theirs

@@ -1,4 +1,4 @@
-"""Payloads between ranks that never wait for each other."""
+"""Asynchronous transport between ranks, which never wait for each other's messages."""
 
 import math
 import time
@@ -16,7 +16,7 @@ from dsg_mpi.core.view import View
 
 ITERATION, WINDOW, FLAG, LAST_FLAG, CARRIES = range(5)  # the header's float64 fields
 ONE_ROUND = "an asynchronous run needs a method with exactly one round a step. Leave out --asynchronous."
-IDLE_SECONDS = 2e-4  # with no news, leave the core to others for this long before updating again
+IDLE_SECONDS = 2e-4  # If nothing has arrived, the rank sleeps for this long before it updates again.
 
 
 class AsyncWire(Wire):
@@ -83,12 +83,12 @@ class AsyncWire(Wire):
         return self._payloads, arrived, float(self._header[FLAG])
 
     def close(self) -> None:
-        """Say goodbye on every link, and read until every neighbour has."""
+        """Send a last message on every link, and read until every neighbour has sent its own."""
         if not self._size:
             return
         self._header[ITERATION], start = math.inf, self._watch.begin()
         while self._held or any(self._receives) or not all(map(self._is_done, range(len(self._targets)))):
-            self._keep_in_touch()
+            self._announce_progress()
             self._watch.check(start)
             time.sleep(IDLE_SECONDS)
         self._watch.while_waiting = None
@@ -98,10 +98,10 @@ class AsyncWire(Wire):
         self._inbox = np.zeros((len(self._sources), self._size), dtype=np.uint8)
         self._payloads = np.zeros((len(self._sources), size), dtype=np.uint8)
         self._receives = [self._comm.Irecv(row, j) for row, j in zip(self._inbox, self._sources, strict=True)]
-        self._watch.while_waiting = self._keep_in_touch
+        self._watch.while_waiting = self._announce_progress
 
-    def _keep_in_touch(self) -> None:
-        """While the node is not updating, neighbours must still learn how far it has come."""
+    def _announce_progress(self) -> None:
+        """Tell the neighbours this node's iteration, which they need even while it is not updating."""
         for link, told in enumerate(self._told):
             if told < self._header[ITERATION] and self._is_free(link):
                 self._hold(link, None, 0.0)
@@ -110,13 +110,14 @@ class AsyncWire(Wire):
 
     def _is_free(self, link: int) -> bool:
         send = self._sends[link]
-        # After a pause, the receipt may be queued behind other messages, and a test takes in one at a time.
+        # After a pause, the acknowledgement may be queued behind other messages, and a test processes only one.
         return link not in self._held and (send.Test() or send.Test() or send.Test())
 
     def _is_done(self, link: int) -> bool:
         return self._told[link] == math.inf and self._is_free(link)
 
     def _hold(self, link: int, payload: Bytes | None, seconds: float) -> None:
+        """Queue a message, to be sent once its simulated travel time has passed."""
         self._header[CARRIES], self._told[link] = payload is not None, self._header[ITERATION]
         header = self._header.view(np.uint8)
         frame = header.copy() if payload is None else np.concatenate([header, payload])
@@ -125,6 +126,7 @@ class AsyncWire(Wire):
         self.bytes[link] += len(frame)
 
     def _release(self) -> None:
+        """Send the queued messages that are due."""
         now = time.perf_counter()
         for link in [link for link, (due, _) in self._held.items() if due <= now]:
             # A synchronous send completes only when it is received, which is what bounds the queue.

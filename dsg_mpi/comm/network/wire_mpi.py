@@ -1,4 +1,4 @@
-"""Payloads between ranks in lockstep, held back for their travel time."""
+"""Synchronous transport between ranks, with simulated travel times."""
 
 import time
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from dsg_mpi.comm.network.base import FLAG_BYTES
 from dsg_mpi.comm.network.codecs import Bytes
-from dsg_mpi.comm.network.side_messages import trade_parcels
+from dsg_mpi.comm.network.side_messages import exchange_side_messages
 from dsg_mpi.comm.network.wire import Wire
 from dsg_mpi.comm.watchdog import Watchdog
 from dsg_mpi.core.arrays import Bools, Floats, Ints
@@ -38,10 +38,10 @@ class MpiWire(Wire):
         self.count(payload.shape[1], up)
         self._release()
 
-    def _trade(self, parcel: Floats, neighbours: Ints, seconds: float) -> Callable[[], Floats]:
-        # The round's own message queues behind the parcel, and brings the delay of both.
+    def _exchange_side_messages(self, message: Floats, neighbours: Ints, seconds: float) -> Callable[[], Floats]:
+        # The round's own message is sent after this sleep, so it arrives with the delay of both messages.
         time.sleep(seconds)
-        return trade_parcels(parcel[0], neighbours, self._comm, self._watch)
+        return exchange_side_messages(message[0], neighbours, self._comm, self._watch)
 
     def _release(self) -> None:
         while self._held and self._held[-1][0] <= time.perf_counter():

@@ -1,4 +1,4 @@
-"""What every cost offers."""
+"""The interface of a cost, for users and for the runtime, and sums over several costs."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, Self
@@ -15,20 +15,72 @@ if TYPE_CHECKING:
 
 
 class Cost(Protocol):
-    """A node's f_i. It may also have `hessian(x)`, and `lipschitz` and `convexity`, bounds L and μ on that.
+    """One node's smooth cost f_i. Any object with `dimension`, `value` and `gradient` is one, without subclassing.
 
-    With `non_convex = True`, no optimum is sought.
-    For an r_i of its own, it has `prox(x, step)` and `penalty(x)`. `value` and `gradient` then leave r_i out.
-    For --batch-size, it has `rows`, a count, and `batch_gradient(x, rows)`, which estimates the gradient from the rows
-    with those numbers, so that the mean over all batches of one size is `gradient(x)`.
+    Attributes
+    ----------
+    dimension : int
+        The length d of x.
+    hessian : callable, optional
+        `hessian(x)` returns the d x d matrix of second derivatives.
+    lipschitz, convexity : float, optional
+        An upper bound L and a lower bound μ on the Hessian's eigenvalues.
+    non_convex : bool, optional
+        If it is True, no optimum is sought.
+    prox, penalty : callable, optional
+        `prox(x, step)` and `penalty(x)` give the node a regularizer r_i, which `value` and `gradient` leave out.
+    rows : int, optional
+        The number of rows to sample from under --batch-size.
+    batch_gradient : callable, optional
+        `batch_gradient(x, rows)` estimates the gradient from the rows with those numbers. Its mean over all batches of
+        one size must be `gradient(x)`.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> class Distance:
+    ...     dimension = 1
+    ...     def __init__(self, centre):
+    ...         self.centre = centre
+    ...     def value(self, x):
+    ...         return (x[0] - self.centre) ** 2
+    ...     def gradient(self, x):
+    ...         return 2 * (x - self.centre)
+    >>> dsg_mpi.simulate([Distance(1), Distance(5)], "path", method="auto").solution.round(3).tolist()
+    [3.0]
     """
 
     @property
-    def dimension(self) -> int: ...
+    def dimension(self) -> int:
+        """The length d of x."""
 
-    def value(self, x: Floats) -> float: ...
+    def value(self, x: Floats) -> float:
+        """Evaluate the cost.
 
-    def gradient(self, x: Floats) -> Floats: ...
+        Parameters
+        ----------
+        x : ndarray, shape (d,)
+            The point, which must not be changed.
+
+        Returns
+        -------
+        float
+            f_i(x).
+        """
+
+    def gradient(self, x: Floats) -> Floats:
+        """Evaluate the cost's gradient.
+
+        Parameters
+        ----------
+        x : ndarray, shape (d,)
+            The point, which must not be changed.
+
+        Returns
+        -------
+        ndarray, shape (d,)
+            ∇f_i(x).
+        """
 
 
 class LocalCost:
@@ -39,13 +91,12 @@ class LocalCost:
     non_convex = False
     operations: float | None = None  # about how many multiplications a gradient takes, where that is known
     outputs = 1  # x holds this many blocks of coefficients on the same features
-    rows = 0  # that `batch_gradient` can sample from
-    module: "FlatModule | None" = None  # whose parameters x is, if the cost is a PyTorch model's
-    batch_seed = 0  # for what a module draws at random in its next batch
-    parts: tuple[Any, ...] = ()  # the terms that it was given
-    regularizer: "Regularizer | None" = (
-        None  # r_i, which set-up makes of those and the options. All nodes have one, or none has
-    )
+    rows = 0  # how many rows `batch_gradient` can sample from
+    module: "FlatModule | None" = None  # the PyTorch module whose parameters are x, if there is one
+    batch_seed = 0  # the seed of a module's random draws, such as dropout, in its next batch
+    parts: tuple[Any, ...] = ()  # the penalties and constraints that the user attached
+    # Set-up combines `parts` and the options into r_i. Either all nodes have a regularizer, or none has.
+    regularizer: "Regularizer | None" = None
 
     @property
     def has_hessian(self) -> bool:
@@ -64,7 +115,7 @@ class LocalCost:
     def convexity(self) -> float | None:
         return None
 
-    # A gradient that was not finite at a point of moderate size: whether it held NaN, and that size.
+    # If a gradient was not finite at a point of moderate norm, this says whether it held NaN, and gives that norm.
     fault: tuple[bool, float] | None = None
 
     def value(self, x: Floats) -> float:
@@ -74,26 +125,26 @@ class LocalCost:
         raise NotImplementedError
 
     def batch_gradient(self, x: Floats, rows: Ints) -> Floats:
-        """Like `gradient`, from these rows alone, and scaled so that all rows give `gradient` itself."""
+        """Estimate the gradient from these rows, scaled so that all rows give `gradient` itself."""
         raise NotImplementedError
 
     def checksum(self) -> int:
-        """Of whatever shapes the iterates, but may not show in a gradient."""
+        """Return a checksum of whatever affects the iterates but may not show in a gradient."""
         return 0
 
     def batch_lipschitz(self, batch_size: int) -> float | None:
-        """The L that steps go by when gradients come from batches of at most this size."""
+        """Return the L that sets the step when gradients come from batches of at most this size."""
         return self.lipschitz
 
     def hessian(self, x: Floats) -> Floats | None:
         return None
 
     def curvature(self, form: "Form", x: Floats, earlier: Floats | None) -> Floats | None:
-        """What `measure_curvature` returns, where the cost has a better way than the general one."""
+        """Return the matrix that `measure_curvature` wants, or None to leave it to that function's general way."""
         return None
 
     def minimize(self, linear: Floats, pull: float, centre: Floats) -> Floats | None:
-        """argmin f(x) + linearᵀx + (pull/2)‖x − centre‖², where that has a closed form."""
+        """Return argmin f(x) + linearᵀx + (pull/2)‖x − centre‖², or None if it has no closed form."""
         return None
 
     @classmethod
@@ -107,12 +158,12 @@ class LocalCost:
 
 
 def regularizers_of(costs: Sequence[LocalCost]) -> "list[Regularizer]":
-    """Empty for a smooth problem."""
+    """Return each cost's regularizer. The list is empty for a smooth problem."""
     return [cost.regularizer for cost in costs if cost.regularizer]
 
 
 def summed_objective(costs: Sequence[LocalCost], x: Floats) -> float:
-    """Σ f_i + r_i at one point, whether or not it meets the constraints."""
+    """Return Σ f_i + r_i at one point, whether or not it meets the constraints."""
     return _common_kind(costs).summed_value(costs, x) + sum(
         regularizer.penalty(x) for regularizer in regularizers_of(costs)
     )
@@ -128,7 +179,7 @@ def stacked_gradient(costs: Sequence[LocalCost]) -> Callable[[Floats], Floats]:
 
 
 def summed_gradient(costs: Sequence[LocalCost]) -> Callable[[Floats], Floats]:
-    """The gradient of the sum of these costs, at one point."""
+    """Return the function that gives the gradient of the sum of these costs at one point."""
     if len(costs) == 1:
         return lambda x: costs[0].gradient(x.copy())
     gradients = stacked_gradient(costs)

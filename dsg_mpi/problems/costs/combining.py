@@ -1,4 +1,4 @@
-"""From the terms that a node was given to one exact prox, or to the reason why there is none."""
+"""Combine a node's penalties and constraints into one regularizer with an exact prox, or say why there is none."""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ EMPTY = "the constraints cannot all hold"
 
 
 def combined(parts: Sequence[Any], d: int, owner: str) -> Regularizer:
-    """The sum of `parts` on d coordinates. `owner` says in messages whose they are, as in "of node 3"."""
+    """Return the sum of `parts` on d coordinates. `owner` says in messages whose they are, as in "of node 3"."""
     if own := [part for part in parts if not isinstance(part, BUILT_IN)]:
         if len(parts) > 1:
             raise InputError(
@@ -55,7 +55,8 @@ def _separable(penalties: list[L1], boxes: list[Box], d: int, owner: str) -> Sep
             lower = np.maximum(lower, _numbers(box.lower, (d,), f"the lower bound {owner}", allowed=-math.inf))
         if box.upper is not None:
             upper = np.minimum(upper, _numbers(box.upper, (d,), f"the upper bound {owner}", allowed=math.inf))
-    for k in np.flatnonzero(lower > upper):
+    if (lower > upper).any():
+        k = np.argmax(lower > upper)
         raise InputError(
             f"{EMPTY}: the bounds {owner} ask for {lower[k]:g} <= x[{k}] <= {upper[k]:g}, which is infeasible. "
             "Widen them."
@@ -72,6 +73,7 @@ def _groups(regularizer: GroupL1, d: int, owner: str) -> Groups:
 
 
 def _polyhedral(separable: Separable, polyhedra: list[Polyhedron], owner: str, *, simplex: bool) -> Regularizer:
+    """Return `separable` restricted to the polyhedra, and with `simplex` also to Σ_k x_k = 1."""
     d = len(separable.weights)
     rows: list[Floats] = [np.ones((int(simplex), d))]
     highs: list[Floats] = [np.ones(int(simplex))]
@@ -81,7 +83,7 @@ def _polyhedral(separable: Separable, polyhedra: list[Polyhedron], owner: str, *
             raise InputError(f"G {owner} has shape {G.shape}. Give it a row of {d} numbers for each inequality.")
         G = G.reshape(-1, d)
         h = _numbers(each.h, (len(G),), f"h {owner}", allowed=math.inf)
-        binding = (h < math.inf) & (G.any(axis=1) | (h < 0))  # The others pad the arrays of nodes with fewer rows.
+        binding = (h < math.inf) & (G.any(axis=1) | (h < 0))  # Other rows always hold, and serve as padding.
         rows.append(G[binding])
         highs.append(h[binding])
     if not len(high := np.concatenate(highs)):
@@ -98,7 +100,7 @@ def _polyhedral(separable: Separable, polyhedra: list[Polyhedron], owner: str, *
 def _numbers(
     given: Any, shape: tuple[int, ...] | None, what: str, *, least: float = -math.inf, allowed: float = 0.0
 ) -> Floats:
-    """One number stands for all. `allowed` is an infinity that may occur."""
+    """Check and return an array of this shape. A single number is repeated. `allowed` is an infinity to accept."""
     try:
         values = np.array(given, dtype=np.float64)
     except (TypeError, ValueError):
@@ -107,6 +109,8 @@ def _numbers(
         several = f", or {shape[0]}" if shape else ""
         raise InputError(f"{what} has shape {values.shape}. Give one number{several}.")
     if not (sound := (np.isfinite(values) | (values == allowed)) & (values >= least)).all():
-        expected = f"finite numbers{f' of at least {least:g}' * (least > -math.inf)}{f' or {allowed}' * bool(allowed)}"
+        expected = f"finite numbers of at least {least:g}" if least > -math.inf else "finite numbers"
+        if allowed:
+            expected += f" or {allowed}"
         raise InputError(f"{what} holds {values[~sound].flat[0]:g}. Give {expected}.")
     return values if shape is None else np.broadcast_to(values, shape)

@@ -1,4 +1,4 @@
-"""The curvature of any cost: its own account if it has one, else from its Hessian or its gradients."""
+"""Measure the curvature of any cost: by its own method if it has one, or else from its Hessian or its gradients."""
 
 import numpy as np
 
@@ -8,17 +8,18 @@ from dsg_mpi.core.outline import Outline
 from dsg_mpi.core.seeds import Stream, generator
 from dsg_mpi.problems.costs.base import LocalCost
 
-WIDTH = 1e-7  # of a difference, beside its coordinate
+WIDTH = 1e-7  # the width of a finite difference, relative to its coordinate
 DIAGONAL_PROBES = 16
 FIRST_TRIALS = 4
-MOST_EASING = 1000.0  # times the slope. More is a wall, such as an exponential's
+# A secant is discarded if the slope changes by more than this factor along it, as an exponential's can.
+MOST_EASING = 1000.0
 
 
 def measure_curvature(cost: LocalCost, form: Form, x: Floats, earlier: Floats | None) -> tuple[Floats, int]:
-    """Return the curvature around x as a row of `form`, and the gradients that it took.
+    """Return the curvature around x as a row of `form`, and the number of gradients that it took.
 
-    A Hessian can be nearly 0 a short way from a sharp bend, and then it asks for a step far too long.
-    So bends count too, if they are as near as `earlier` is. None stands for any distance.
+    A Hessian can be nearly 0 close to a region of high curvature, and then it gives a step that is far too long. So
+    curvature that is as near to x as `earlier` is counts too. None means any distance.
     """
     own = cost.curvature(form, x, earlier)
     if own is not None:
@@ -29,31 +30,31 @@ def measure_curvature(cost: LocalCost, form: Form, x: Floats, earlier: Floats | 
     matrix = np.array(hessian, dtype=np.float64).ravel()
 
     if earlier is not None:
-        _add_bend(form, matrix, *probe.across(x - earlier))
+        _add_secant_curvature(form, matrix, *probe.across(x - earlier))
     else:
-        # The flattest coordinates rule each trial step, and hide the next flattest.
+        # The flattest coordinates dominate each trial step and hide the next flattest, so it takes several trials.
         for _ in range(FIRST_TRIALS):
-            if not _add_bend(form, matrix, *probe.downhill(positive(form.diagonal(matrix)))):
+            if not _add_secant_curvature(form, matrix, *probe.downhill(positive(form.diagonal(matrix)))):
                 break
     return matrix, probe.gradients
 
 
-def _add_bend(form: Form, matrix: Floats, s: Floats, y: Floats) -> bool:
-    """Raise the diagonal if the secant met far more curvature than the matrix foresaw, and say if it did."""
-    met, foreseen = float(s.dot(y)), float(s.dot(form.times(matrix[None], s)))
-    if not max(2 * foreseen, 0) < met < np.inf:
+def _add_secant_curvature(form: Form, matrix: Floats, s: Floats, y: Floats) -> bool:
+    """Raise the diagonal if the secant shows far more curvature than the matrix does. Return whether it did."""
+    met, predicted = float(s.dot(y)), float(s.dot(form.times(matrix[None], s)))
+    if not max(2 * predicted, 0) < met < np.inf:
         return False
     # y² scales as the diagonal does, so the coordinates' units do not matter.
     shape = y / abs(s * y).max()
-    form.diagonal(matrix)[:] += (met - 2 * foreseen) / np.square(s * shape).sum() * shape**2
+    form.diagonal(matrix)[:] += (met - 2 * predicted) / np.square(s * shape).sum() * shape**2
     return True
 
 
 def gradients_for(form: Form, outline: Outline) -> float:
-    """Roughly how many gradients take as long as measuring the curvature."""
+    """Return roughly how many gradients take as long as measuring the curvature."""
     if form.name == "diagonal":
         return DIAGONAL_PROBES
-    # A product of matrices does many more operations a second than a gradient does.
+    # A product of matrices does many more operations per second than a gradient does.
     return 1 + form.entries / outline.dimension / 8 if outline.has_hessian else outline.dimension
 
 
@@ -74,20 +75,20 @@ class _Probe:
         return (columns + columns.T) / 2
 
     def diagonal(self) -> Floats:
-        """The lengths of the Hessian's rows, from random signs. Unlike estimates of its diagonal, they are positive."""
+        """Estimate the norms of the Hessian's rows. Unlike estimates of its diagonal, they cannot be negative."""
         rng, width = generator(0, Stream.PROBE), float(self._widths.mean())
         moves = (rng.choice([-width, width], len(self._x)) for _ in range(DIAGONAL_PROBES))
         return np.sqrt(sum(self._change(move) ** 2 for move in moves) / DIAGONAL_PROBES) / width
 
     def across(self, move: Floats) -> tuple[Floats, Floats]:
-        """The secant from x − move to x + move, or only to x if there is a wall ahead."""
+        """Return the secant (s, y) from x − move to x + move, or only to x if the gradient explodes beyond x."""
         behind, ahead = -self._change(-move), self._change(move)
         if not move.dot(ahead) <= 10 * (move.dot(behind) + abs(move.dot(self._g))):
             return move, behind
         return 2 * move, behind + ahead
 
     def downhill(self, diagonal: Floats) -> tuple[Floats, Floats]:
-        """A secant along the step that this diagonal asks for, as far as the slope begins to ease."""
+        """Return a secant (s, y) along the Newton step of this diagonal, up to where the slope begins to flatten."""
         step = -self._g / diagonal
         s: Floats = np.zeros_like(step)
         y = s
@@ -99,7 +100,7 @@ class _Probe:
         while True:
             change = self._change(share * step)
             easing = float(step.dot(change) / -step.dot(self._g))
-            # Keep the shortest secant that has eased, or else the longest that has not.
+            # Keep the shortest secant along which the slope falls by a quarter, or else the longest one.
             if easing <= MOST_EASING and (easing >= 0.25 or not eased):
                 eased = easing >= 0.25
                 s, y = share * step, change

@@ -1,7 +1,7 @@
 """Minimize one smooth convex function to rounding level: Newton's method, or else L-BFGS.
 
-Only gradients guide it. Values stop resolving progress at half the digits, which is where
-library minimizers stop too.
+It uses only gradients. Function values stop showing progress once x has half its digits, which is why library
+minimizers stop there.
 """
 
 from collections import deque
@@ -12,10 +12,10 @@ import numpy as np
 
 from dsg_mpi.core.arrays import Floats
 
-# Returns the gradient, and the size of the terms that were added up to give it.
+# Such a function returns the gradient, and the size of the terms summed in it, which sets its rounding error.
 Gradient = Callable[[Floats], tuple[Floats, float]]
 EPSILON = float(np.finfo(np.float64).eps)
-PATIENCE = 5  # steps without a better gradient, once steps are near rounding
+PATIENCE = 5  # Once steps are near rounding level, the search ends after this many without a smaller gradient.
 
 
 class Minimum(NamedTuple):
@@ -25,7 +25,7 @@ class Minimum(NamedTuple):
 
 
 class Descent:
-    """A minimization that goes one `step` at a time, so that it can be left and taken up again."""
+    """A minimization that goes one `step` at a time, so that it can be paused and continued."""
 
     def __init__(
         self,
@@ -45,7 +45,10 @@ class Descent:
         self._flattest = np.inf  # the least curvature met, which turns a gradient into a distance
 
     def step(self) -> Minimum | None:
-        """Return the result once the gradient has shrunk by `reduction`, or is down to its own rounding error."""
+        """Take one step, and return the result if the search has ended, or else None.
+
+        It ends once the gradient has shrunk by the factor `reduction`, or is as small as its own rounding error.
+        """
         x, g, size, noise = self.x, self.g, _norm(self.g), 4 * EPSILON * self._terms
         if not np.isfinite(size):
             return Minimum(x, np.inf, False)
@@ -93,7 +96,7 @@ def _norm(vector: Floats) -> float:
 
 
 def _newton(hessian: Floats, g: Floats) -> Floats | None:
-    """None where the Hessian is too flat to give a useful direction."""
+    """Return Newton's direction, or None if the Hessian is too flat to give a useful one."""
     if not (np.isfinite(hessian).all() and hessian.any()):
         return None
     try:
@@ -119,6 +122,7 @@ def _newton(hessian: Floats, g: Floats) -> Floats | None:
 def _quasi_newton(
     pairs: deque[tuple[Floats, Floats]], g: Floats, precondition: Callable[[Floats], Floats] | None
 ) -> Floats:
+    """Return the L-BFGS direction, by the two-loop recursion."""
     direction, shares = -g, []
     for s, y in reversed(pairs):
         shares.append(s.dot(direction) / s.dot(y))
@@ -134,7 +138,7 @@ def _quasi_newton(
 
 
 def _line_search(gradient: Gradient, x: Floats, g: Floats, direction: Floats) -> tuple[Floats, Floats, float]:
-    """Find where the slope along the line has mostly gone, by safeguarded secant steps."""
+    """Find a point on the line where the slope is much smaller. Return it, with what `gradient` gave there."""
     initial = float(g.dot(direction))
     low, low_slope, high, high_slope, length = 0.0, initial, np.inf, np.inf, 1.0
     for _ in range(60):

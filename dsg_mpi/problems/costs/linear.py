@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from dsg_mpi.core.forms import Form
 
 DENSE_GRAM_UP_TO = 500
-SMALL_SHARD = 20_000  # entries; below this, a Python loop over nodes costs more than the arithmetic
-LARGE_SHARD = 2**20  # entries; from here on, the features no longer stay in the processor's cache
+SMALL_SHARD = 20_000  # Below this many entries per node, a Python loop over the nodes costs more than the arithmetic.
+LARGE_SHARD = 2**20  # From this many entries on, the features do not fit the processor's cache.
 CACHED_ENTRIES = 96_000
-GRAM_ENTRIES = 2**19  # weighted at a time, so that the features are never copied whole
-REACH = 0.5  # how far scores are expected to move, beside their last move
+GRAM_ENTRIES = 2**19  # This many entries are weighted at a time, so that the features are never copied whole.
+REACH = 0.5  # how far the scores are expected to move, relative to their last move
 
 
 class LinearModel(LocalCost):
@@ -44,7 +44,7 @@ class LinearModel(LocalCost):
         self.loss, self.all_rows, self.l2_share, self.outputs = loss, all_rows, l2_share, outputs
         self.rows, self.dimension = features.shape[0], outputs * features.shape[1]
         self._free_intercept = free_intercept
-        self._l2: Any = l2_share  # on each coordinate, where they differ
+        self._l2: Any = l2_share  # a number, or one per coordinate if the intercepts are free
         if free_intercept:
             self._l2 = np.tile(np.r_[np.full(features.shape[1] - 1, l2_share), 0.0], outputs)
         self.operations = features.size * (1 + outputs / 2) * (1 if isinstance(features, np.ndarray) else 2)
@@ -76,7 +76,7 @@ class LinearModel(LocalCost):
         return (batch.T @ slope).T.ravel() + self._l2 * x
 
     def _gradient_in_pieces(self, x: Floats) -> Floats:
-        """Both products are taken while a piece is in the cache, which about halves the time."""
+        """Return the gradient, taking both products while a piece is in the cache. That about halves the time."""
         coefficients = np.ascontiguousarray(x.reshape(self.outputs, -1).T)
         total = np.zeros(coefficients.shape[::-1])
         for rows in self._cached_pieces:
@@ -112,13 +112,14 @@ class LinearModel(LocalCost):
         return self._full(scores, factors) + np.tile(shared / self.outputs, (self.outputs, self.outputs))
 
     def _full(self, scores: Floats, factors: Floats) -> Floats:
+        """Return the full Hessian at these scores, with each row's curvature scaled by its factor."""
         curvature = self.loss.curvature(scores, self.targets) * (factors / self.all_rows)[:, :, None]
         outputs, width = range(self.outputs), self.features.shape[1]
         full = np.empty((self.outputs, width, self.outputs, width))
         for a in outputs:
             full[a, :, a] = self._gram(curvature[:, a, a])
             for b in outputs[:a]:
-                # Classes compete, so the weights between two of them are never positive.
+                # Softmax's second derivative between two different classes is never positive.
                 full[a, :, b] = full[b, :, a] = -self._gram(-curvature[:, a, b])
         return full.reshape(self.dimension, -1) + self._ridge(self.dimension)
 
@@ -126,7 +127,7 @@ class LinearModel(LocalCost):
         return np.diag(np.broadcast_to(self._l2, self.dimension)[:width])
 
     def _gram(self, weights: Floats) -> Floats:
-        """Xᵀ diag(weights) X, for weights that are not negative."""
+        """Return Xᵀ diag(weights) X, for weights that are not negative."""
         if not isinstance(self.features, np.ndarray):
             return ((self._transposed * weights) @ self.features).toarray()
         roots = np.sqrt(weights)[:, None]
@@ -134,11 +135,11 @@ class LinearModel(LocalCost):
         return sum((piece.T @ piece for piece in pieces), np.zeros(2 * self.features.shape[1:]))
 
     def feature_squares(self) -> Floats:
-        """The sum of squares of the feature that each coordinate multiplies."""
+        """Return, for each coordinate, the sum of squares of the feature that it multiplies."""
         return self._column_squares(np.ones((self.rows, self.outputs))).T.ravel()
 
     def _column_squares(self, weights: Floats) -> Floats:
-        """(X²)ᵀ weights, with X squared entry by entry."""
+        """Return (X²)ᵀ weights, with X squared entry by entry."""
         X = self.features
         if not isinstance(X, np.ndarray):
             return type(X)((X.data**2, X.indices, X.indptr), X.shape).T @ weights
@@ -173,7 +174,7 @@ class LinearModel(LocalCost):
         return self.loss.curvature_bounds[1] * self._gram_range[1] / self.all_rows + self.l2_share
 
     def batch_lipschitz(self, batch_size: int) -> float:
-        """The expected smoothness (Gower and others): L for all rows, and that of the longest row for one."""
+        """Return the expected smoothness (Gower and others), which lies between L and that of the longest row."""
         X, size = self.features, self.rows // -(-self.rows // batch_size)
         if size == self.rows:
             return self.lipschitz

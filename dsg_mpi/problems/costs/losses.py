@@ -10,7 +10,7 @@ from dsg_mpi.core.arrays import Floats
 
 
 class Loss(ABC):
-    """`targets` is a (rows, 1) column throughout."""
+    """A loss that is summed over the rows. In all methods, `targets` is a (rows, 1) column."""
 
     task: ClassVar[Literal["regression", "binary", "multiclass"]]
     curvature_bounds: ClassVar[tuple[float, float]]
@@ -23,17 +23,17 @@ class Loss(ABC):
 
     @abstractmethod
     def curvature(self, scores: Floats, targets: Floats) -> Floats:
-        """Second derivatives, as (rows, outputs, outputs)."""
+        """Return the second derivatives by the scores, as (rows, outputs, outputs)."""
 
     def curvature_diagonal(self, scores: Floats, targets: Floats) -> Floats:
-        """Their diagonal, as (rows, outputs)."""
+        """Return the diagonal of `curvature`, as (rows, outputs)."""
         return self.curvature(scores, targets)[:, :, 0]
 
     def smoothed(self, scores: Floats, targets: Floats, moves: Floats | None) -> tuple[Floats, Floats]:
-        """Return scores and a factor for each row, such that factor · curvature(those scores) takes in
-        the bends that a row can reach by `moves`. None stands for any move.
+        """Return scores and a factor per row, such that factor · curvature(scores) is a smoothed curvature.
 
-        This is the curvature of T · loss(scores/T), whose bend is T times as wide.
+        It includes the curvature that a row could meet if its scores changed by `moves`, where None means any move. It
+        is the curvature of T · loss(scores/T), whose curved region is T times as wide.
         """
         moves = scores if moves is None else moves
         reach = np.ptp(moves, axis=1, keepdims=True) if moves.shape[1] > 1 else moves
@@ -77,7 +77,7 @@ class Huber(Loss):
         return (abs(scores - targets) <= self.delta)[:, :, None] * 1.0
 
     def smoothed(self, scores: Floats, targets: Floats, moves: Floats | None) -> tuple[Floats, Floats]:
-        """A row that can reach the bend gets delta/|r|, the least curvature of a parabola that lies above its loss."""
+        """Give a row that can reach the quadratic part delta/|r|, the least curvature of a parabola above its loss."""
         outside = np.maximum(abs(scores - targets) - self.delta, 0)
         reach = outside if moves is None else abs(moves)
         within_reach = np.divide(reach, outside, out=np.ones_like(reach), where=reach < outside)

@@ -10,13 +10,14 @@ from dsg_mpi.core.errors import RunError
 from dsg_mpi.problems.costs.projection import nearest_point
 from dsg_mpi.problems.costs.prox import Regularizer, Separable
 
-TOLERANCES = (1e-14, 1e-11, 1e-8)  # Where many faces meet, the solver may need more room than rounding.
-SLACK, ROUNDING = 1e-9, 1e-14  # An answer may break a row by these shares of its own terms and of the input's.
+TOLERANCES = (1e-14, 1e-11, 1e-8)  # Where many faces meet, the solver may need a looser tolerance.
+# A solution may violate a row by these shares of the row's terms at the solution, and at the input.
+SLACK, ROUNDING = 1e-9, 1e-14
 NO_BOUND = 1e30  # DAQP's infinity
 
 
 class Polyhedral(Regularizer):
-    """A separable term where also low ≤ Gx ≤ high."""
+    """A separable regularizer, with the further constraints low ≤ Gx ≤ high."""
 
     constrains = True
 
@@ -40,7 +41,7 @@ class Polyhedral(Regularizer):
         return found
 
     def solve(self, x: Floats, step: float) -> Floats | None:
-        """None if the polyhedron is empty."""
+        """Return the prox, or None if the polyhedron is empty."""
         near = self.inner.prox(x, step)
         heights = self._normals @ near
         outside = float(np.maximum(self._low - heights, heights - self._high).max())
@@ -54,22 +55,24 @@ class Polyhedral(Regularizer):
         for tolerance in TOLERANCES:
             v, _, outcome, details = daqp.solve(self._identity, slope, self._rows, upper, lower, primal_tol=tolerance)
             if outcome > 0:
-                # A bound that binds holds to the bit, so that zeros are exact.
+                # Active bounds are set exactly, so that zeros are exact.
                 pushes, (most, least) = details["lam"][: len(v)], self._bounds[:, : len(v)]
                 v = np.where(pushes > 0, most, np.where(pushes < 0, least, np.clip(scale * v, least, most)))
                 rough = v if rough is None else rough
                 if self._holds(v, scale * slope * ((least < v) & (v < most))):
                     return self._joined(v)
-        # DAQP's tolerances are blind to the small entries of a row, so neither its answer nor its failure is proof.
+        # DAQP's tolerances ignore the small entries of a row, so neither its solution nor its failure can be trusted.
         found = nearest_point(-scale * slope, self._rows, self._bounds[1], self._bounds[0])
         found = rough if found is None else found.clip(*self._bounds[::-1, : len(found)])
         return None if found is None else self._joined(found)
 
     def _holds(self, v: Floats, start: Floats) -> bool:
+        """Return whether v meets every row, up to the rounding error of that row's terms."""
         heights, allowed = self._rows @ v, abs(self._rows) @ (SLACK * abs(v) + ROUNDING * abs(start))
         return bool((np.maximum(self._low - heights, heights - self._high) <= allowed).all())
 
     def _joined(self, v: Floats) -> Floats:
+        """Return x from the solver's variables, which are (a, b) with x = a − b if there is an L1 penalty."""
         return v[: len(v) // 2] - v[len(v) // 2 :] if self._split else v
 
     def penalty(self, x: Floats) -> float:

@@ -2,7 +2,7 @@
 
 DAQP works with the products of the faces' normals, in which an angle below 1e-8 vanishes. Such angles arise where the
 entries of a row differ in scale. This is the dual active-set method of Goldfarb and Idnani, on the normals themselves.
-It leaves out the coordinates that bounds hold, and compares each sum with its own terms.
+It eliminates the coordinates that are at a bound, and judges each sum's rounding by the size of its own terms.
 """
 
 import numpy as np
@@ -16,7 +16,10 @@ STEPS_PER_FACE = 20
 
 
 def nearest_point(start: Floats, rows: Floats, lower: Floats, upper: Floats) -> Floats | None:
-    """`lower` and `upper` bound the coordinates and then the rows. None if some faces contradict each other."""
+    """Return the point of the polyhedron that is nearest to `start`, or None if the polyhedron is empty.
+
+    `lower` and `upper` hold the bounds on the coordinates, followed by those on the rows.
+    """
     d, sides = len(start), np.concatenate([upper, -lower])
     normals = np.vstack([np.eye(d), rows, -np.eye(d), -rows])[np.isfinite(sides)]
     is_bound, sides = np.tile(np.arange(len(upper)) < d, 2)[np.isfinite(sides)], sides[np.isfinite(sides)]
@@ -52,7 +55,7 @@ def nearest_point(start: Floats, rows: Floats, lower: Floats, upper: Floats) -> 
 
 
 def _factored(normals: Floats, bounds: Bools, faces: Bools) -> tuple[Ints, Floats, Floats]:
-    """The coordinates that no bound holds, and the QR factors of the faces' normals in those coordinates."""
+    """Return the coordinates that are at no bound, and the QR factors of the faces' normals in those coordinates."""
     free = np.flatnonzero(~normals[bounds].any(axis=0))
     # Householder's method keeps the digits of small rows only if the large ones come first.
     free = free[np.argsort(-abs(normals[faces][:, free]).max(axis=0, initial=0.0))]
@@ -73,7 +76,7 @@ def _split(normal: Floats, normals: Floats, bounds: Bools, faces: Bools) -> tupl
 
 
 def _onto_faces(x: Floats, normals: Floats, sides: Floats, bounds: Bools, faces: Bools) -> Floats:
-    """Take out the rounding errors of the steps so far, which a narrow angle magnifies."""
+    """Return x moved back onto the active faces. Rounding takes it off them, most of all at narrow angles."""
     free, Q, R = _factored(normals, bounds, faces)
     x = np.where(normals[bounds].any(axis=0), sides[bounds] @ normals[bounds], x)
     for _ in range(2):

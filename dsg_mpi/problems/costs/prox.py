@@ -1,4 +1,4 @@
-"""A node's r_i as the runtime uses it, and those that have a prox in closed form."""
+"""A node's regularizer r_i as the runtime uses it, and the regularizers whose prox has a closed form."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,24 +13,25 @@ from dsg_mpi.core.arrays import Floats, Ints
 class Regularizer:
     """A convex penalty on a convex set. No function changes x, and `prox` returns a new array."""
 
-    constrains = False  # whether the set may be less than all of space
+    constrains = False  # whether the set may be smaller than the whole space
     roughness = 0.0  # the error of a `prox` that is found by iterating, where that is beyond rounding
-    separable = False  # whether `prox` treats each coordinate apart; it then takes rows of x too, each with its step
+    # If `prox` treats each coordinate independently, it also accepts several rows of x, each with its own step.
+    separable = False
 
     def prox(self, x: Floats, step: Any) -> Floats:
-        """argmin r(v) + ‖v − x‖²/(2 · step). With step 0, that is the nearest point of the set."""
+        """Return argmin r(v) + ‖v − x‖²/(2 · step). With step 0, that is the nearest point of the set."""
         raise NotImplementedError
 
     def penalty(self, x: Floats) -> float:
-        """Finite outside the set too, so that a point just beyond its edge has an objective."""
+        """Return the penalty. It is finite outside the set too, so that a point just outside has an objective."""
         raise NotImplementedError
 
     def violation(self, x: Floats) -> float:
-        """The most by which x breaks a constraint."""
+        """Return the largest amount by which x violates a constraint."""
         raise NotImplementedError
 
     def check(self, start: Floats, *, compare: bool) -> None:
-        """Refuse a term that cannot serve. Only a user's can be one."""
+        """Raise InputError if the regularizer is faulty, which only a user's own can be."""
 
 
 @dataclass(eq=False)
@@ -69,7 +70,7 @@ class Separable(Regularizer):
 
 class Groups(NamedTuple):
     weight: float
-    numbers: Ints  # of each coordinate's group
+    numbers: Ints  # the number of each coordinate's group
 
     def norms(self, x: Floats) -> Floats:
         return np.sqrt(np.bincount(self.numbers, x * x))
@@ -77,7 +78,7 @@ class Groups(NamedTuple):
 
 @dataclass(eq=False)
 class Radial(Regularizer):
-    """A homogeneous term, with a penalty on groups or a ball or both. These only scale x, so the proxes compose."""
+    """A homogeneous regularizer, plus a group penalty or a ball or both. These only scale x, so the proxes compose."""
 
     inner: Separable
     groups: Groups | None
@@ -91,7 +92,7 @@ class Radial(Regularizer):
         if self.groups:
             norms = self.groups.norms(x)
             kept = np.maximum(norms - step * self.groups.weight, 0) / np.where(norms > 0, norms, 1)
-            x = x * kept[self.groups.numbers] + 0.0  # which turns −0 into 0
+            x = x * kept[self.groups.numbers] + 0.0  # Adding 0 turns −0 into 0.
         size = math.sqrt(x.dot(x))
         return x * (self.radius / size) if size > self.radius else x
 
@@ -104,7 +105,7 @@ class Radial(Regularizer):
 
 @dataclass(eq=False)
 class OnSimplex(Regularizer):
-    """An L1 term on the simplex, where it is linear."""
+    """An L1 penalty on the simplex, where it is linear."""
 
     weights: Floats
 
@@ -112,7 +113,7 @@ class OnSimplex(Regularizer):
 
     def prox(self, x: Floats, step: Any) -> Floats:
         x = x - step * self.weights
-        x -= x.max()  # The result is the same, and a far x no longer rounds the 1 away.
+        x -= x.max()  # This leaves the result the same, and keeps a huge x from absorbing the 1 below.
         levels = (np.cumsum(np.sort(x)[::-1]) - 1) / np.arange(1, len(x) + 1)
         return np.maximum(x - levels.max(), 0)
 
@@ -125,7 +126,7 @@ class OnSimplex(Regularizer):
 
 @dataclass(eq=False)
 class Partial(Regularizer):
-    """A term on some of the coordinates, which leaves the others free."""
+    """A regularizer on the `covered` coordinates, which leaves the others free."""
 
     inner: Regularizer
     covered: Ints
@@ -145,13 +146,15 @@ class Partial(Regularizer):
         return self.inner.violation(x[self.covered])
 
 
-def stacked_prox(terms: Sequence[Regularizer]) -> Callable[[Floats, Any], Floats]:
+def stacked_prox(regularizers: Sequence[Regularizer]) -> Callable[[Floats, Any], Floats]:
     """Return a function from the (n, d) points of all nodes, and their steps, to their proxes."""
-    if terms[0].separable and all(term is terms[0] for term in terms):
-        return terms[0].prox
+    if regularizers[0].separable and all(regularizer is regularizers[0] for regularizer in regularizers):
+        return regularizers[0].prox
 
     def prox(x: Floats, step: Any) -> Floats:
-        steps = np.broadcast_to(step, (len(terms), 1))[:, 0].tolist()
-        return np.array([term.prox(row, each) for term, row, each in zip(terms, x, steps, strict=True)])
+        steps = np.broadcast_to(step, (len(regularizers), 1))[:, 0].tolist()
+        return np.array(
+            [regularizer.prox(row, each) for regularizer, row, each in zip(regularizers, x, steps, strict=True)]
+        )
 
     return prox

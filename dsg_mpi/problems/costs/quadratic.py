@@ -1,4 +1,4 @@
-"""The paper's costs."""
+"""Quadratic costs, and the random ones of the paper's experiment."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -20,7 +20,7 @@ PIECE = 2**19  # entries of A that are drawn, or multiplied, at a time
 class Quadratic(LocalCost):
     """f(x) = ½(x − b)ᵀA(x − b), for a symmetric positive definite A."""
 
-    # Where costs were made together: the arrays in which all their A and b lie, and this one's row of them.
+    # Costs that were drawn together share two arrays for all their A and b. These are the arrays and this cost's row.
     _stack: tuple[Floats, Floats] | None = None
     _row = 0
 
@@ -31,7 +31,7 @@ class Quadratic(LocalCost):
 
     @cached_property
     def _eigenvalues(self) -> Sequence[float]:
-        """The least and the largest."""
+        """The least and the largest eigenvalue of A."""
         return np.linalg.eigvalsh(self.A)[[0, -1]].tolist()
 
     @property
@@ -64,6 +64,7 @@ class Quadratic(LocalCost):
 
     @classmethod
     def _together(cls, costs: Sequence[Self]) -> tuple[Floats, Floats]:
+        """Return the A and the b of all these costs as two arrays, without copying if they already share them."""
         stack = costs[0]._stack
         if stack and all(cost._stack is stack and cost._row == row for row, cost in enumerate(costs)):
             return stack[0][: len(costs)], stack[1][: len(costs)]
@@ -93,12 +94,36 @@ class Quadratic(LocalCost):
 
 
 def paper_cost(node: int, *, dimension: int = 10, seed: int = 0) -> Quadratic:
-    """Draw one node's cost as in section 5 of the paper, from a random stream of its own."""
+    """Draw one node's random quadratic cost, as in section 5 of the paper.
+
+    The cost is ½(x − b)ᵀA(x − b). The entries of b are uniform from 1 to 31, and the eigenvalues of A from 1 to 101.
+
+    Parameters
+    ----------
+    node : int
+        The node's number, from 0. Each node has its own random stream.
+    dimension : int, default 10
+        The length of x.
+    seed : int, default 0
+        The seed. `run` gives this node the same cost for the same seed.
+
+    Returns
+    -------
+    Cost
+        The cost, which also has the attributes `A` and `b`.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> costs = [dsg_mpi.paper_cost(node, dimension=3) for node in range(4)]
+    >>> dsg_mpi.simulate(costs, "ring", method="auto").status
+    'converged'
+    """
     return paper_costs(range(node, node + 1), dimension=dimension, seed=seed)[0]
 
 
 def paper_costs(nodes: range, *, dimension: int, seed: int) -> list[Quadratic]:
-    """A node's cost is the same whichever others are drawn with it."""
+    """Draw the costs of these nodes. A node's cost is the same whichever others are drawn with it."""
     n, d = len(nodes), dimension
     stack = A, b = np.empty((n, d, d)), np.empty((n, d))
     extremes = np.empty((n, 2))

@@ -14,14 +14,43 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class L1:
-    """Σ_k weight_k |x_k|, with one weight for all coordinates or one for each."""
+    """The penalty Σ_k weight_k |x_k|, to add to a cost with `regularized`.
+
+    Parameters
+    ----------
+    weight : float or array_like
+        One weight for all coordinates, or one for each. None may be negative.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> cost = dsg_mpi.regularized(dsg_mpi.quadratic_cost([[1, 0], [0, 1]], [3, 0.5]), dsg_mpi.L1(1))
+    >>> dsg_mpi.simulate([cost, cost], "path").solution.round(3).tolist()
+    [2.0, 0.0]
+    """
 
     weight: "ArrayLike"
 
 
 @dataclass(frozen=True, eq=False)
 class GroupL1:
-    """weight · Σ_g ‖x_g‖, where `groups` gives each coordinate the label of its group."""
+    """The penalty weight · Σ_g ‖x_g‖ on groups g of coordinates, to add to a cost with `regularized`.
+
+    Parameters
+    ----------
+    weight : float
+        The weight, which must not be negative.
+    groups : array_like
+        The label of each coordinate's group.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> cost = dsg_mpi.quadratic_cost([[1, 0], [0, 1]], [3, 4])
+    >>> cost = dsg_mpi.regularized(cost, dsg_mpi.GroupL1(1, groups=["a", "a"]))
+    >>> dsg_mpi.simulate([cost, cost], "path").solution.round(3).tolist()
+    [2.4, 3.2]
+    """
 
     weight: float
     groups: "ArrayLike"
@@ -29,7 +58,20 @@ class GroupL1:
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """lower ≤ x ≤ upper. Each is a number, one for each coordinate, or None for no bound."""
+    """The constraint lower ≤ x ≤ upper, to add to a cost with `regularized`.
+
+    Parameters
+    ----------
+    lower, upper : float or array_like, optional
+        One bound for all coordinates, or one for each. None means no bound.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> cost = dsg_mpi.regularized(dsg_mpi.quadratic_cost([[1, 0], [0, 1]], [3, -2]), dsg_mpi.Box(0, 1))
+    >>> dsg_mpi.simulate([cost, cost], "path").solution.round(3).tolist()
+    [1.0, 0.0]
+    """
 
     lower: "ArrayLike | None" = None
     upper: "ArrayLike | None" = None
@@ -37,19 +79,56 @@ class Box:
 
 @dataclass(frozen=True)
 class Ball:
-    """‖x‖ ≤ radius."""
+    """The constraint ‖x‖ ≤ radius, in the Euclidean norm, to add to a cost with `regularized`.
+
+    Parameters
+    ----------
+    radius : float
+        The radius, which must not be negative.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> cost = dsg_mpi.regularized(dsg_mpi.quadratic_cost([[1, 0], [0, 1]], [3, 4]), dsg_mpi.Ball(1))
+    >>> dsg_mpi.simulate([cost, cost], "path").solution.round(3).tolist()
+    [0.6, 0.8]
+    """
 
     radius: float
 
 
 @dataclass(frozen=True)
 class Simplex:
-    """x ≥ 0 and Σ_k x_k = 1."""
+    """The constraints x ≥ 0 and Σ_k x_k = 1, to add to a cost with `regularized`.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> cost = dsg_mpi.regularized(dsg_mpi.quadratic_cost([[1, 0], [0, 1]], [1, 0.5]), dsg_mpi.Simplex())
+    >>> dsg_mpi.simulate([cost, cost], "path").solution.round(3).tolist()
+    [0.75, 0.25]
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class Polyhedron:
-    """Gx ≤ h."""
+    """The constraints Gx ≤ h, to add to a cost with `regularized`.
+
+    Parameters
+    ----------
+    G : array_like or sparse matrix, shape (m, d)
+        One row per inequality.
+    h : float or array_like, shape (m,)
+        The right side of each inequality.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> cost = dsg_mpi.quadratic_cost([[1, 0], [0, 1]], [3, 2])
+    >>> cost = dsg_mpi.regularized(cost, dsg_mpi.Polyhedron([[1, 1]], [3]))
+    >>> dsg_mpi.simulate([cost, cost], "path").solution.round(3).tolist()
+    [2.0, 1.0]
+    """
 
     G: "ArrayLike"
     h: "ArrayLike"
@@ -59,13 +138,27 @@ BUILT_IN = (L1, GroupL1, Box, Ball, Simplex, Polyhedron)
 
 
 def regularized(cost: Cost, *terms: Any) -> Cost:
-    """One node's cost plus these terms, which stay private to it. `cost` itself is left as it is.
+    """Add penalties and constraints to one node's cost. They stay private to that node.
 
-    A term is a built-in one, or an object like PyProximal's: `term.prox(x, step)`, and `term(x)` for its value.
+    Parameters
+    ----------
+    cost : Cost
+        The smooth cost, which is not changed.
+    *terms : L1, GroupL1, Box, Ball, Simplex, Polyhedron or object
+        The regularizers to add. One of your own is an object like PyProximal's, with `term.prox(x, step)`, and
+        `term(x)` for its value. It must be the node's only one.
 
-    >>> from dsg_mpi import L1, Box, quadratic_cost, simulate
-    >>> cost = regularized(quadratic_cost([[1, 0], [0, 1]], [3, 0.5]), L1(1), Box(upper=1))
-    >>> simulate([cost, cost], "ring").solution.tolist()
+    Returns
+    -------
+    Cost
+        A new cost with these regularizers. Its `value` and `gradient` are still those of the smooth part.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> cost = dsg_mpi.quadratic_cost([[1, 0], [0, 1]], [3, 0.5])
+    >>> cost = dsg_mpi.regularized(cost, dsg_mpi.L1(1), dsg_mpi.Box(upper=1))
+    >>> dsg_mpi.simulate([cost, cost], "ring").solution.tolist()
     [1.0, 0.0]
     """
     for term in terms:

@@ -6,7 +6,7 @@ from dsg_mpi.core.arrays import Floats
 from dsg_mpi.problems.costs.base import LocalCost
 from dsg_mpi.problems.costs.descent import minimize
 
-ACCURACY = 1e-6  # of the gradient at the centre, which itself vanishes as the method converges
+ACCURACY = 1e-6  # This is relative to the gradient at the centre, which vanishes as the method converges.
 
 
 def solve_subproblem(cost: LocalCost, linear: Floats, pull: float, centre: Floats) -> tuple[Floats, int]:

@@ -1,4 +1,4 @@
-"""A cost that the user wrote, checked once and then guarded."""
+"""Wrap a cost that the user wrote: check it once, and protect the run from what it does with its arrays."""
 
 import inspect
 import math
@@ -17,17 +17,17 @@ from dsg_mpi.core.limits import MAX_DIMENSION
 from dsg_mpi.core.seeds import Stream, generator
 from dsg_mpi.problems.costs.base import LocalCost
 
-MODERATE = 1e12  # Further out, a gradient that overflows shows only that the run has diverged.
+MODERATE = 1e12  # Beyond this norm of x, a gradient that overflows shows only that the run has diverged.
 
 
 class Regularized:
-    """A user's own cost, with terms beside it."""
+    """A user's own cost, with the penalties and constraints that `regularized` added to it."""
 
     def __init__(self, cost: Any, parts: tuple[Any, ...]) -> None:
         self.cost, self.parts = cost, parts
 
     def __getattr__(self, name: str) -> Any:
-        if name == "cost" or name.startswith("__"):  # as unpickling asks, before there is a cost
+        if name == "cost" or name.startswith("__"):  # Unpickling looks these up before `cost` is set.
             raise AttributeError(name)
         return getattr(self.cost, name)
 
@@ -132,7 +132,7 @@ class UserCost(LocalCost):
 
     @cached_property
     def has_hessian(self) -> bool:
-        """A Hessian too large to invert is never asked for. Nor is something else that goes by the name."""
+        """Whether the cost has a `hessian` that takes one argument, and the matrix is small enough to invert."""
         if self.dimension > WIDEST or not callable(hessian := getattr(self._cost, "hessian", None)):
             return False
         try:
@@ -158,10 +158,10 @@ class UserCost(LocalCost):
             gradient = self._require_finite(x, "near the starting point (--no-check-gradient skips this)")
             for direction in (rng.standard_normal(self.dimension), gradient):
                 if direction.any():
-                    self._compare(x, _unit(direction), gradient, reach)
+                    self._compare_gradient(x, _unit(direction), gradient, reach)
 
     def vet_hessian(self, start: Floats, *, compare: bool) -> str | None:
-        """Set a faulty Hessian aside, and say why. Gradients can stand in for it, so it is no reason to stop."""
+        """Stop using a faulty Hessian, and return a warning that says why. Gradients can stand in for it."""
         if not self.has_hessian:
             return None
         rng = generator(0, Stream.PROBE, self._node)
@@ -218,10 +218,10 @@ class UserCost(LocalCost):
             f"{np.linalg.norm(claimed):.6g}, which is {apart[0]:.6g} away from the differences of gradient(x)."
         )
 
-    def _compare(self, x: Floats, direction: Floats, gradient: Floats, reach: float) -> None:
+    def _compare_gradient(self, x: Floats, direction: Floats, gradient: Floats, reach: float) -> None:
         claimed, measured = float(gradient.dot(direction)), []
         typical = float(np.linalg.norm(gradient)) / math.sqrt(self.dimension)
-        # No one width suits every cost: a wide one meets curvature, a narrow one rounding.
+        # No one width suits every cost: a wide one suffers from curvature, and a narrow one from rounding.
         for width in reach * np.array([1e-4, 1e-6, 1e-2, 1e-8]):
             above, below = self.value(x + width * direction), self.value(x - width * direction)
             measured.append((above - below) / (2 * width))

@@ -11,12 +11,12 @@ from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.seeds import Stream, generator
 from dsg_mpi.problems.costs.prox import Regularizer
 
-NO_STEP = 1e-30  # stands for 0, which libraries refuse
-SLACK = 1e-5  # in the check, since a library may find its prox by iterating
+NO_STEP = 1e-30  # This stands for a step of 0, which libraries refuse.
+SLACK = 1e-5  # The check allows this relative error, since a library may find its prox by iterating.
 
 
 class UserRegularizer(Regularizer):
-    constrains = True  # for all that is known
+    constrains = True  # Nothing says that it does not.
 
     def __init__(self, given: Any, owner: str) -> None:
         self._prox, self._name = given.prox, f"the prox {owner}"
@@ -29,7 +29,7 @@ class UserRegularizer(Regularizer):
         nearest = self.prox(x, 0.0)
         if math.isfinite(value := self._value(nearest)):
             return value
-        # Rounding has left the point just outside the set. That is harmless if there is nothing but the set.
+        # Rounding has left the point just outside the set. If the regularizer is only a constraint, its penalty is 0.
         return 0.0 if np.allclose(self.prox(x, 1.0), nearest, rtol=1e-12, atol=0) else math.nan
 
     def _value(self, x: Floats) -> float:
@@ -68,7 +68,7 @@ class UserRegularizer(Regularizer):
                 )
 
     def _measure_roughness(self, x: Floats, step: float, direction: Floats) -> float:
-        """A fourth difference, which is at rounding level where the prox is exact and no kink is near."""
+        """Estimate the prox's error by a fourth difference, which vanishes if it is exact and no kink is near."""
         size = float(abs(x).max())
         points = np.array([self.prox(x + k * 1e-4 * size * direction, step) for k in range(5)])
         noise = abs(np.diff(points, 4, axis=0)[0, points[0] != points[-1]]) / 4
@@ -92,7 +92,7 @@ class UserRegularizer(Regularizer):
 
 
 def _value_of(penalty: Any, x: Floats) -> float:
-    """An indicator in PyProximal's style says whether x is in the set, and its VStack adds up such answers."""
+    """Return the penalty at x. PyProximal's indicators return a bool, which counts as 0, also inside a VStack."""
     if type(penalty).__name__ == "VStack" and hasattr(penalty, "ops"):
         if hasattr(penalty, "nn"):
             blocks = [x[start:end] for start, end in zip(penalty.xin, penalty.xend, strict=True)]

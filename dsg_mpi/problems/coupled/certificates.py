@@ -11,11 +11,11 @@ from dsg_mpi.core.arrays import Bools, Floats
 from dsg_mpi.problems.coupled.system import System
 
 CANCELLED = 1e-9  # A sum below this share of its terms counts as 0.
-ROUND_OFF = 1e-11  # Round-off entries could explain a margin below this, in the system's units.
+ROUND_OFF = 1e-11  # Entries that are mere round-off could explain a margin below this, in the system's units.
 
 
 def proves_infeasible(system: System, v: Floats) -> bool:
-    """Whether the rows, weighted by the multipliers in v, add up to one that no point within the bounds meets."""
+    """Return whether the rows, weighted by the multipliers in v, add up to one that the bounds cannot meet."""
 
     def lowest(slope: Floats) -> Floats:
         return slope * np.where(slope > 0, system.lower, np.where(slope < 0, system.upper, 0.0))
@@ -27,7 +27,7 @@ def proves_infeasible(system: System, v: Floats) -> bool:
 
 
 def proves_unbounded(system: System, v: Floats) -> bool:
-    """Whether the cost falls along the part of v that nothing blocks."""
+    """Return whether the cost falls along the part of v that no constraint blocks."""
     direction = ray(system, v)
     slopes = system.data * direction
     slope, terms, total = system.sums(slopes, abs(slopes), abs(direction))
@@ -35,13 +35,13 @@ def proves_unbounded(system: System, v: Floats) -> bool:
 
 
 def ray(system: System, v: Floats) -> Floats:
-    """The variables in v, without those that a bound, a row or the cost's curvature would stop."""
+    """Return the variables in v, with 0 for those that a bound, a row or the cost's curvature would stop."""
     free = np.isinf(np.where(v > 0, system.upper, system.lower))
     return _pruned(system, v * free, lambda change: np.where(system.inequality, change > 0, change != 0))[0]
 
 
 def _pruned(system: System, v: Floats, spoils: Callable[[Floats], Bools]) -> tuple[Floats, Floats]:
-    """Leave out of v what is noise, and what makes an entry of its product spoil the proof. Return both vectors."""
+    """Zero the entries of v that are noise, or that contribute where `spoils` is true. Return v and its product."""
     v = v * (abs(v) > CANCELLED * system.largest(v)[0])
     while True:
         product = system.times(v)

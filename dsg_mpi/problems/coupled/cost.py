@@ -1,4 +1,4 @@
-"""A participant as the network holds it: a function of the prices."""
+"""A participant's dual function, which is the cost that the runtime sees. Its variables are the prices."""
 
 import numpy as np
 
@@ -12,9 +12,10 @@ ZERO = 1e-75  # A smaller size would leave the range of floats when it is cubed.
 
 
 def first_penalty(quantity: Floats, weighted_cost: Floats) -> Floats:
-    """A quantity over a price for each resource, from the largest term of its row and the largest term times cost.
+    """Return the first ADMM penalty of each resource: a typical quantity divided by a typical price.
 
-    The weight keeps a variable that takes little of a resource from setting its price. A size of 0 counts as 1.
+    `quantity` is the largest term of the resource's row. `weighted_cost` is the largest product of such a term and its
+    variable's cost, so that a variable that uses little of a resource does not set its price. A size of 0 counts as 1.
     """
     quantity = np.where(quantity > ZERO, quantity, 1.0)
     money = weighted_cost / quantity
@@ -23,13 +24,13 @@ def first_penalty(quantity: Floats, weighted_cost: Floats) -> Floats:
 
 
 class PriceCost(LocalCost):
-    """The method calls `respond`. The dual function has corners, so `value` and `gradient` are of a smoothed one."""
+    """One node's dual function. The method calls only `respond`; `value` and `gradient` are of a smoothed version."""
 
     def __init__(self, program: Program) -> None:
         self.program, self.dimension = program, len(program.shared.b)
         self.respond, sizes = response_of(program), variable_sizes(program)
         terms, costs = abs(program.shared.A) * sizes, cost_terms(program, sizes)
-        # A variable that is free of charge may be tied to one that is not, so it takes the node's least cost.
+        # A variable with no cost may be tied to one that has a cost, so it is given the node's least cost.
         costs = np.where(costs > 0, costs, costs[costs > 0].min(initial=costs.max(initial=0.0)))
         self.quantity, self.weighted_cost = terms.max(axis=1, initial=0.0), (terms * costs).max(axis=1, initial=0.0)
         self._smoothing = first_penalty(self.quantity, self.weighted_cost)

@@ -23,7 +23,7 @@ ROUNDING = 1e-12
 
 
 def dispatch_problem(group: Group, experiment: Experiment, nodes: range, notices: Notices) -> GivenCosts:
-    """Rank 0 reads the case, and deals each bus its own load and generators."""
+    """Read the case on rank 0, and send each bus its own load and generators."""
     path, generator_buses = Path(experiment.problem.data or ""), list[str]()
 
     def read() -> Iterator[tuple[Participant, Ints]]:
@@ -42,19 +42,19 @@ def dispatch_problem(group: Group, experiment: Experiment, nodes: range, notices
         return (_bus(case, bus, load) for bus, load in zip(buses, case.loads, strict=True))
 
     participants, generators = zip(*group.scatter(read), strict=True)
-    files = [path] * (group.rank == 0)
+    files = [path] if group.rank == 0 else []
     return coupled_problem(group, experiment, participants, nodes, files, generators, generator_buses=generator_buses)
 
 
 def _bus(case: "Case", bus: str, load: float) -> tuple[Participant, Ints]:
-    """A variable for each segment of each generator's cost, and which of the bus's generators it belongs to.
+    """Return the bus's participant, with one variable per cost segment, and the generator of each variable.
 
     The balance is load − output = 0, which makes its price the cost of one more MW.
     """
     costs = [case.costs[generator] for generator in np.flatnonzero(case.generator_buses == bus)]
     lower, upper, square, linear, constant = np.reshape([segment for cost in costs for segment in cost], (-1, 5)).T
     if len(linear) > MOST_VARIABLES:
-        segments = f", whose costs have {len(linear):,} segments" * (len(linear) > len(costs))
+        segments = f", whose costs have {len(linear):,} segments" if len(linear) > len(costs) else ""
         raise InputError(
             f"bus {bus} has {len(costs):,} generators{segments}, and one node can hold {MOST_VARIABLES:,}. "
             "Move some to new buses with a branch to this one, which leaves the dispatch the same."

@@ -1,7 +1,7 @@
 """Solve a coupled problem from outside the network, or prove that it has no solution.
 
 It is Mehrotra's interior-point method on the homogeneous embedding, which ends in a solution (τ > 0) or in a
-certificate (κ > 0), and does not mind linear costs. A library's solver would need all costs in one place.
+certificate (κ > 0), and also works for linear costs. A library's solver would need all costs in one place.
 """
 
 import math
@@ -15,7 +15,7 @@ from dsg_mpi.problems.coupled.certificates import proves_infeasible, proves_unbo
 from dsg_mpi.problems.coupled.system import System
 
 MOST_STEPS, PATIENCE = 150, 4
-GOAL, NEAR = 1e-13, 1e-7
+GOAL, NEAR = 1e-13, 1e-7  # The search ends at the first accuracy, or once it stops improving below the second.
 PROMISING = 1e-8  # A certificate is checked once its residual is this small.
 TO_BOUNDARY = 0.99
 
@@ -35,7 +35,7 @@ class Point(NamedTuple):
 
 @np.errstate(all="ignore")
 def search(system: System) -> Finding:
-    """Every process must call it."""
+    """Return the most accurate point found, or a certificate that there is no solution. Every process must call it."""
     variable, data, cone = system.variable, system.data, system.inequality
     point, best, best_step = Point(1.0 * cone, 1.0 * cone, 1.0, 1.0), Finding("point", 0 * data), 0
     for step in range(MOST_STEPS):
@@ -64,7 +64,7 @@ Newton = Callable[[float, Floats, float], Point]
 
 
 def _newton(system: System, point: Point, residual: Floats, gap: float, Qx: Floats, curved: float) -> Newton:
-    """The move that takes a share off the residuals, and given amounts off the complementary products."""
+    """Return a function that gives the Newton step for a share of the residuals and given complementary products."""
     v, slack, tau, kappa = point
     multiplier = np.where(system.inequality, v, np.inf)
     solve, slope = system.solver(slack / multiplier), system.data + 2 * Qx
@@ -82,6 +82,7 @@ def _newton(system: System, point: Point, residual: Floats, gap: float, Qx: Floa
 
 
 def _advance(system: System, point: Point, newton: Newton) -> Point:
+    """Return the next point, after a predictor and a corrector step."""
     v, slack, tau, kappa = point
     cone = system.inequality
 
@@ -90,9 +91,13 @@ def _advance(system: System, point: Point, newton: Newton) -> Point:
         return 1 / max(1.0, *system.largest(falls), -move.tau / tau, -move.kappa / kappa)
 
     products, count = system.sums(v * slack, 1.0 * cone)
-    bold = newton(1.0, v * slack, tau * kappa)
-    centring = (1 - length(bold)) ** 3
+    predictor = newton(1.0, v * slack, tau * kappa)
+    centring = (1 - length(predictor)) ** 3
     aim = centring * (products + tau * kappa) / (count + 1)
-    move = newton(1 - centring, v * slack + bold.v * bold.slack - aim, tau * kappa + bold.tau * bold.kappa - aim)
+    move = newton(
+        1 - centring,
+        v * slack + predictor.v * predictor.slack - aim,
+        tau * kappa + predictor.tau * predictor.kappa - aim,
+    )
     t = TO_BOUNDARY * length(move)
     return Point(v + t * move.v, slack + t * move.slack, tau + t * move.tau, kappa + t * move.kappa)

@@ -1,4 +1,4 @@
-"""From the nodes' participants to a problem that the rest of a run can take."""
+"""Build a coupled problem from the nodes' participants."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -33,12 +33,12 @@ def coupled_problem(
     outputs: Sequence[Ints] | None = None,
     **about: Any,
 ) -> GivenCosts:
-    """With `outputs`, each variable is added into that entry of its node's allocation."""
+    """Check the participants and return their costs. `outputs` maps each variable to an entry of the allocation."""
     _refuse_options(group, experiment)
     programs = group.each(lambda: list(map(checked, participants, nodes)))
 
     def own_counts() -> dict[tuple[int, int], int]:
-        """For each kind of constraint and count of rows, the first node that has it."""
+        """Return the first node that has each kind of shared constraint with each number of rows."""
         pairs = reversed([*zip(nodes, programs, strict=True)])
         return {(kind, rows): node for node, each in pairs for kind, rows in enumerate(each.shared.counts) if rows}
 

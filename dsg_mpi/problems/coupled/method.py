@@ -17,17 +17,17 @@ from dsg_mpi.problems.coupled.cost import PriceCost, first_penalty
 
 RELAXATION = 2.0
 SHORTEST_WINDOW, WINDOW_SHARE = 8, 8  # a window lasts 1/8 of the run so far
-GAIN, BOLDEST = 0.5, 2.3  # on the penalty's logarithm, in each window
-POOLING = 0.1  # of the other resources' evidence, which steadies one that hardly moves
+GAIN, LARGEST_CHANGE = 0.5, 2.3  # the gain on the penalty's logarithm, and its largest change per window
+POOLING = 0.1  # the weight of all resources' mean moves, which steadies a resource that hardly moves
 ROUNDING = 1e-13
-WORTHLESS = 1e-12  # a price that moves so small a share of a resource
+WORTHLESS = 1e-12  # A price counts as 0 if it changes the use of a resource by less than this share.
 IDLE = 1e-3  # Where a resource is not used, rounding is judged against this share of its largest term.
-# The penalty stays above these shares of volume²/worth, where a resource has a price and where it has none.
+# The penalty stays above these multiples of volume²/worth, for a resource with a price and for one without.
 SOFTEST, SOFTEST_FREE = 1e-9, 1e-3
 STIFFEST = 1e6  # The penalty times the price stays below this many volumes, or rounding would hide an imbalance.
-ALONE = 1e-3  # of its penalty holds the price of a node that has no neighbour at all
+ALONE = 1e-3  # In a network of one node, this share of the penalty takes the place of the links' stiffness.
 FORGETTING = 0.02
-MARGIN = 0.1  # of the tolerance, since the nodes' imbalances add up
+MARGIN = 0.1  # Each node must meet this share of the tolerance, since the nodes' imbalances add up.
 
 
 @dataclass(kw_only=True)
@@ -36,7 +36,7 @@ class PriceState(State):
 
     allocation: Floats  # a row for each node here, padded with zeros
     quantity: Vector  # the largest term of each shared row that the node has heard of
-    weighted_cost: Vector  # and the largest product of such a term and its variable's cost
+    weighted_cost: Vector  # the largest product of such a term and its variable's cost
     penalty: Vector  # 0 until those sizes have crossed the network
     flow_moves: Vector  # how far flows and prices moved in the last window, averaged over the network
     price_moves: Vector
@@ -49,7 +49,7 @@ class PriceState(State):
     anchor_price: Floats
     anchor_flow: Floats
     age: Floats  # updates since the anchor
-    anchored_in: Floats  # which window
+    anchored_in: Floats  # the first iteration of the window in which the anchor was set
     iteration: int = 0
     window_start: int = 0
     window_end: int = SHORTEST_WINDOW
@@ -67,7 +67,7 @@ class PriceAdmm(Method[PriceState]):
     name = "auto"
     exact = True
     tolerates = frozenset({Condition.CHANGING_LINKS})
-    needs_nonnegative_weights = True  # for its averages
+    needs_nonnegative_weights = True  # Its averages over neighbours assume this.
     refuses: ClassVar = {
         Condition.PACKET_LOSS: "both ends of a link must know what crossed it. Use --link-failure instead",
         Condition.COMPRESSION: "both ends of a link need exact prices. Leave out --compress",
@@ -104,13 +104,14 @@ class PriceAdmm(Method[PriceState]):
             self.iterate(node, state)
 
     def spread_sizes(self, node: Node, state: PriceState) -> None:
-        """No node can tell from its own data whether an entry is round-off, so the largest sizes go round first."""
+        """Pass the largest sizes on to the neighbours. A node needs them to tell which of its entries are round-off."""
         quantity, weighted_cost = node.exchange(state.quantity, state.weighted_cost)
         state.quantity = _raised(node, state.quantity, quantity)
         state.weighted_cost = _raised(node, state.weighted_cost, weighted_cost)
         _count_iteration(state)
 
     def iterate(self, node: Node, state: PriceState) -> None:
+        """Make one ADMM iteration: solve the local problems, exchange prices, and update links and penalties."""
         if not state.penalty.all():
             state.penalty = np.where(
                 state.penalty > 0, state.penalty, first_penalty(state.quantity, state.weighted_cost)
@@ -126,11 +127,11 @@ class PriceAdmm(Method[PriceState]):
         state.volume = nearby + FORGETTING * (node.sum_links(abs(state.flow)) - nearby)
         self.note_disagreement(node, state, prices, volume)
         _count_iteration(state)
-        self.trade(node, state, prices, penalty)
+        self.update_links(node, state, prices, penalty)
         self.tune(node, state, penalty, volume)
 
     def respond(self, node: Node, state: PriceState) -> Vector:
-        """Return how much of each resource the node and the links near it handle."""
+        """Update the node's prices and allocation. Return how much of each resource it and nearby links handle."""
         network, costs = cast(NetworkNode, node), _costs(node)
         hold = ALONE * state.penalty * (network.view.size == 1)
         stiffness = node.sum_links(state.stiffness) + hold
@@ -148,19 +149,20 @@ class PriceAdmm(Method[PriceState]):
         noise = _noise(state, volume)
         imbalance = abs(stiffness * prices - held) - ROUNDING * abs(held) - noise
         state.unrest = np.fmax(unrest, np.fmax.reduce(imbalance.clip(0) / volume, axis=1, keepdims=True))
-        # A price that moves only a rounding error's worth would flicker, and never stand still.
+        # A price whose effect is below rounding error would keep changing, and the run would never stop.
         prices[(abs(stiffness * prices) < noise) & (stiffness > 0)] = 0
         state.x, state.allocation = prices.reshape(state.x.shape), allocation
         return volume.reshape(state.x.shape)
 
     def note_disagreement(self, node: Node, state: PriceState, prices: OnLinks, volume: Vector) -> None:
-        """Each price is compared with its own size, so that a large one cannot hide a small one."""
+        """Raise `unrest` to the relative disagreement on prices. Each is judged by its own size, not the largest."""
         c = state.stiffness * (node.weights != 0)
         apart = node.sum_links(c * abs(prices.mine - prices.theirs)) - 10 * _noise(state, volume)
         share = np.atleast_2d(apart / node.sum_links(c * (abs(prices.mine) + abs(prices.theirs))))
         state.unrest = np.fmax(state.unrest, np.fmax.reduce(share, axis=1, keepdims=True))
 
-    def trade(self, node: Node, state: PriceState, prices: OnLinks, penalty: OnLinks) -> None:
+    def update_links(self, node: Node, state: PriceState, prices: OnLinks, penalty: OnLinks) -> None:
+        """Update each link's price and flow, and restart the link from a new anchor when a window begins."""
         c, up = state.stiffness, node.weights != 0
         mean = (prices.mine + prices.theirs) / 2
         flow = state.flow + c * (prices.mine - prices.theirs) / 2
@@ -183,21 +185,22 @@ class PriceAdmm(Method[PriceState]):
         state.flow = moved(state.flow, flow, state.anchor_flow)
 
     def tune(self, node: Node, state: PriceState, penalty: OnLinks, volume: Vector) -> None:
+        """Average the penalty with the neighbours', and once per window move it to balance flows against prices."""
         pulls = np.where(node.weights != 0, node.weights * np.log(penalty.theirs / penalty.mine), 0.0)
         own = state.penalty * np.exp(node.sum_links(pulls))
-        # By the middle of a window its evidence has spread, and by the end the new penalties have evened out.
+        # By mid-window the measured moves have spread, and by its end the new penalties have evened out.
         if state.iteration == (state.window_start + state.window_end) // 2:
             flows, prices = (
                 moves + POOLING * node.dot(moves, np.ones_like(moves)) / node.dimension
                 for moves in (state.flow_moves, state.price_moves)
             )
             change = GAIN * np.nan_to_num(np.log(flows / prices) / 2)
-            # Left to itself the rule can run away, most of all where a price or a flow stands at 0.
+            # Without these limits the penalty can run away, above all where a price or a flow stays at 0.
             worth = node.dot(abs(state.x), volume)
             softest = np.where(state.x == 0, SOFTEST_FREE, SOFTEST) * volume**2 / node.where(worth > 0, worth, np.inf)
             change = np.fmax(change, np.log(softest / own))
             change = np.fmin(change, np.log((STIFFEST * volume + state.quantity) / abs(own * state.x)))
-            own = own * np.exp(np.clip(change, -BOLDEST, BOLDEST))
+            own = own * np.exp(np.clip(change, -LARGEST_CHANGE, LARGEST_CHANGE))
         state.penalty, state.sigma = own, _sigma(node, own)
 
     def is_settled(self, state: PriceState, tol: float) -> bool:
@@ -209,7 +212,7 @@ def _costs(node: Node) -> list[PriceCost]:
 
 
 def _noise(state: PriceState, volume: Vector) -> Vector:
-    """An amount of each resource that rounding alone could explain."""
+    """Return the amount of each resource that rounding alone could explain."""
     return WORTHLESS * (volume + IDLE * state.quantity)
 
 
@@ -222,20 +225,23 @@ def _count_iteration(state: PriceState) -> None:
 
 
 def _raised(node: Node, own: Vector, heard: OnLinks) -> Vector:
-    """Near the largest of the neighbours' values and the node's own, as each larger value is weighted by itself."""
+    """Approximate the maximum of the node's and its neighbours' values, by a mean of the larger ones."""
     # Values that differ by rounding must count as equal, or the result would depend on the units.
     larger = np.where((heard.theirs > (1 + 1e-9) * heard.mine) & (node.weights != 0), heard.theirs, 0.0)
     return np.fmax(own, node.sum_links(larger**2) / node.sum_links(larger))
 
 
 def _sigma(node: Node, penalty: Vector) -> Any:
-    """Reports show its inverse as the step: the rise in price for each unit that a node lacks."""
+    """Return the mean penalty. Reports show its inverse as the step: the price rise per unit that a node lacks."""
     mean = node.dot(penalty, np.ones_like(penalty)) / node.dimension
     return node.where(mean > 0, mean, math.inf)
 
 
 def _note_moves(node: Node, state: PriceState, price: Floats, flow: Floats, links: Bools) -> None:
-    """Both are in units of cost. Once they are down to rounding they are equal, and the penalty stays."""
+    """Add the moves of flows and prices since the anchor to the state's sums, in units of cost.
+
+    Both sums get the same noise floor. So at rounding level they are equal, and the penalty stops changing.
+    """
     c = state.stiffness
     noise = (10 * ROUNDING) ** 2 * (c * price**2 + flow**2 / c)
     flows, prices = (flow - state.anchor_flow) ** 2 / c, c * (price - state.anchor_price) ** 2

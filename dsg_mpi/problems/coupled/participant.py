@@ -12,23 +12,39 @@ Rows: TypeAlias = "tuple[ArrayLike | None, ArrayLike]"
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Participant:
-    """A node with variables p of its own, which cost ½ pᵀ·quadratic·p + linearᵀp + constant.
+    """One node of a coupled problem, which has variables p of its own and shares resources with the other nodes.
 
-    Each constraint is a pair (A, b). `equal` and `at_most` say Ap = b and Ap ≤ b for this node alone.
-    `shared_equal` and `shared_at_most` say the same of the sums of Ap and b over all nodes. There, A may be
-    None for a node that only adds to b, and a node that leaves the pair out adds nothing.
+    Its cost is ½ pᵀ·quadratic·p + linearᵀp + constant. Pass participants in place of costs. Parameters are keywords.
 
+    Parameters
+    ----------
+    linear : array_like, optional
+        One number per variable. Its length is the number of variables, which is 0 by default.
+    quadratic : float or array_like, default 0.0
+        A positive semidefinite matrix, or its diagonal.
+    constant : float, default 0.0
+        The constant in the cost.
+    lower, upper : float or array_like, optional
+        One bound for all variables, or one for each. By default there are none.
+    equal, at_most : tuple, optional
+        A pair (A, b) for the private constraints Ap = b, or Ap ≤ b.
+    shared_equal, shared_at_most : tuple, optional
+        A pair (A, b) for the shared constraints Σ Ap = Σ b, or Σ Ap ≤ Σ b, with sums over all nodes. A may be None
+        for a node that only adds to b. A node that leaves the pair out adds nothing.
+
+    Examples
+    --------
     >>> import dsg_mpi
-    >>> cheap = Participant(linear=[1], lower=0, upper=4, shared_equal=([1], 0))
-    >>> dear = Participant(linear=[3], lower=0, upper=4, shared_equal=([1], 0))
-    >>> town = Participant(shared_equal=(None, 5))
+    >>> cheap = dsg_mpi.Participant(linear=[1], lower=0, upper=4, shared_equal=([1], 0))
+    >>> dear = dsg_mpi.Participant(linear=[3], lower=0, upper=4, shared_equal=([1], 0))
+    >>> town = dsg_mpi.Participant(shared_equal=(None, 5))
     >>> result = dsg_mpi.simulate([cheap, dear, town], "path")
     >>> round(result.objective, 4), result.allocation[1].round(4).tolist()
     (7.0, [1.0])
     """
 
-    linear: "ArrayLike" = ()  # one number for each variable
-    quadratic: "ArrayLike" = 0.0  # a positive semidefinite matrix, or its diagonal
+    linear: "ArrayLike" = ()
+    quadratic: "ArrayLike" = 0.0
     constant: float = 0.0
     lower: "ArrayLike" = -math.inf
     upper: "ArrayLike" = math.inf

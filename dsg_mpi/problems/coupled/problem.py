@@ -46,7 +46,8 @@ class AllocationOptimum(Optimum):
 
     @property
     def error_kind(self) -> str | None:
-        return "relative" if self.reference else None  # to the cost and the resources, even where the prices are 0
+        # Errors are relative to the cost and the resources, even where the prices are 0.
+        return "relative" if self.reference else None
 
     @property
     def uncertainty(self) -> float | None:
@@ -80,7 +81,7 @@ class CoupledProblem(Problem):
     def method_for(self, method: Any, conditions: Sequence[Condition]) -> Any:
         if method is not built_in("auto"):
             raise InputError(f"{method.name} cannot solve a problem with shared resources. Use --method auto.")
-        # The network's own refusals would recommend methods that cannot serve here.
+        # The network's own refusals would recommend methods that cannot solve this problem.
         if refused := next(filter(PriceAdmm.refuses.get, conditions), None):
             raise InputError(f"shared resources cannot be traded with {refused.value}: {PriceAdmm.refuses[refused]}.")
         return PriceAdmm
@@ -105,7 +106,7 @@ class CoupledProblem(Problem):
         return [self._checksum()]
 
     def find_optimum(self, start: Floats, options: RunOptions, given: Floats | None, notices: Notices) -> Optimum:
-        """The search runs even under --no-reference, since it also finds out whether there is a solution."""
+        """Solve centrally. This runs even under --no-reference, since it also finds out whether there is a solution."""
         group, programs = self.group, self.programs
         with group.without_timeout():
             floors = floors_of(group, programs)
@@ -158,7 +159,7 @@ class CoupledProblem(Problem):
         )
 
     def _status(self, end: EndPoint, optimum: AllocationOptimum, totals: Floats) -> Status:
-        """The nodes' verdict stands only if the central solution confirms both the allocation and the prices."""
+        """Return the run's status. It is "converged" only if the central solution confirms allocation and prices."""
         if end.status != "converged" or not end.tol:
             return end.status
         if not optimum.found:

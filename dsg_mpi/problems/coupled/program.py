@@ -25,11 +25,11 @@ class Constraints(NamedTuple):
         return int(self.equal.sum()), int((~self.equal).sum())
 
     def violations(self, excess: Floats) -> Floats:
-        """By how much each row is broken, given Ap − b."""
+        """Return how much each row is violated, given Ap − b."""
         return np.where(self.equal, abs(excess), np.maximum(excess, 0.0))
 
     def volume(self, p: Floats) -> Floats:
-        """The sum of the sizes of each row's terms."""
+        """Return the sum of the magnitudes of each row's terms."""
         return abs(self.A) @ abs(p) + abs(self.b)
 
 
@@ -44,15 +44,15 @@ class Program:
     shared: Constraints
 
     def cost(self, p: Floats) -> Any:
-        """Of one point, or of each row, without the constant."""
+        """Return the cost of one point p, or of each row of p, without the constant."""
         return np.vecdot(p @ self.Q / 2 + self.c, p)
 
     def excess(self, p: Floats) -> Floats:
-        """What the node takes of each resource, beyond what it brings."""
+        """Return Ap − b for the shared rows: what the node uses of each resource, less what it supplies."""
         return p @ self.shared.A.T - self.shared.b
 
     def volume(self, p: Floats) -> Floats:
-        """How much of each resource the node handles."""
+        """Return how much of each resource the node handles."""
         return self.shared.volume(p)
 
     def private_violation(self, p: Floats) -> float:
@@ -60,10 +60,11 @@ class Program:
         return float(np.concatenate([rows, self.lower - p, p - self.upper]).max(initial=0.0))
 
     def unshared(self) -> "Program":
+        """Return the program with its shared rows set to 0."""
         return replace(self, shared=self.shared._replace(A=0 * self.shared.A, b=0 * self.shared.b))
 
     def with_shared_rows(self, equalities: int, inequalities: int) -> "Program":
-        """Zeros stand for a kind of shared constraint that the node left out."""
+        """Return the program with so many shared rows, with zeros for a kind that the node left out."""
         equal = np.arange(equalities + inequalities) < equalities
         given = np.where(equal, *map(bool, self.shared.counts))
         A, b = np.zeros((len(equal), len(self.c))), np.zeros(len(equal))
@@ -86,7 +87,9 @@ def _program(given: Participant) -> Program:
     if d > MOST_VARIABLES:
         raise InputError(f"there are {d:,} variables, and {MOST_VARIABLES:,} is the most. Spread them over more nodes.")
     lower, upper = (_fitted(getattr(given, name), name, d, finite=False) for name in ("lower", "upper"))
-    for j in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+    empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    if empty.any():
+        j = np.argmax(empty)
         raise InputError(f"the bounds of variable {j}, {lower[j]:g} and {upper[j]:g}, cannot both hold. Widen them.")
     if (constant := _numbers(given.constant, "constant")).ndim:
         raise InputError("`constant` is an array. Give one number.")

@@ -1,4 +1,4 @@
-"""Before any iteration: the least cost of a coupled problem, or the reason why it has none."""
+"""Before the run, find the least cost of a coupled problem, or the reason why it has none."""
 
 import operator
 from collections.abc import Sequence
@@ -27,19 +27,19 @@ class Optimum(NamedTuple):
     prices: Floats  # one optimal choice, where there are several
     cost: float  # without the constants, which could hide any error
     cost_scale: float  # what an error in the cost is divided by
-    volume: Floats  # and one in each shared constraint
+    volume: Floats  # what the violation of each shared constraint is divided by
     price_noise: float
     accuracy: float
 
     def errors(self, totals: Floats, shared: Constraints) -> Floats:
-        """The error of each allocation, from a row of its total cost and its total excess of each resource."""
+        """Return each allocation's error, given a row of its total cost and its total excess of each resource."""
         violation = (shared.violations(totals[..., 1:]) / self.volume).max(axis=-1)
         return np.maximum(abs(totals[..., 0] - self.cost) / self.cost_scale, violation)
 
 
 @np.errstate(all="ignore")
 def solve_centrally(group: Group, programs: Sequence[Program], nodes: range, floors: Floors) -> Optimum | None:
-    """Raise for a problem with no solution. None where rounding hid the answer."""
+    """Return the optimum, or None if rounding hid it. Raise InputError for a problem with no solution."""
     for units in guesses_of_units(group, programs):
         if optimum := _solve_from(group, programs, nodes, floors, units):
             return optimum
@@ -49,7 +49,7 @@ def solve_centrally(group: Group, programs: Sequence[Program], nodes: range, flo
 def _solve_from(
     group: Group, programs: Sequence[Program], nodes: range, floors: Floors, units: list[Floats]
 ) -> Optimum | None:
-    """The first units may be poor, so a search that ends inaccurate is repeated in those of the point it found."""
+    """Search in these units. If the result is inaccurate, repeat the search in units taken from that result."""
     best: Optimum | None = None
     for _ in range(ATTEMPTS):
         system = System(group, programs, units)
@@ -70,7 +70,7 @@ def _solve_from(
 
 
 def infeasibility(group: Group, programs: Sequence[Program], points: Sequence[Floats], floors: Floors) -> float:
-    """The largest violation of a shared or private row, relative to that row's terms at these points."""
+    """Return the largest violation of a shared or private row, relative to that row's terms at these points."""
     pairs = list(zip(programs, points, strict=True))
     excess, volume = group.allreduce(
         lambda: (sum(each.excess(p) for each, p in pairs), sum(each.volume(p) for each, p in pairs)), add
@@ -83,7 +83,7 @@ def infeasibility(group: Group, programs: Sequence[Program], points: Sequence[Fl
 
 
 def _measured(system: System, v: Floats, programs: Sequence[Program], floors: Floors) -> Optimum:
-    """Its accuracy comes from the optimality conditions, each compared with its own terms and not with the units."""
+    """Return the optimum that v stands for. Its accuracy compares each optimality condition with its own terms."""
     points = [p.clip(each.lower, each.upper) for each, p in zip(programs, system.allocations(v), strict=True)]
     pairs, x = list(zip(programs, points, strict=True)), v * system.variable
     # Where the marginal costs fail to balance, the cost could be lower by that much times the variable's size.
@@ -112,7 +112,7 @@ def _measured(system: System, v: Floats, programs: Sequence[Program], floors: Fl
 
 
 def units_at(program: Program, p: Floats, floor: Floats, optimum: Optimum) -> Floats:
-    """A variable near 0 takes the size at which it would begin to matter, to the cost or to some row."""
+    """Return a unit for each variable: its size in p, or if that is tiny, the size at which it begins to matter."""
     rows = np.vstack([program.c, np.sqrt(program.Q.diagonal()), program.shared.A, program.private.A])
     money, private = optimum.cost_scale, np.maximum(program.private.volume(p), floor)
     matters = size_to_matter(rows, np.r_[money, np.sqrt(money), optimum.volume, private])
@@ -126,18 +126,21 @@ def _without_cost(program: Program) -> Program:
 def _refuse_if_feasible(
     system: System, found: Finding, programs: Sequence[Program], nodes: range, floors: Floors
 ) -> None:
-    """A direction of falling cost makes a problem unbounded only if there is a feasible point to start from."""
+    """Refuse the problem as unbounded, given a direction of falling cost, if it also has a feasible point."""
     if solve_centrally(system.group, list(map(_without_cost, programs)), nodes, floors._replace(cost=1.0)):
         moving = system.allocations(ray(system, found.vector))
         own = [str(node) for node, moves in zip(nodes, moving, strict=True) if moves.any()]
         names = system.group.allreduce(lambda: own, operator.add)
+        plural = "s" if len(names) > 1 else ""
         system.group.refuse(
-            f"the problem is unbounded: the cost falls without limit along variables of node{'s' * (len(names) > 1)} "
+            f"the problem is unbounded: the cost falls without limit along variables of node{plural} "
             f"{listed(names)}. Give them bounds, or a quadratic cost."
         )
 
 
 def _refuse_infeasible(system: System, found: Finding, programs: Sequence[Program], nodes: range) -> NoReturn:
+    """Refuse the problem, and name the node or the shared rows whose constraints cannot hold."""
+
     def require_own_points() -> None:
         for node, program, unit in zip(nodes, programs, system.units, strict=True):
             if search(System(Group(), [_without_cost(program).unshared()], [unit])).kind == "infeasible":
@@ -157,7 +160,7 @@ def _refuse_infeasible(system: System, found: Finding, programs: Sequence[Progra
 def _named(rows: Bools, shared: Constraints) -> str:
     kinds = {"shared_equal": rows[shared.equal], "shared_at_most": rows[~shared.equal]}
     return " together with ".join(
-        f"row{'s' * int(chosen.sum() > 1)} {listed(map(str, np.flatnonzero(chosen)))} of `{name}`"
+        f"{'rows' if chosen.sum() > 1 else 'row'} {listed(map(str, np.flatnonzero(chosen)))} of `{name}`"
         for name, chosen in kinds.items()
         if chosen.any()
     )

@@ -1,4 +1,4 @@
-"""A node's answer to an offer: it may buy each resource at a price that rises with what it takes.
+"""A node's local problem: it may buy each resource at a price that starts at an offer, and rises with what it takes.
 
     p = argmin f(p) + Σ_k (D_k/2) λ_k²,   λ = offer + (Ap − b)/D,   and λ_k ≥ 0 for an inequality.
 
@@ -16,10 +16,12 @@ from dsg_mpi.core.errors import RunError
 from dsg_mpi.problems.coupled.program import Program
 from dsg_mpi.problems.coupled.units import NO_LIMIT, size_to_matter, smallest_private_terms, variable_sizes
 
-LONGEST_CURVE = 1000  # variables, since the curve holds all of them at each of its corners
-DRAG = 1e-4  # toward the last allocation, beside the variable's stiffness. It vanishes at a fixed point
+LONGEST_CURVE = 1000  # the most variables for a `DemandCurve`, which stores all of them at each of its corners
+# This weighs a proximal term toward the last allocation, relative to each variable's stiffness. That term vanishes at a
+# fixed point.
+DRAG = 1e-4
 VISIBLE = 1e-4  # Each variable's size is scaled to at least this share of the answer's, or DAQP would overlook it.
-TOLERANCES = (1e-12, 1e-10, 1e-8)  # A degenerate corner can look empty under the first.
+TOLERANCES = (1e-12, 1e-10, 1e-8)  # A degenerate vertex can look infeasible under the tightest tolerance.
 SINGULAR = 1e-14  # DAQP's default takes rows at an angle of 1e-5 for parallel.
 # A variable's marginal cost counts as at least these shares of the node's largest, and of the answer's size.
 SLIGHT, SLIGHTEST = 1e-6, 1e-8
@@ -43,6 +45,8 @@ def response_of(program: Program) -> Response:
 
 
 class NoChoice:
+    """The response of a node that has no variables."""
+
     def __init__(self, program: Program) -> None:
         self._supply, self._least = program.shared.b, np.where(program.shared.equal, -np.inf, 0.0)
 
@@ -65,7 +69,7 @@ class DemandCurve:
             corners = np.unique(np.concatenate([leaves[a != 0], arrives[a != 0], [0.0]]))
             prices = np.repeat(corners[corners >= self._least], 2)
             share = (prices[:, None] - leaves) / (arrives - leaves)
-            # 0/0 is a step, which each corner's first copy stands before and its second after.
+            # 0/0 marks a jump. Each corner is listed twice, for the points before and after its jump.
             share = np.where(np.isnan(share), np.arange(len(prices))[:, None] % 2, share.clip(0, 1))
             unshared = np.nan_to_num(-c / q).clip(lower, upper)
         self._points = np.where(a != 0, (1 - share) * most + share * fewest, unshared)
@@ -90,9 +94,9 @@ class DemandCurve:
 
 
 class ActiveSet:
-    """Any other program goes to DAQP, in the variables (p, λ), scaled so that its tolerances are relative.
+    """Solves a general program with DAQP, in the variables (p, λ), scaled so that its tolerances are relative.
 
-    Each solve starts afresh, so that a resumed run repeats every bit.
+    Each solve starts afresh, so that a resumed run repeats bit for bit.
     """
 
     def __init__(self, program: Program) -> None:
@@ -136,7 +140,10 @@ class ActiveSet:
         return prices, p, (DRAG * money * moved / unit**2 / marginal).max()
 
     def _attempts(self, stiffness: Floats, sizes: Floats, money: float) -> Iterator[tuple[Floats, float, float]]:
-        """Units of the variables and of the cost, and a tolerance. Later units suit the private rows, but drag more."""
+        """Yield units of the variables and of the cost, with a tolerance, in the order in which to try them.
+
+        Later units suit the private rows better, but make the proximal term stronger.
+        """
         unit = 1 / np.sqrt(np.maximum(stiffness / money, (VISIBLE / sizes) ** 2))
         for tolerance in TOLERANCES:
             yield unit, money, tolerance
@@ -147,7 +154,7 @@ class ActiveSet:
     def _solve_in(
         self, unit: Floats, money: float, offer: Floats, penalty: Floats, last: Floats, tolerance: float
     ) -> tuple[Floats, Floats] | None:
-        """The prices and the allocation, found in these units of the variables and of the cost."""
+        """Return the prices and the allocation, found in these units, or None if DAQP fails."""
         program, d = self._program, len(last)
         units = np.concatenate([unit, -np.sqrt(money * penalty)])
         rows = self._rows * units

@@ -15,8 +15,8 @@ from dsg_mpi.core.arrays import Bools, Floats
 from dsg_mpi.problems.coupled.program import Program
 from dsg_mpi.problems.coupled.units import cost_terms, largest_terms, shared_terms
 
-REGULARIZATION = 1e-9  # which lets constraints repeat each other. Refinement takes its error out again
-RELATIVE = 1e-14  # This share of the prices' diagonal is added too, since a large diagonal would absorb the former.
+REGULARIZATION = 1e-9  # This lets constraints repeat each other. Iterative refinement removes its error.
+RELATIVE = 1e-14  # This share of the prices' diagonal is added too, since a large diagonal would absorb REGULARIZATION.
 REFINEMENTS = 4
 
 
@@ -30,7 +30,7 @@ class Block(NamedTuple):
 
 
 class System:
-    """It is stated in the given units of the variables, and so that the largest term of each sum is about 1."""
+    """The system in the given units of the variables, scaled so that the largest term of each sum is about 1."""
 
     def __init__(self, group: Group, programs: Sequence[Program], units: Sequence[Floats]) -> None:
         self.group, self.units, pairs = group, units, list(zip(programs, units, strict=True))
@@ -67,15 +67,18 @@ class System:
         return Block(matrix, shared, np.concatenate([program.c * unit / self.money, h]), ~equal, bound, box)
 
     def allocations(self, v: Floats) -> list[Floats]:
+        """Return each node's variables in v, in their original units."""
         return [v[at][: len(unit)] * unit for unit, at in zip(self.units, self._parts, strict=True)]
 
     def total(self, own: Floats) -> Floats:
         return self.group.allreduce(lambda: own, operator.add)
 
     def sums(self, *vectors: Floats) -> list[float]:
+        """Return the sum of each vector over all processes, with the prices counted once."""
         return self.total(np.array(vectors) @ self._counted).tolist()
 
     def largest(self, *vectors: Floats) -> list[float]:
+        """Return the largest magnitude in each vector, over all processes."""
         own = abs(np.array(vectors)).max(axis=1, initial=0.0)
         return self.group.allreduce(lambda: own, lambda a, b: np.maximum(a, b)).tolist()
 
@@ -86,7 +89,7 @@ class System:
         return self._product([block.matrix for block in self._blocks], self._shared, v)
 
     def terms(self, v: Floats) -> Floats:
-        """The sum of the sizes of the terms in each entry of `times`."""
+        """Return the sum of the magnitudes of the terms in each entry of `times(v)`."""
         return self._product([abs(block.matrix) for block in self._blocks], abs(self._shared), abs(v))
 
     def _product(self, matrices: Sequence[Floats], shared: Floats, v: Floats) -> Floats:
@@ -94,7 +97,10 @@ class System:
         return np.concatenate([own, self.total(shared @ v[: self.prices.start])])
 
     def solver(self, diagonal: Floats) -> Callable[[Floats], Floats]:
-        """Solve with `diagonal` taken off the matrix. Each node eliminates its own part, which leaves the prices."""
+        """Return a function that solves the system with `diagonal` subtracted from its matrix.
+
+        Each node eliminates its own part, which leaves a small system in the prices.
+        """
         shift = np.where(self.variable, REGULARIZATION, -REGULARIZATION) - diagonal
         shared, prices, own = self._shared, self.prices, slice(self.prices.start)
         matrices = [block.matrix for block in self._blocks]
@@ -121,4 +127,4 @@ def _inverse(matrix: Floats) -> Floats:
     try:
         return np.linalg.inv(matrix)
     except np.linalg.LinAlgError:
-        return np.full_like(matrix, np.nan)  # which ends the search on every process alike
+        return np.full_like(matrix, np.nan)  # NaN ends the search on every process alike.

@@ -13,14 +13,14 @@ from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.problems.coupled.program import Program
 
-NO_LIMIT = 1e9  # People write a bound this large for none at all, so it says nothing of the size.
+NO_LIMIT = 1e9  # A bound this large usually means no bound, so it says nothing about the variable's size.
 ROUND_OFF = 1e-11  # A term below this share of the largest one in its sum says nothing of the size either.
 FLOOR = 1e-2  # This share of a sum's smallest term stands in for its size where all terms vanish.
 
 
 @np.errstate(all="ignore")
 def variable_sizes(program: Program, no_limit: float = NO_LIMIT) -> Floats:
-    """A positive size for each variable: its bound, or else what the node's other data suggest, or else 1."""
+    """Return a positive size per variable: its bound, or else what the node's other data suggest, or else 1."""
     bounds = abs(np.array([program.lower, program.upper]))
     sizes = np.where(bounds < no_limit, bounds, 0.0).max(axis=0)
     rows = abs(np.vstack([program.private.A, program.shared.A, program.Q]))
@@ -33,7 +33,7 @@ def variable_sizes(program: Program, no_limit: float = NO_LIMIT) -> Floats:
 
 
 def shared_terms(program: Program, sizes: Floats) -> Floats:
-    """A row for each resource, with the right side last."""
+    """Return the magnitudes of the terms of each shared row, with the right side last."""
     return abs(np.column_stack([program.shared.A * sizes, program.shared.b]))
 
 
@@ -43,12 +43,12 @@ def cost_terms(program: Program, sizes: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def size_to_matter(A: Floats, volume: Floats) -> Floats:
-    """The least size at which each variable makes up the volume of some row."""
+    """Return the least size at which each variable makes up the whole volume of some row."""
     return np.fmin.reduce(volume[:, None] / abs(A), axis=0, initial=np.inf)
 
 
 def guesses_of_units(group: Group, programs: Sequence[Program]) -> Iterator[list[Floats]]:
-    """A unit for each variable of each node here. The likeliest guess comes first."""
+    """Yield guesses at a unit for each variable of this process's nodes, the likeliest first."""
     yield [variable_sizes(each) for each in programs]
     # Large bounds may be meant, and a variable with none may have to match another node's large term.
     pairs = [(each, variable_sizes(each, NO_LIMIT**2)) for each in programs]
@@ -87,7 +87,7 @@ def smallest_private_terms(program: Program, sizes: Floats) -> Floats:
 
 
 def largest_terms(group: Group, terms: Floats) -> Floats:
-    """Of each row, whose terms are spread over the processes. It is 1 for a row of zeros."""
+    """Return the largest term of each row over all processes, or 1 for a row of zeros."""
     largest = group.allreduce(lambda: terms.max(axis=1, initial=0.0), lambda a, b: np.maximum(a, b))
     return np.where(largest > 0, largest, 1.0)
 

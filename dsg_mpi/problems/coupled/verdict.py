@@ -28,7 +28,7 @@ def is_optimal(
     floors: Floors,
     tol: float,
 ) -> bool:
-    """The allocation must be feasible and as cheap as the optimum, and the prices must support it."""
+    """Return whether the allocation is feasible and as cheap as the optimum, and the prices support it."""
     allowed = max(FAR_OFF * tol, 10 * optimum.accuracy, ROUNDING)
     error = float(optimum.errors(totals, programs[0].shared))
     if not max(error, infeasibility(group, programs, points, floors)) <= allowed:
@@ -50,7 +50,7 @@ def is_optimal(
 
 
 def _at_prices(program: Program, p: Floats, unit: Floats, prices: Floats) -> Program:
-    """The node pays for the resources, and stays near p, which keeps its problem bounded."""
+    """Return the node's program when it pays these prices. It must stay near p, which keeps the program bounded."""
     return replace(
         program.unshared(),
         c=program.c + prices @ program.shared.A,

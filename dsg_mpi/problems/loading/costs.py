@@ -30,6 +30,7 @@ class PackedCosts(NamedTuple):
 
 
 def load_costs(group: Group, experiment: Experiment, objects: Objects, view: View, notices: Notices) -> GivenCosts:
+    """Return the costs of this process's nodes. Every process must call it."""
     options = experiment.problem
     if is_code(options.problem):
         given = _user_costs(group, experiment, group.each(lambda: load_object(options.problem, objects)), view)
@@ -92,13 +93,13 @@ def _user_costs(group: Group, experiment: Experiment, source: Any, view: View) -
 
 
 def _is_participant(cost: object) -> bool:
-    """Nobody can have one unless its module is loaded, and other problems need not load it."""
+    """Return whether the cost is a Participant, without importing that module for problems that do not need it."""
     module = sys.modules.get("dsg_mpi.problems.coupled.participant")
     return module is not None and isinstance(cost, module.Participant)
 
 
 def _with_seed(factory: Any, name: str, experiment: Experiment) -> Callable[[int, int], Any]:
-    """A factory asks for the run's seed by having a parameter of that name."""
+    """Return the factory as a function of (node, size). It gets the run's seed if it has a parameter `seed`."""
     signature = inspect.signature(factory)
     asked = signature.parameters.get("seed")
     wanted = asked and (experiment.problem.seed_costs or asked.default is asked.empty)

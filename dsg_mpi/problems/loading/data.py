@@ -1,4 +1,4 @@
-"""Costs from the user's data. Rank 0 reads one source and deals it out, or each node reads a file of its own."""
+"""Costs from the user's data. Rank 0 reads one source and scatters it, or each node reads a file of its own."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -31,7 +31,8 @@ def data_problem(group: Group, experiment: Experiment, objects: Objects, view: V
     options = experiment.problem
     paths = [options.data_file(node) for node in view.nodes]
     if not options.file_per_node:
-        paths = paths[: group.rank == 0 and not is_object(options.data)]
+        reads_file = group.rank == 0 and not is_object(options.data)
+        paths = paths[:1] if reads_file else []
     if options.problem == "quadratic":
         given = _quadratics(group, options, view, paths, notices)
     else:
@@ -130,7 +131,7 @@ def _fitted_models(
 
 
 def _source(name: str, objects: Objects, group: Group) -> Source | None:
-    """Only rank 0 reads the test rows."""
+    """Return the source of the test rows on rank 0, which alone reads them, and None on other ranks."""
     if group.rank:
         return None
     return look_up(name, objects) if is_object(name) else Path(name)

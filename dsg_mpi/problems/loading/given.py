@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 class GivenCosts(NamedTuple):
     costs: list[LocalCost]  # one per node of this process
-    files: Sequence[Path] = ()  # that this process read
+    files: Sequence[Path] = ()  # the files that this process read
     schema: "Schema | None" = None  # on rank 0
     test: HeldOut | None = None
-    kind: Callable[..., Problem] | None = None  # It takes `Problem`'s fields. If it is None, the costs decide.
+    # This builds the problem from `Problem`'s fields. If it is None, the costs decide the kind.
+    kind: Callable[..., Problem] | None = None

@@ -1,4 +1,4 @@
-"""Give each node its r_i: its own terms, and its share of those that the options ask for."""
+"""Give each node its regularizer r_i: its own penalties and constraints, and its share of those in the options."""
 
 import copy
 import operator
@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 def with_regularizers(
     group: Group, options: ProblemOptions, view: View, given: GivenCosts, notices: Notices
 ) -> GivenCosts:
-    """If any node has a term, every node gets one, be it 0. So all of them run the same form of a method."""
+    """Return the costs with their regularizers.
+
+    If any node has one, every node gets one, even if it is 0. So all of them run the same form of a method.
+    """
 
     def survey() -> tuple[bool, bool]:
         unused = any(isinstance(cost, UserCost) and cost.has_penalty_alone for cost in given.costs)
@@ -56,16 +59,17 @@ def with_regularizers(
 
 
 def _layout(options: ProblemOptions, schema: "Schema | None") -> tuple[bool, list[Any]]:
-    """Whether the last feature is an intercept, and each other one's group."""
+    """Return whether the last feature is an intercept, and the group of each other feature."""
     labels: list[Any] = list(options.groups)
     if options.group_l1 and not labels and schema:
-        # The indicators of one column's categories stand or fall together.
+        # The indicators of one column's categories form one group.
         by_column = [column.name for column in schema.columns for _ in column.categories or [column.name]]
         labels = by_column or list(range(len(schema.feature_names)))
     return bool(schema and schema.intercept), labels
 
 
 def _shared(options: ProblemOptions, nodes: int, labels: list[Any], shape: tuple[int, ...]) -> list[Any]:
+    """Return one node's share of the penalties in the options, and the constraints in them."""
     from dsg_mpi.problems.costs.regularizers import L1, Ball, Box, GroupL1, Simplex
 
     outputs, features = shape

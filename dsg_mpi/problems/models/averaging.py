@@ -37,7 +37,7 @@ class PooledMean:
 
 
 def total_weight(loss: Any, data: Rows) -> tuple[float, int, bool]:
-    """What PyTorch would divide by on these rows, their count, and whether any target has a weight of its own."""
+    """Return PyTorch's divisor for these rows, their count, and whether the targets' weights are uneven."""
     if type(loss) not in (torch.nn.CrossEntropyLoss, torch.nn.NLLLoss) or loss.reduction != "mean":
         return 0.0, 0, False
     total, uneven = 0.0, loss.weight is not None
@@ -59,7 +59,7 @@ def pooled_mean(loss: Any, weight_per_row: float) -> PooledMean:
 
 
 def is_mean(loss: Callable[[Any, Any], torch.Tensor], outputs: Any, targets: Any, count: int, cut: int) -> bool:
-    """Whether the loss of `count` rows is the mean of the losses of those before `cut` and those after it.
+    """Return whether the loss of `count` rows is the mean of the losses of those before `cut` and after it.
 
     Gradients by the outputs are compared, since an untrained model has nearly the same loss on every row.
     Where there is no evidence either way, the answer is yes.

@@ -1,4 +1,4 @@
-"""From what a user gives to modules and costs."""
+"""Build flat modules and their costs from what the user gives."""
 
 import math
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ COMPARED_ROWS = 8
 
 
 def _flat_copy(module: torch.nn.Module, example: Any, loss: Any, rows: Rows | None) -> tuple[FlatModule, Any]:
-    """A copy of the module and its loss. With rows, it is checked against the original on some of them."""
+    """Return a flat copy of the module, and its loss. With `rows`, check the copy against the original."""
     if any(map(torch.nn.parameter.is_lazy, tensors_of(module))):
         module, loss = copy_together(module, loss)
         modes = [(layer, layer.training) for layer in module.modules()]
@@ -47,7 +47,7 @@ def _flat_copy(module: torch.nn.Module, example: Any, loss: Any, rows: Rows | No
 def build_module(
     maker: Any, features: int, outputs: int, seed: int, loss: MeanLoss | None = None, rows: Rows | None = None
 ) -> FlatModule:
-    """`maker` is NAME in --model FILE.py:NAME. It may also be a module, with the weights to start from."""
+    """Build the module. `maker` is NAME in --model FILE.py:NAME, or a module with the weights to start from."""
     advice = f"the model must be a function or class that takes (features, outputs), here ({features}, {outputs}),"
     with seeded(seed), explained(f"{advice} and returns a torch.nn.Module for rows of that many features."):
         module = maker if isinstance(maker, torch.nn.Module) else maker(features, outputs)
@@ -66,7 +66,7 @@ def data_costs(
     shape: tuple[int, int, int],
     nodes: int,
 ) -> tuple[FlatModule, list[LocalCost]]:
-    """`shape` counts the rows of all nodes, the features and the outputs."""
+    """Return the module and one cost per shard. `shape` counts all nodes' rows, the features and the outputs."""
     options, (all_rows, features, outputs) = experiment.problem, shape
     scaling = label_scaling(group, shards, experiment, notices)
     centre, scale = scaling or (0.0, 1.0)
@@ -82,6 +82,7 @@ def data_costs(
 
 
 def own_cost(module: Any, loss: MeanLoss, data: Any, test: Any, *, all_rows: int, nodes: int, l2: float) -> ModuleCost:
+    """Return the cost that `torch_cost` describes."""
     if not isinstance(module, torch.nn.Module) or not callable(loss):
         raise InputError("torch_cost takes a torch.nn.Module, a function of (outputs, targets), and the data, in turn.")
     with seeded(0):
@@ -105,7 +106,9 @@ def _held_out(module: FlatModule, loss: MeanLoss, rows: Rows) -> HeldOut:
     with seeded(0):
         targets = torch.cat([rows.take(part)[1] for part in _in_order(len(rows))])
     scores, classes = module_scores(module, rows, module.vector.copy()), targets.double().numpy().ravel()
-    for row in np.flatnonzero(np.isnan(scores).any(axis=1)):
+    has_nan = np.isnan(scores).any(axis=1)
+    if has_nan.any():
+        row = np.argmax(has_nan)
         raise InputError(f"the module gives NaN for row {row} of `test`, counted from 0. Fill it in, or leave it out.")
     if len(classes) == len(rows) and scores.shape[1] == 1 and np.isin(classes, (0, 1)).all():
         threshold = 0.0 if _takes_logits(loss, targets[:1]) else 0.5
@@ -120,7 +123,7 @@ def _held_out(module: FlatModule, loss: MeanLoss, rows: Rows) -> HeldOut:
 
 
 def _takes_logits(loss: MeanLoss, target: torch.Tensor) -> bool:
-    """Whether a negative output suits class 0 better than an output of 0 does. If not, outputs estimate the class."""
+    """Return whether the loss takes logits, as shown by a negative output suiting class 0 better than 0 does."""
     for shape in ((1, 1), (1,)):
         with suppress(Exception), seeded(0):  # The loss may take only one shape, and BCELoss takes no negative output.
             negative, zero = (loss(torch.full(shape, value), torch.zeros_like(target)) for value in (-1.0, 0.0))
@@ -129,7 +132,7 @@ def _takes_logits(loss: MeanLoss, target: torch.Tensor) -> bool:
 
 
 def _two_scores(module: FlatModule, threshold: float, rows: Rows, x: Floats) -> Floats:
-    """A score for class 0 and one for class 1, from a single output."""
+    """Return a score for class 0 and one for class 1, from a single output."""
     return np.insert(module_scores(module, rows, x), 0, threshold, axis=1)
 
 
@@ -138,7 +141,7 @@ def _in_order(count: int) -> list[Ints]:
 
 
 def module_scores(module: FlatModule, features: Any, x: Floats) -> Floats:
-    """(rows, outputs), as `linear_scores` gives them."""
+    """Return the module's outputs at x as a (rows, outputs) array, in the labels' own units."""
     if isinstance(features, Rows):
         count, batches = len(features), (features.take(part)[0] for part in _in_order(len(features)))
     else:

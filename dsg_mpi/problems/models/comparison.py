@@ -10,7 +10,7 @@ from dsg_mpi.core.errors import InputError
 from dsg_mpi.problems.models.copying import tensors_of
 from dsg_mpi.problems.models.flat import backward, eval_layers, seeded, set_training, trainable
 
-DISTANCES = (0.0, 0.1, 1.0)  # of the points from the starting weights, relative to each parameter's size
+DISTANCES = (0.0, 0.1, 1.0)  # the test points' distances from the starting weights, relative to each parameter's size
 TOLERANCE = 1e-4
 
 DIFFERENT = (
@@ -22,7 +22,7 @@ DIFFERENT = (
 
 
 def require_same_training(own: tuple[torch.nn.Module, Any], copied: tuple[torch.nn.Module, Any], batch: Any) -> None:
-    """Each is a module with its loss. Both are left as they were."""
+    """Raise InputError if two pairs (module, loss) train differently. Both are left as they were."""
     points, frozen = _points(own[0]), eval_layers(own[0])
     _require_separate(own[0], points[-1])
     try:
@@ -45,12 +45,13 @@ def _points(module: torch.nn.Module) -> list[list[torch.Tensor]]:
 
 
 def _move(module: torch.nn.Module, point: list[torch.Tensor]) -> None:
-    """In place, as an optimizer writes, so that whatever shares a parameter's memory moves with it."""
+    """Write the point into the parameters in place, as an optimizer does, so that shared memory changes too."""
     for parameter, value in zip(trainable(module), point, strict=True):
         parameter.data.copy_(value)
 
 
 def _require_separate(module: torch.nn.Module, point: list[torch.Tensor]) -> None:
+    """Raise InputError if two different Parameters share their memory."""
     with _restored(module):
         _move(module, point)
         named = ((name, parameter) for name, parameter in module.named_parameters() if parameter.requires_grad)
@@ -66,7 +67,7 @@ def _require_separate(module: torch.nn.Module, point: list[torch.Tensor]) -> Non
 def _evaluate(
     module: torch.nn.Module, loss: Any, points: list[list[torch.Tensor]], frozen: list[str], batch: Any
 ) -> list[torch.Tensor]:
-    """The loss and the gradient at each point, from plain PyTorch in training mode."""
+    """Return the loss and the gradient at each point, from plain PyTorch in training mode."""
     found = []
     with _restored(module), seeded(0), torch.enable_grad():
         set_training(module, frozen)

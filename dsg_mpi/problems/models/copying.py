@@ -10,12 +10,16 @@ from typing import Any
 
 import torch
 
-SEARCH_DEPTH = 6  # references to follow from a function or an attribute. The comparison at start-up finds deeper ones
+# This many references are followed from a function or an attribute. The comparison at start-up catches deeper ones.
+SEARCH_DEPTH = 6
 HOOKS = {"_backward_hooks": "register_hook", "_post_accumulate_grad_hooks": "register_post_accumulate_grad_hook"}
 
 
 def copy_together(module: torch.nn.Module, loss: Any) -> tuple[torch.nn.Module, Any]:
-    """`deepcopy` alone drops gradient hooks, and leaves closures and globals pointing to the original."""
+    """Return copies of the module and the loss that refer to each other, and not to the original.
+
+    `deepcopy` alone drops gradient hooks, and leaves closures and globals pointing to the original.
+    """
     memo: dict[int, Any] = {}
     for tensor in tensors_of(module):
         if isinstance(tensor, torch.nn.parameter.UninitializedBuffer):
@@ -35,7 +39,7 @@ def copy_together(module: torch.nn.Module, loss: Any) -> tuple[torch.nn.Module, 
 
 
 def tensors_of(module: torch.nn.Module) -> Iterator[torch.Tensor]:
-    """Parameters, buffers, and tensors that are plain attributes."""
+    """Yield the parameters, the buffers, and the tensors that are plain attributes."""
     yield from module.parameters()
     yield from module.buffers()
     for layer in module.modules():
@@ -43,7 +47,7 @@ def tensors_of(module: torch.nn.Module) -> Iterator[torch.Tensor]:
 
 
 def hooks_of(tensor: torch.Tensor) -> list[tuple[str, Any]]:
-    """Each gradient hook, with the method that registers it. PyTorch has no public way to list them."""
+    """Return each gradient hook, with the method that registers it. PyTorch has no public way to list them."""
     return [(method, hook) for name, method in HOOKS.items() for hook in (getattr(tensor, name, None) or {}).values()]
 
 
@@ -53,7 +57,7 @@ def add_hooks(tensor: torch.Tensor, hooks: list[tuple[str, Any]]) -> None:
 
 
 class _Redirection:
-    """Rebuilds whatever refers to a part of the original module. All else stays the same object, with its effects."""
+    """Rebuilds whatever refers to a part of the original module. Other objects are shared, so side effects remain."""
 
     def __init__(self, copies: dict[int, Any]) -> None:
         self._copies = copies
@@ -119,5 +123,5 @@ class _Redirection:
 
 
 def _names(code: CodeType) -> set[str]:
-    """The names that this code may look up as globals, in its comprehensions and inner functions too."""
+    """Return the names that this code may look up as globals, in its comprehensions and inner functions too."""
     return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if isinstance(inner, CodeType)))

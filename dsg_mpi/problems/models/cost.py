@@ -16,7 +16,7 @@ from dsg_mpi.problems.models.averaging import pooled_mean
 from dsg_mpi.problems.models.flat import FlatModule, backward, seeded
 from dsg_mpi.problems.models.rows import Rows
 
-MeanLoss = Callable[[Any, Any], torch.Tensor]  # of a batch's outputs and targets
+MeanLoss = Callable[[Any, Any], torch.Tensor]  # a function of a batch's outputs and targets
 
 
 class ModuleCost(LocalCost):
@@ -43,7 +43,7 @@ class ModuleCost(LocalCost):
 
     def batch_gradient(self, x: Floats, rows: Ints) -> Floats:
         with seeded(self.batch_seed):
-            gradient = self._descend(self.module.at(x, training=True), rows, self.rows / self._all_rows)[1]
+            gradient = self._loss_and_gradient(self.module.at(x, training=True), rows, self.rows / self._all_rows)[1]
         return self._with_l2(gradient)
 
     def value(self, x: Floats) -> float:
@@ -53,21 +53,21 @@ class ModuleCost(LocalCost):
         return self._measure(x)[2].copy()
 
     def _measure(self, x: Floats) -> tuple[Floats, float, Floats]:
-        """One pass gives the value and the gradient, and whoever asks for one soon asks for the other."""
+        """Return the point, the value and the gradient. They are cached, since one pass gives both results."""
         module = self.module.at(x)
         point = np.concatenate([self.module.vector, *self.module.statistics()])
         if self._measured is None or not np.array_equal(point, self._measured[0]):
             value, total = self._l2_share / 2 * float(x.dot(x)), np.zeros(self.dimension, self.dtype)
-            with seeded(0):  # for a data set that draws at random
+            with seeded(0):  # A data set may draw random numbers.
                 for rows in self.data.pieces():
-                    loss, gradient = self._descend(module, rows, weight := len(rows) / self._all_rows)
+                    loss, gradient = self._loss_and_gradient(module, rows, weight := len(rows) / self._all_rows)
                     value += weight * loss.item()
                     total += gradient
             self._measured = point, value, self._with_l2(total)
         return self._measured
 
-    def _descend(self, module: torch.nn.Module, rows: Ints, weight: float) -> tuple[torch.Tensor, Floats]:
-        """The mean loss of these rows, and its gradient times the weight."""
+    def _loss_and_gradient(self, module: torch.nn.Module, rows: Ints, weight: float) -> tuple[torch.Tensor, Floats]:
+        """Return the mean loss of these rows, and its gradient times the weight."""
         inputs, targets = self.data.take(rows)
         with torch.enable_grad():
             loss = self.loss(module(inputs), targets)
@@ -88,7 +88,7 @@ class ModuleCost(LocalCost):
         return self.data.take(rows)[0]
 
     def statistics(self, x: Floats) -> Floats:
-        """What the norms see of this node's rows at x, as a sum over the rows. Dropout is off."""
+        """Return the normalization layers' statistics on this node's rows at x, times the row count. Dropout is off."""
         module, norms, seen = self.module.at(x), self.module.norms, 0
         for norm in norms:
             norm.reset_running_stats()
@@ -97,13 +97,13 @@ class ModuleCost(LocalCost):
             for rows in self.data.pieces():
                 seen += len(rows)
                 for norm in norms:
-                    norm.momentum = len(rows) / seen  # which makes the running mean a plain one
+                    norm.momentum = len(rows) / seen  # This makes the running mean a plain mean.
                 module(self.inputs(rows))
         module.eval()
         return self.rows * np.concatenate(self.module.statistics(), dtype=np.float64)
 
     def checksum(self) -> int:
-        """Of what a gradient in float32 and without dropout would hardly show."""
+        """Return a checksum of the layers and the data, since a float32 gradient without dropout can miss changes."""
         layers = re.sub(r"0x\w+", "", repr(self.module.module))
         for name, layer in self.module.module.named_modules():
             if name in self.module.in_eval and (hasattr(layer, "p") or hasattr(layer, "running_mean")):

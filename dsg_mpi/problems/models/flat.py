@@ -18,7 +18,7 @@ PROBE_ROWS, PROBE_OUTPUTS = 4, 4
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """PyTorch has one generator for the whole process, so the user's own stream is put back afterwards."""
+    """Seed PyTorch's one global generator, and restore the user's random state afterwards."""
     generator = torch.default_generator
     before = generator.get_state()
     generator.manual_seed(seed)
@@ -30,7 +30,7 @@ def seeded(seed: int) -> Iterator[None]:
 
 @contextmanager
 def explained(failure: str) -> Iterator[None]:
-    """Turn whatever the user's code raises into one line."""
+    """Turn whatever the user's code raises into an InputError of one line, which begins with `failure`."""
     try:
         yield
     except (InputError, MemoryError):
@@ -44,7 +44,7 @@ def trainable(module: torch.nn.Module) -> list[torch.nn.Parameter]:
 
 
 def backward(loss: torch.Tensor, parameters: Sequence[torch.Tensor]) -> Floats:
-    """The gradient as one new vector. Unlike `autograd.grad`, `backward` runs all hooks and allows checkpointing."""
+    """Return the gradient as one new vector. Unlike `autograd.grad`, this runs all hooks and allows checkpointing."""
     loss.backward()  # type: ignore[no-untyped-call]
     parts = [np.zeros(p.numel(), np.float32) if p.grad is None else p.grad.to_dense().numpy() for p in parameters]
     for parameter in parameters:
@@ -53,7 +53,7 @@ def backward(loss: torch.Tensor, parameters: Sequence[torch.Tensor]) -> Floats:
 
 
 def eval_layers(module: torch.nn.Module) -> list[str]:
-    """The layers that stay in evaluation mode during training, because the user has put them there.
+    """Return the layers that stay in evaluation mode during training, because the user has put them there.
 
     A module that is wholly in that mode has most likely just been evaluated. Then only its frozen parts stay.
     """
@@ -98,7 +98,7 @@ def require_supported(module: torch.nn.Module) -> None:
 class FlatModule:
     """Takes over a private copy of a module, and makes its trainable parameters views into `vector`.
 
-    It keeps nothing that shapes later iterates, so nodes in one process can share it, and checkpoints leave it out.
+    It keeps nothing that affects later iterates, so nodes in one process can share it, and checkpoints leave it out.
     """
 
     label_scaling: Sequence[float] | None = None  # (centre, scale), if an output stands for (label − centre) / scale
@@ -112,7 +112,7 @@ class FlatModule:
         self.initial = self.state()
         set_training(module, self.in_eval)
         self._training, layers = True, self.module.modules()
-        # Batch norm and its kin, unless they are frozen.
+        # These are the batch and instance norms that track statistics and are not frozen.
         self.norms: list[Any] = [m for m in layers if m.training and getattr(m, "track_running_stats", False)]
 
     def _flatten(self) -> None:
@@ -124,13 +124,13 @@ class FlatModule:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._flatten()  # Views do not survive the journey to a rank.
+        self._flatten()  # Pickling turns the views into separate arrays.
 
     def at(self, x: Floats, *, training: bool = False) -> torch.nn.Module:
-        """The module with these parameters.
+        """Copy x into the parameters, and return the module.
 
-        They do not view x itself: PyTorch's products round differently at different addresses, so a run would
-        not repeat bit for bit. Nothing is ever copied back.
+        The parameters are not views of x itself, because PyTorch's products round differently at different addresses,
+        and a run would then not repeat bit for bit. Nothing is ever copied back to x.
         """
         self.vector[:] = x
         if training and not self._training:
@@ -141,9 +141,9 @@ class FlatModule:
         return self.module
 
     def probe(self, x: Floats) -> list[float] | None:
-        """Some outputs for fixed, made-up inputs. They tell apart modules that have the same `state_dict`.
+        """Return some outputs for fixed, made-up inputs, to tell apart modules that have the same `state_dict`.
 
-        None if the module does not take such inputs, or its outputs do not repeat.
+        Return None if the module does not take such inputs, or if its outputs do not repeat.
         """
         if self._example is None:
             return None
@@ -162,7 +162,7 @@ class FlatModule:
             return None
 
     def state(self) -> Arrays:
-        """A copy of the module's `state_dict`."""
+        """Return a copy of the module's `state_dict`, as arrays."""
         items = self.module.state_dict().items()
         # NumPy has no bfloat16, and float32 holds it exactly.
         return {
@@ -172,9 +172,11 @@ class FlatModule:
         }
 
     def restart(self, state: Mapping[str, Any]) -> Floats:
-        """Take on all of this state, frozen parameters and buffers too. Return its x."""
+        """Load this state, including frozen parameters and buffers, and return its x."""
         own, given = ({name: value.shape for name, value in each.items()} for each in (self.initial, state))
-        for name in sorted(name for name in own | given if own.get(name) != given.get(name)):
+        differing = [name for name in own | given if own.get(name) != given.get(name)]
+        if differing:
+            name = min(differing)
             raise InputError(
                 f"the models differ: {name} has shape {own.get(name)} in one, and {given.get(name)} in another. "
                 "Use the same model throughout."
@@ -183,12 +185,12 @@ class FlatModule:
         return self.vector.copy()
 
     def statistics(self) -> list[Any]:
-        """The running means and variances of the norms, as arrays that may be written to."""
+        """Return the running means and variances of the normalization layers, as arrays that may be written to."""
         return [norm.get_buffer(name).numpy() for norm in self.norms for name in ("running_mean", "running_var")]
 
 
 def probes_differ(a: Sequence[float] | None, b: Sequence[float] | None) -> bool:
-    """By more than another processor's rounding."""
+    """Return whether two results of `probe` differ by more than another processor's rounding would explain."""
     if not a or not b:
         return False
     return len(a) != len(b) or not np.allclose(a, b, rtol=0, atol=1e-3 * np.abs(a).max() + 1e-6)

@@ -1,4 +1,4 @@
-"""Standardize the labels of a regression, where their size would defeat a network's default steps."""
+"""Standardize the labels of a regression if they are too large or too small for a neural network's default steps."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ LARGEST, NARROWEST = 5.0, 0.05
 def label_scaling(
     group: Group, shards: Sequence[Shard], experiment: Experiment, notices: Notices
 ) -> tuple[float, float] | None:
-    """The mean and the standard deviation of all nodes' labels, if the module is to learn standardized ones."""
+    """Return the mean and the standard deviation of all nodes' labels, or None to leave the labels as they are."""
     problem, run = experiment.problem, experiment.run
     if problem.problem not in ("ridge", "huber") or not run.batch_size:
         return None

@@ -15,10 +15,12 @@ class ProblemLoss:
     problem: str
     outputs: int
     huber_delta: float
-    label_scale: float = 1.0  # that the targets have been divided by
+    label_scale: float = 1.0  # what the targets have been divided by
 
     def __call__(self, scores: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
-        allowed = [(len(targets), self.outputs), *[(len(targets),)] * (self.outputs == 1)]
+        allowed: list[tuple[int, ...]] = [(len(targets), self.outputs)]
+        if self.outputs == 1:
+            allowed.append((len(targets),))
         if (shape := getattr(scores, "shape", None)) not in allowed:
             found = f"a {type(scores).__name__}" if shape is None else f"shape {tuple(shape)}"
             raise InputError(

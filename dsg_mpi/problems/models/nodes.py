@@ -31,7 +31,7 @@ def _modules(costs: Sequence[LocalCost]) -> list[FlatModule]:
 def common_start(
     group: Group, given: Sequence[LocalCost], nodes: range, options: RunOptions, notices: Notices
 ) -> Floats:
-    """Give every module the weights that node 0's came with, and try it. Return their x."""
+    """Give every module the initial weights of node 0's, check that it can be trained, and return those weights."""
     costs, modules = cast("Sequence[ModuleCost]", given), _modules(given)
     state = group.broadcast(lambda: modules[0].initial)
     is_built_in = isinstance(costs[0].loss, ProblemLoss)
@@ -53,11 +53,13 @@ def common_start(
     probe = group.broadcast(lambda: modules[0].probe(x))
     if group.allreduce(lambda: any(probes_differ(probe, module.probe(x)) for module in modules), operator.or_):
         # With costs of the user's own, each node may be meant to have a function of its own.
-        (group.refuse if is_built_in else notices.warn)(UNLIKE)
+        if is_built_in:
+            group.refuse(UNLIKE)
+        notices.warn(UNLIKE)
     for warning in group.broadcast(lambda: model_warnings(costs[0], x)):
         notices.warn(warning)
     if in_eval := group.broadcast(lambda: modules[0].in_eval):
-        names = ", ".join(name or "the module itself" for name in in_eval[:5]) + ", ..." * (len(in_eval) > 5)
+        names = ", ".join(name or "the module itself" for name in in_eval[:5]) + (", ..." if len(in_eval) > 5 else "")
         notices.note(f"Layers that stay in evaluation mode, as they were given: {names}.")
     return group.each(restart)
 
@@ -77,7 +79,7 @@ def _pool_class_weights(group: Group, costs: Sequence[ModuleCost], nodes: range)
 
 
 def own_test(group: Group, costs: Sequence[LocalCost]) -> HeldOut | None:
-    """The held-out rows that came with node 0's cost."""
+    """Return the held-out rows that came with node 0's cost, if any. Only rank 0 gets the rows themselves."""
     test = cast("ModuleCost", costs[0]).test
     if not group.broadcast(lambda: test is not None):
         return None
@@ -85,7 +87,7 @@ def own_test(group: Group, costs: Sequence[LocalCost]) -> HeldOut | None:
 
 
 def trained_fields(group: Group, costs: Sequence[LocalCost], x: Floats) -> dict[str, Any]:
-    """The fields of a Result that describe the module at x."""
+    """Return the fields of a Result that describe the module at x."""
     state, module = settled_state(group, costs, x), _modules(costs)[0]
     scaling = module.label_scaling and list(module.label_scaling)
     return {"module_state": state, "module_probe": module.probe(x), "label_scaling": scaling}
@@ -101,7 +103,7 @@ def settled_state(group: Group, costs: Sequence[LocalCost], x: Floats) -> Arrays
 
 
 def _pool_statistics(group: Group, costs: Sequence[ModuleCost], x: Floats) -> None:
-    """Those from training belong to one node's x and rows. Replace them by those of this x, on all nodes' rows."""
+    """Replace the normalization statistics, which come from one node's training, by those of x on all rows."""
     total = np.sum([np.append(cost.statistics(x), cost.rows) for cost in costs], axis=0)
     group.start_sum(total)()
     for module in _modules(costs):
@@ -110,4 +112,4 @@ def _pool_statistics(group: Group, costs: Sequence[ModuleCost], x: Floats) -> No
         for array, values in zip(arrays, pooled, strict=True):
             array[:] = values
         for norm in module.norms:
-            norm.num_batches_tracked.zero_()  # It counts one node's pieces, and means nothing to the others.
+            norm.num_batches_tracked.zero_()  # This counts one node's batches, and means nothing to the others.

@@ -14,8 +14,8 @@ from dsg_mpi.problems.gradients import SampledGradients
 from dsg_mpi.problems.models.nodes import common_start, settled_state, trained_fields
 from dsg_mpi.problems.non_convex import NonConvexCompositeProblem, NonConvexProblem
 
-SHARP_CURVATURE = 8.0  # of a neural network's mean loss
-FEWEST_SAMPLES = 4  # of the measures, in a run
+SHARP_CURVATURE = 8.0  # the curvature that default steps assume for a neural network's mean loss
+FEWEST_SAMPLES = 4  # A run samples its measures at least about this many times.
 
 
 class ModelProblem(NonConvexProblem):

@@ -10,7 +10,8 @@ import torch
 from dsg_mpi.core.arrays import Ints
 from dsg_mpi.core.errors import InputError
 
-AT_ONCE = 256  # rows, where all are read. More would push a convolution's activations out of the cache
+# A pass over all rows reads this many at a time. More would push a convolution's activations out of the cache.
+AT_ONCE = 256
 
 
 class Rows:
@@ -35,7 +36,7 @@ class Rows:
         return inputs, targets
 
     def pieces(self) -> Iterator[Ints]:
-        """All rows. Each piece is spread over them, so that it is a fair sample even if they are sorted."""
+        """Yield all row numbers in pieces. Each piece is spread out, so it is a fair sample even of sorted rows."""
         count = -(-len(self) // AT_ONCE)
         return (np.arange(first, len(self), count) for first in range(count))
 
@@ -83,7 +84,7 @@ def rows_of(data: Any) -> Rows:
 
 
 def map_tensors(function: Callable[[torch.Tensor], Any], value: Any) -> Any:
-    """The same nest of tuples, lists and dicts, with `function` applied to each tensor in it."""
+    """Return the same nest of tuples, lists and dicts, with `function` applied to each tensor in it."""
     if isinstance(value, torch.Tensor):
         return function(value)
     if type(value) is dict:
@@ -102,7 +103,7 @@ def tensors_in(value: Any) -> list[torch.Tensor]:
 
 
 def dense(array: Any) -> torch.Tensor:
-    """A copy, at an address of PyTorch's choosing, for the reason that `FlatModule.at` gives."""
+    """Return the array as a dense tensor. It is copied, for the reason that `FlatModule.at` gives."""
     return _narrowed(torch.from_numpy(array if isinstance(array, np.ndarray) else array.toarray())).clone()
 
 

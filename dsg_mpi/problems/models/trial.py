@@ -1,4 +1,4 @@
-"""Try a node's module and loss before the run, for what the nodes could not train as PyTorch would."""
+"""Try a node's module and loss before the run, to catch what the nodes could not train as PyTorch would."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -21,7 +21,7 @@ RANDOM_POINTS = 12  # each is tried with both signs
 
 
 def try_batch(cost: ModuleCost, node: int, x: Floats, batch_size: int | None) -> None:
-    """On the node's smallest batch, which is the one that batch norm may refuse, and then on all its rows."""
+    """Run the module on the node's smallest batch, which batch norm may refuse, and then on all its rows."""
     rows = np.arange(cost.rows // batches_per_pass(cost.rows, batch_size) if batch_size else min(cost.rows, 2))
     if cost.module.norms and cost.rows == 1:
         raise InputError(f"node {node} has one row, and batch norm needs more. Use another split, or GroupNorm.")
@@ -34,7 +34,8 @@ def try_batch(cost: ModuleCost, node: int, x: Floats, batch_size: int | None) ->
             cost.module.at(x, training=True)(inputs)
             draws = not torch.equal(untouched, torch.get_rng_state())
     buffers = dict(cost.module.module.named_buffers())
-    for name in (name for name, was in before.items() if not same_values(was, buffers[name])):
+    name = next((name for name, was in before.items() if not same_values(was, buffers[name])), None)
+    if name is not None:
         raise InputError(
             f"training changes the model's buffer {name}, which the nodes could not agree on. Of buffers that "
             "change, only the statistics of batch norm and instance norm are supported. Leave that layer out."
@@ -49,7 +50,7 @@ def try_batch(cost: ModuleCost, node: int, x: Floats, batch_size: int | None) ->
 
 
 def _why_not_finite(cost: ModuleCost, node: int) -> str:
-    """The data is searched only now, because a model may mask NaN on purpose."""
+    """Return the error message. The data is searched only after a failure, as a model may mask NaN on purpose."""
     for row in range(cost.rows):
         with seeded(0):
             item = cost.data.take(np.array([row]))
@@ -63,7 +64,7 @@ def _why_not_finite(cost: ModuleCost, node: int) -> str:
 
 
 def scored(cost: ModuleCost, x: Floats, rows: Ints) -> tuple[Any, Any]:
-    """The outputs and the targets of these rows."""
+    """Return the module's outputs for these rows, and their targets."""
     # Gradients stay on, since a model may differentiate within `forward`.
     with seeded(0), torch.enable_grad(), explained(f"the model fails on a batch of {len(rows)} rows."):
         inputs, targets = cost.data.take(rows)
@@ -71,14 +72,15 @@ def scored(cost: ModuleCost, x: Floats, rows: Ints) -> tuple[Any, Any]:
 
 
 def first_rows(cost: ModuleCost, x: Floats) -> tuple[list[torch.Tensor], int]:
-    """The tensors among the outputs and the targets of a few rows, and the count of those rows."""
+    """Return the tensors among the outputs and the targets of a few rows, and the count of those rows."""
     return tensors_in(scored(cost, x, np.arange(count := min(cost.rows, 2)))), count
 
 
 def require_mean(cost: ModuleCost, x: Floats, foreign: tuple[list[torch.Tensor], int]) -> None:
-    """On the node's own rows, and on a batch that mixes them with node 0's `first_rows`.
+    """Raise InputError unless the loss is a plain mean over the rows of a batch.
 
-    A node whose rows are all of one class cannot see class weights without the mixed batch.
+    It is tried on the node's own rows, and on a batch that mixes them with `foreign`, which is node 0's `first_rows`.
+    Without that batch, a node whose rows are all of one class could not detect class weights.
     """
     own, (others, count) = scored(cost, x, np.arange(cut := min(cost.rows, 3))), foreign
     if any(each.ndim and len(each) != cut for each in tensors_in(own)):
@@ -100,7 +102,7 @@ def require_mean(cost: ModuleCost, x: Floats, foreign: tuple[list[torch.Tensor],
 
 
 def model_warnings(cost: ModuleCost, x: Floats) -> list[str]:
-    """What is allowed, but is likely to surprise."""
+    """Return warnings about what is allowed, but is likely to surprise the user."""
     module, found = cost.module, []
     if outside := _outside_tensors(cost, x):
         found.append(
@@ -133,7 +135,7 @@ def model_warnings(cost: ModuleCost, x: Floats) -> list[str]:
 
 
 def _outside_tensors(cost: ModuleCost, x: Floats) -> list[torch.Tensor]:
-    """The Parameters in the loss's autograd graph that are not the module's."""
+    """Return the Parameters in the loss's autograd graph that are not the module's."""
     with seeded(0), torch.enable_grad():
         inputs, targets = cost.data.take(next(cost.data.pieces()))
         waiting, seen = [cost.loss(cost.module.at(x)(inputs), targets).grad_fn], set()
@@ -148,7 +150,7 @@ def _outside_tensors(cost: ModuleCost, x: Floats) -> list[torch.Tensor]:
 
 
 def _random_outputs(cost: ModuleCost) -> Iterator[tuple[Floats, Any]]:
-    """Random weights, each followed by its negative, with the outputs that they give."""
+    """Yield random weights, each followed by its negative, with the outputs that they give."""
     generator = np.random.default_rng(0)
     for _ in range(RANDOM_POINTS):
         point: Any = generator.standard_normal(cost.dimension, np.float32)

@@ -1,4 +1,4 @@
-"""Whether the nodes' sets have a point in common. Only sums leave a node."""
+"""Check whether the nodes' constraint sets have a point in common. Nodes reveal only sums, not their sets."""
 
 import math
 from collections.abc import Sequence
@@ -13,26 +13,30 @@ from dsg_mpi.problems.costs.prox import stacked_prox
 from dsg_mpi.problems.reference.total import TotalCost
 
 MOST_STEPS = 2000
-TOUCHING = 1e-10  # a distance that counts as none, beside the size of the points
-CANCELLED = 1e-7  # the sum of the pulls toward the sets in each coordinate, beside their size, where no move can help
-LOOSEST = 1e-4  # the same, where the sets are so near each other that rounding blurs the pulls
-FAR = 1e3  # times the size of x
+TOUCHING = 1e-10  # A distance below this, relative to the size of the points, counts as 0.
+# The vectors from the sets to x cancel if their sum is below this share of their size, in each coordinate.
+CANCELLED = 1e-7
+LOOSEST = 1e-4  # That share may grow to this where the sets are so close that rounding blurs the vectors.
+FAR = 1e3  # A set's normal is measured from this many times ‖x‖ away.
 
 
 class Distances(TotalCost):
-    """½ Σ_i dist(x, set i)²."""
+    """The function ½ Σ_i dist(x, set i)², whose minimum is 0 if the sets intersect."""
 
     def __init__(self, group: Group, costs: Sequence[LocalCost]) -> None:
         super().__init__(group, costs)
         self._prox = stacked_prox(regularizers_of(costs))
 
     def measure(self, x: Floats) -> tuple[Floats, float, float]:
-        """The gradient, the size of the points that gave it, and the sum of the squares."""
+        """Return the gradient, the size of the points that gave it, and the sum of the squared distances."""
         return self._ask("_own_distances", x)
 
     def pulls_cancel(self, x: Floats, distance: float) -> bool:
-        """Each pull is normal to a plane that cuts x off from a set. If they add up to 0, no point is behind all
-        those planes (Farkas's lemma). That must hold in each coordinate, or the planes may meet far along one."""
+        """Return whether the vectors from the sets to x add up to 0, which proves that the sets do not intersect.
+
+        Each vector is normal to a plane that separates x from a set. If they add up to 0, no point is behind all those
+        planes (Farkas's lemma). That must hold in each coordinate, or the planes may meet far along one.
+        """
         pull, allowance = self._ask("_own_pulls", x, distance)
         return bool(allowance.any() and (abs(pull) <= allowance).all())
 

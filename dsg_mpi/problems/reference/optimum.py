@@ -15,11 +15,11 @@ from dsg_mpi.problems.optimum import Optimum, Reference
 from dsg_mpi.problems.reference.separation import is_separable
 from dsg_mpi.problems.reference.smooth_search import Progress
 
-SHARE = 0.1  # of a run's gradients
-FREE_SECONDS = 3.0  # of arithmetic, which any search may take
+SHARE = 0.1  # The search may spend this share of a run's gradients.
+FREE_SECONDS = 3.0  # Any search may spend this long on arithmetic, however short the run.
 SECONDS_PER_OPERATION = 1e-9
 SHORT_RUN = 200  # the iterations that a run which stops by itself is assumed to last
-WORTH_STARTING = 50  # gradients
+WORTH_STARTING = 50  # A search does not start with a budget of fewer gradients.
 ACCURACY = 1e-10
 UNBOUNDED = (
     "the problem is unbounded: the objective falls without end along a direction that the constraints allow. "

@@ -10,14 +10,14 @@ from dsg_mpi.core.forms import Form, form_named
 from dsg_mpi.problems.costs.descent import Descent
 from dsg_mpi.problems.reference.total import TotalCost
 
-PLAIN_GRADIENTS = 100  # most costs with no Hessian are solved by then, with no estimate of one
-LEAST_PIVOT = 1e-7  # an estimate from differences of gradients is singular below this
-MOST_ENTRIES = 2**24  # of the matrices for each class
-GOOD_PROGRESS = 1e-5  # a gradient that shrinks so much between measurements needs no better preconditioner
+PLAIN_GRADIENTS = 100  # Most costs with no Hessian are solved within this many gradients, so none is estimated before.
+LEAST_PIVOT = 1e-7  # An estimate from differences of gradients counts as singular below this pivot.
+MOST_ENTRIES = 2**24  # the most entries in the matrices of all classes together
+GOOD_PROGRESS = 1e-5  # If the gradient shrinks by this factor between measurements, the preconditioner is kept.
 
 
 class Preconditioner:
-    """Measures once the gradients have cost as much as that does, so that it never takes most of the time."""
+    """Measures the curvature only after gradients have cost as much, so that measuring never takes most of the time."""
 
     def __init__(self, total: TotalCost) -> None:
         self._total, self._form = total, total.form
@@ -32,7 +32,7 @@ class Preconditioner:
         self._slope = 0.0
 
     def renew_if_due(self, descent: Descent, limit: float) -> None:
-        """It leaves off where the measurement would take the spending past `limit`."""
+        """Give `descent` a new preconditioner if one is due, unless that would take the spending past `limit`."""
         total = self._total
         if self._finer and total.price(self._finer) <= min(total.spent, limit - total.spent):
             self._form, self._finer, self._due = self._finer, None, 0.0
@@ -44,7 +44,10 @@ class Preconditioner:
         self._x, self._slope, self._due = descent.x, slope, total.spent + max(price, total.spent / 2)
 
     def _inverse(self, form: Form, x: Floats) -> Floats | None:
-        """Of many minimizers, a preconditioner would pick one that is not nearest the start. So there must be one."""
+        """Return the inverse curvature, or None if the minimizer may not be unique.
+
+        Among many minimizers, a preconditioned search would not find the one nearest the start.
+        """
         if self._total.convexity:
             return form.inverse(self._total.curvature(form, x, self._x))
         if form.name == "diagonal":

@@ -1,4 +1,4 @@
-"""The reference optimum of a problem with terms r_i. Only sums leave a node, as in the smooth search.
+"""The reference optimum of a problem with regularizers r_i. Nodes reveal only sums, as in the smooth search.
 
 It is the proximal method of multipliers. Each stage minimizes the smooth function
 
@@ -30,29 +30,30 @@ from dsg_mpi.problems.reference.smooth_search import NEWTON_UP_TO, Progress
 from dsg_mpi.problems.reference.total import TotalCost
 from dsg_mpi.problems.verdict.optimality import Multipliers, confirms
 
-ESTIMATED_UP_TO = 40  # dimensions, for Newton's method where a Hessian or a prox must be probed along each one
+# Up to this dimension, Newton's method is used even if a Hessian or a prox needs finite differences.
+ESTIMATED_UP_TO = 40
 MOST_STAGES, MOST_NEWTON_STEPS, MOST_STEPS = 80, 50, 400
-REDUCTION = 1e-3  # of the gradient, in one stage
-STIFFEST, FLATTEST = 1e8, 1e-13  # 1/γ and ε at their limits, beside the costs' curvature
-SLIDING = 1e-7  # the ε from which moves that still grow are suspect
-FAR, FARTHEST = 1e6, 1e30  # how far along a ray the objective and the sets are tried, beside the size of x
+REDUCTION = 1e-3  # Each stage reduces the gradient by this factor.
+STIFFEST, FLATTEST = 1e8, 1e-13  # the limits of 1/γ and ε, relative to the costs' curvature
+SLIDING = 1e-7  # Once the relative ε is this small, moves that still grow suggest an unbounded problem.
+FAR, FARTHEST = 1e6, 1e30  # The objective and the sets are tried this far along a ray, relative to the size of x.
 FAILED_PROJECTION = (RunError, np.linalg.LinAlgError)
-PATIENCE = 6  # stages without progress
-GOOD_ENOUGH = 1e-7  # the relative uncertainty that a reference may be left with, if stages stop gaining
+PATIENCE = 6  # The search ends after this many stages without progress.
+GOOD_ENOUGH = 1e-7  # A reference may keep this relative uncertainty if further stages do not improve it.
 
 
 class Envelopes(TotalCost):
-    """The sum that a stage minimizes, but for the pull toward the centre."""
+    """The sum that a stage minimizes, without the term (ε/2)‖x − centre‖²."""
 
     def __init__(self, group: Group, costs: Sequence[LocalCost], subgradients: Floats | None) -> None:
         super().__init__(group, costs)
-        self._terms = regularizers_of(costs)
-        self._proxes = stacked_prox(self._terms)
-        self.roughness = group.allreduce(lambda: max(regularizer.roughness for regularizer in self._terms), max)
+        self._regularizers = regularizers_of(costs)
+        self._proxes = stacked_prox(self._regularizers)
+        self.roughness = group.allreduce(lambda: max(regularizer.roughness for regularizer in self._regularizers), max)
         self.q = np.zeros((len(costs), costs[0].dimension)) if subgradients is None else subgradients
 
     def _prox(self, x: Floats, step: float) -> Floats:
-        """A projection that fails at a point that only the search comes to must end the search, and not the run."""
+        """Return the proxes, or NaN if a projection fails. That ends the search, but lets the run go on."""
         try:
             return self._proxes(x, step)
         except FAILED_PROJECTION:
@@ -63,15 +64,15 @@ class Envelopes(TotalCost):
         return self._ask("_own_smoothed_gradient", x, gamma)
 
     def smoothed_hessian(self, x: Floats, gamma: float) -> Floats:
-        bends = self._ask("_own_bends", x, gamma)[0]
-        return self.hessian(x) + (bends + bends.T) / (2 * gamma)
+        jacobian = self._ask("_own_jacobians", x, gamma)[0]
+        return self.hessian(x) + (jacobian + jacobian.T) / (2 * gamma)
 
     def renew(self, x: Floats, gamma: float) -> tuple[float, Floats]:
         """Update the q_i. Return the proxes' total distance from x, and how many of them are 0 in each place."""
         return self._ask("_own_renewal", x, gamma)
 
     def falls_for_ever(self, x: Floats, direction: Floats) -> bool:
-        """Whether the ray stays in all sets, and the objective falls as steeply far out on it as it does near x."""
+        """Return whether the ray stays in all sets, and the objective falls about as steeply far out as near x."""
         ray = direction * ((1 + float(np.linalg.norm(x))) / float(np.linalg.norm(direction)))
         if self._ask("_own_exits", x + FARTHEST * ray)[0]:
             return False
@@ -79,7 +80,7 @@ class Envelopes(TotalCost):
         return bool(near < here and (far - middle) / (FAR / 2) <= (near - here) / 2)
 
     def _own_exits(self, x: Floats) -> tuple[int]:
-        """How many sets x lies outside of. For a row of Gx ≤ h, this compares Gx − h with |G||x|."""
+        """Count the sets that x lies outside of. For a row of Gx ≤ h, this compares Gx − h with |G||x|."""
         ways = x - self._prox(np.tile(x, (len(self._costs), 1)), 0.0)
         return (int((~(np.vecdot(ways, ways) <= 1e-9 * (abs(ways) @ abs(x)))).sum()),)
 
@@ -94,8 +95,11 @@ class Envelopes(TotalCost):
         rounded += len(t) * self.roughness / EPSILON
         return gradient + pushed.sum(axis=0) / gamma, size + rounded / gamma
 
-    def _own_bends(self, x: Floats, gamma: float) -> tuple[Floats]:
-        each = (_bends(regularizer, x + gamma * q, gamma) for regularizer, q in zip(self._terms, self.q, strict=True))
+    def _own_jacobians(self, x: Floats, gamma: float) -> tuple[Floats]:
+        each = (
+            _prox_residual_jacobian(regularizer, x + gamma * q, gamma)
+            for regularizer, q in zip(self._regularizers, self.q, strict=True)
+        )
         try:
             return (reduce(operator.add, each),)
         except FAILED_PROJECTION:
@@ -108,8 +112,8 @@ class Envelopes(TotalCost):
         return float(np.linalg.norm(near - x, axis=1).sum()), (near == 0).sum(axis=0)
 
 
-def _bends(regularizer: Regularizer, t: Floats, gamma: float) -> Floats:
-    """The Jacobian of t − prox(t), by differences."""
+def _prox_residual_jacobian(regularizer: Regularizer, t: Floats, gamma: float) -> Floats:
+    """Return the Jacobian of t − prox(t), by finite differences."""
     near = regularizer.prox(t, gamma)
     size = float(abs(t).max()) or 1.0
     width = max(1e-8 * size, math.sqrt(regularizer.roughness * size))
@@ -126,15 +130,14 @@ def _bends(regularizer: Regularizer, t: Floats, gamma: float) -> Floats:
 
 
 class ProximalSearch:
-    """As `ReferenceSearch`. `subgradients` are the nodes' q_i at `start`, where a run has found them."""
+    """Like `ReferenceSearch`, with regularizers. `subgradients` are the q_i at `start`, if a run has found them."""
 
     def __init__(
         self, group: Group, costs: Sequence[LocalCost], start: Floats, subgradients: Floats | None = None
     ) -> None:
         own = any(isinstance(cost, UserCost) or isinstance(cost.regularizer, UserRegularizer) for cost in costs)
-        self.may_be_unbounded = group.allreduce(
-            lambda: own, operator.or_
-        )  # Built-in costs and terms are never negative.
+        # Built-in costs and regularizers are never negative, so only the user's own can make a problem unbounded.
+        self.may_be_unbounded = group.allreduce(lambda: own, operator.or_)
         costs, self._units = evenly_scaled(group, costs, start)
         start, subgradients = start / self._units, None if subgradients is None else subgradients * self._units
         self._group, self._costs, self._start, self._step = group, costs, start, 1.0
@@ -157,7 +160,10 @@ class ProximalSearch:
         hint: Floats | None = None,
         accuracy: float = 0.0,
     ) -> Reference | None:
-        """A hint is of no use without its q_i, and no accuracy short of rounding can be proved. Both are ignored."""
+        """Search on until `budget` more gradients are spent, and return the reference if it has been found.
+
+        `hint` is ignored, as a point is of no use without its q_i. So is `accuracy`, as none can be proved here.
+        """
 
         def search() -> Any:
             limit = self._total.spent + budget
@@ -175,7 +181,7 @@ class ProximalSearch:
         return self.reference
 
     def _confirmed(self, found: Reference) -> Reference | None:
-        """The point in the original variables, if it passes the optimality test."""
+        """Return the point in the original variables if it passes the optimality test, or else None."""
         step = self._group.broadcast(lambda: self._step)
         multipliers = Multipliers(np.tile(found.x, (len(self._costs), 1)), self._total.q, step)
         if confirms(self._group, self._costs, found.x, found.zero_norm(self._start), multipliers):
@@ -183,11 +189,11 @@ class ProximalSearch:
         return None
 
     def _stages(self, x: Floats) -> Iterator[float]:
-        """On rank 0. Yields the gradient's norm after each step, and leaves its findings in `self`."""
+        """Run the stages on rank 0. Yield the gradient's norm after each step, and store the findings in `self`."""
         curvature = self._curvature(x)
         gamma, pull = self._nodes / curvature, 1e-3 * curvature
         self._step = gamma
-        enough = 0.1 if self._newton else 0.5  # the share of its distance that a stage may leave
+        enough = 0.1 if self._newton else 0.5  # A stage should cut the proxes' distance from x to this share.
         reach, last_move, last_apart = float(np.linalg.norm(x)), 0.0, math.inf
         best, stale = None, 0
         for _ in range(MOST_STAGES):
@@ -206,7 +212,7 @@ class ProximalSearch:
                 self.unbounded = True
                 return
 
-            # A stage that finds nothing to do shows only that the rest is less than the last move.
+            # If a stage does not move, that shows only that the remaining error is less than the last move.
             doubt = max(move or REDUCTION * last_move, apart, rounding, float(np.linalg.norm(descent.g)) / curvature)
             stale += 1
             if best and np.linalg.norm(x - best.x) > 100 * best.uncertainty:
@@ -225,7 +231,11 @@ class ProximalSearch:
         self.reference = best
 
     def _falls_for_ever(self, x: Floats, stride: Floats) -> bool:
-        """The coordinates that have settled still move a little, which would take the ray out of its sets."""
+        """Return whether the objective falls without end along the last move.
+
+        Coordinates that have settled still move a little, which would take the ray out of its sets. So the move is
+        first tried without its tiny entries.
+        """
         rays = (np.where(abs(stride) > share * abs(stride).max(), stride, 0.0) for share in (1e-6, 0.0))
         return self.may_be_unbounded and any(self._total.falls_for_ever(x, ray) for ray in rays)
 
@@ -246,7 +256,7 @@ class ProximalSearch:
         )
 
     def _curvature(self, x: Floats) -> float:
-        """Of the sum of the f_i along its gradient. A flat sum is given one from its slope."""
+        """Return the curvature of Σ f_i along its gradient, or a stand-in from its slope if it is flat."""
         g = self._total.gradient(x)[0]
         direction, size = (-g if g.any() else np.ones_like(x)), 1 + float(np.linalg.norm(x))
         width = 1e-4 * size

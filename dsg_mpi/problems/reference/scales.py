@@ -14,15 +14,15 @@ from dsg_mpi.problems.reference.total import TotalCost
 HESSIAN_UP_TO = 400  # dimensions
 PROBES = 12  # gradients for one estimate of the diagonal
 PASSES = 6
-WIDTH = 1e-6  # of a difference of gradients, beside the size of x
+WIDTH = 1e-6  # the width of a finite difference, relative to the size of x
 UNEVEN = 100.0  # the ratio of scales from which a search works in rescaled variables
 
 
 class ScaledTotal(TotalCost):
-    """Only rank 0 may call `scales`, within `led_by_root`."""
+    """The sum of the costs, with its scales. Only rank 0 may call `scales`, within `run_on_root`."""
 
     def scales(self, x: Floats) -> Floats:
-        """√H_kk, which is 0 along a coordinate in which the costs are linear."""
+        """Return √H_kk for each coordinate, which is 0 where the costs are linear in it."""
         (diagonal,) = self._ask("_own_diagonal", x)
         diagonal = self._estimated_diagonal(x) if diagonal is None else diagonal
         return np.sqrt(np.where((diagonal > 0) & (diagonal < np.inf), diagonal, 0.0))
@@ -39,7 +39,10 @@ class ScaledTotal(TotalCost):
         return (total,)
 
     def _estimated_diagonal(self, x: Floats) -> Floats:
-        """Each pass fits the widths of the differences to the scales that the last one found (Ruiz's equilibration)."""
+        """Estimate the Hessian's diagonal from differences of gradients.
+
+        Each pass fits the widths of the differences to the scales that the last one found (Ruiz's equilibration).
+        """
         g, rng = self.gradient(x)[0], generator(0, Stream.PROBE)
         widths = difference_widths(x, np.zeros(len(x)))
         for _ in range(PASSES):
@@ -56,7 +59,7 @@ class ScaledTotal(TotalCost):
 
 
 def difference_widths(x: Floats, scales: Floats) -> Floats:
-    """Moves along the coordinates that change the costs about equally. They stay short, as a cost may have a domain."""
+    """Return widths that change the costs about equally. They are short, so as to stay in a cost's domain."""
     longest = max(float(abs(x).max()), 1.0)
     size = float(np.linalg.norm(scales * x)) or longest * float(scales[scales > 0].min(initial=np.inf))
     fitted = np.divide(size, scales, out=np.full(len(x), longest), where=scales > 0)
@@ -64,9 +67,9 @@ def difference_widths(x: Floats, scales: Floats) -> Floats:
 
 
 def evenly_scaled(group: Group, costs: Sequence[LocalCost], x: Floats) -> tuple[Sequence[LocalCost], Floats]:
-    """The costs in variables x / units with about equal curvature, and those units. Every process must call it.
+    """Return the costs in variables x / units of about equal curvature, and the units. Every process must call it.
 
-    The costs stay as they are if they are scaled evenly enough, or if their terms do not allow a change.
+    The costs stay as they are if they are scaled evenly enough, or if their regularizers do not allow a change.
     """
     total = ScaledTotal(group, costs)
     scales = total.run_on_root(lambda: total.scales(x))

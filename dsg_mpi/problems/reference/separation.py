@@ -10,11 +10,14 @@ from dsg_mpi.problems.costs.base import LocalCost
 from dsg_mpi.problems.costs.linear import LinearModel
 from dsg_mpi.problems.costs.prox import Partial, Regularizer, Separable
 
-NEGLIGIBLE = 1e-9  # a fall in one margin, beside the largest rise
+NEGLIGIBLE = 1e-9  # A fall in one margin is ignored below this share of the largest rise.
 
 
 def is_separable(group: Group, costs: Sequence[LocalCost], *directions: Floats) -> bool:
-    """Whether the loss falls for ever along one of these directions or one coordinate. Every process must call it."""
+    """Return whether the loss falls without end along one of these directions, or along one coordinate.
+
+    Every process must call it.
+    """
 
     def unpenalized() -> bool:
         return all(isinstance(c, LinearModel) and c.loss.task != "regression" and not c.l2_share for c in costs)
@@ -43,7 +46,7 @@ def is_separable(group: Group, costs: Sequence[LocalCost], *directions: Floats) 
 
 
 def _limits(regularizer: Regularizer | None, dimension: int) -> Floats:
-    """Two rows, with 1 where the term may keep a coordinate from rising, and from falling, without end."""
+    """Return two rows, with 1 where the regularizer may keep a coordinate from rising, or falling, without end."""
     limits = np.zeros((2, dimension))
     if isinstance(regularizer, Partial):
         limits[:, regularizer.covered] = _limits(regularizer.inner, len(regularizer.covered))
@@ -62,7 +65,7 @@ def _margins(model: LinearModel, x: Floats) -> Floats:
 
 
 def _signs(model: LinearModel) -> Floats:
-    """Two rows: how many margins each coordinate raises, and how many it lowers."""
+    """Return two rows: how many margins each coordinate raises, and how many it lowers."""
     own = model.targets > 0 if model.loss.task == "binary" else model.targets == np.arange(model.outputs)
     own, other = own * 1.0, 1.0 - own
     positive, negative = (model.features > 0).T, (model.features < 0).T

@@ -1,4 +1,4 @@
-"""The optimum that errors are measured against. Only sums of gradients and Hessians leave a node."""
+"""Find the optimum of a smooth problem, to measure errors against. Nodes reveal only sums of gradients and Hessians."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -25,12 +25,12 @@ class Progress(NamedTuple):
 
 
 class ReferenceSearch:
-    """Rank 0 minimizes the sum, and the others answer its questions. Every process must make the same calls.
+    """Rank 0 minimizes the sum, and the others evaluate their costs for it. Every process must make the same calls.
 
     Small problems take Newton's method. Others take L-BFGS, preconditioned by the summed curvature.
     """
 
-    unbounded = False  # This search looks for no evidence of that.
+    unbounded = False  # This search does not test for an unbounded problem.
 
     def __init__(self, group: Group, costs: Sequence[LocalCost], start: Floats) -> None:
         self._group, self._costs = group, costs
@@ -40,7 +40,7 @@ class ReferenceSearch:
         self._preconditioner = None if self._newton else Preconditioner(self._total)
         self._steps = 0
         self.reference: Reference | None = None
-        self.ended = False  # with a reference at rounding level, or because there seems to be no minimum
+        self.ended = False  # The search ends with a reference at rounding level, or when there seems to be no minimum.
         self.progress = Progress(0.0, math.nan)
 
     def advance(
@@ -53,8 +53,8 @@ class ReferenceSearch:
     ) -> Reference | None:
         """Search on until `budget` more is spent. The last step may overrun it by a line search and a Hessian.
 
-        `hint` is a point that may be nearer the optimum, such as a run's result. With `accuracy`, a point
-        will do whose relative error is proved to be below that, which takes a known μ; a later call can improve it.
+        `hint` is a point that may be nearer the optimum, such as a run's result. With `accuracy`, the search
+        returns early once a known μ proves that the relative error is below it. A later call can improve that point.
         Only rank 0's arguments count.
         """
         if not self.ended:
@@ -87,7 +87,7 @@ class ReferenceSearch:
                 self._preconditioner.renew_if_due(descent, limit)
             found, self._steps = descent.step(), self._steps + 1
             if found and not found.found and descent.precondition:
-                # Curvature from a flat region has thrown the search off a cliff. Begin again without it.
+                # A preconditioner from a flat region has made the search overflow, so it starts again without one.
                 descent = self._descent = Descent(total.gradient, self._start)
                 found = self._preconditioner = None
             if report:
@@ -108,5 +108,5 @@ def find_reference(
     budget: float = math.inf,
     progress: Callable[[Progress], None] | None = None,
 ) -> Reference | None:
-    """None if no minimum is found within the budget. Keep a `ReferenceSearch` to go on from there."""
+    """Return the optimum, or None if it is not found within the budget. A `ReferenceSearch` can be continued."""
     return ReferenceSearch(group, costs, start).advance(budget, progress)

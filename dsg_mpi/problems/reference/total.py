@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 class TotalCost:
-    """Only rank 0 may call `gradient`, `hessian` and `curvature`, and only within `led_by_root`."""
+    """The sum of the costs. Only rank 0 may call `gradient`, `hessian` and `curvature`, within `run_on_root`."""
 
     def __init__(self, group: Group, costs: Sequence[LocalCost]) -> None:
         self._group, self._costs = group, costs
@@ -30,7 +30,7 @@ class TotalCost:
         self.spent = 0.0  # in gradients
 
     def run_on_root(self, work: Callable[[], T]) -> T:
-        """Run `work` on rank 0 while the others answer it, and return its result everywhere."""
+        """Run `work` on rank 0 while the others serve its requests, and return its result on every process."""
         if self._group.rank == 0:
             result = work()
             return self._group.broadcast(lambda: (None, result))[1]
@@ -41,7 +41,7 @@ class TotalCost:
             self._answer(question, details)
 
     def gradient(self, x: Floats) -> tuple[Floats, float]:
-        """The gradient, and the size of the terms that were added up to give it."""
+        """Return the gradient, and the size of the terms that were added up to give it."""
         self.spent += 1
         gradient, size = self._ask("_own_gradient", x)
         return gradient, size
@@ -54,9 +54,11 @@ class TotalCost:
         return self._ask("_own_curvature", form.name, x, earlier)[0]
 
     def price(self, form: Form) -> float:
+        """Return what measuring the curvature in this form costs, in gradients."""
         return gradients_for(form, self.outline)
 
     def _ask(self, question: str, *details: Any) -> Any:
+        """From rank 0, make every process call the method named `question`, and return the sum of the results."""
         self._group.broadcast(lambda: (question, details))
         return self._answer(question, details)
 

@@ -1,4 +1,4 @@
-"""What to change when a method diverges, crawls or is not exact. Only methods that can run the problem are named."""
+"""Advice for a method that diverges, is slow or is not exact. It names only methods that can run the problem."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,7 +11,7 @@ ILL_CONDITIONED = 1000.0
 
 
 class Situation(NamedTuple):
-    """What limits the cures for a run."""
+    """The facts about a run that decide which cures can be advised."""
 
     has_prox: bool = False
     sampled: bool = False
@@ -26,7 +26,7 @@ PLAIN = Situation()
 
 
 def cure_for_divergence(method: Method[Any], situation: Situation) -> str:
-    """It goes by the method's fields, so that a user's method with an `alpha` gets advice too."""
+    """Return advice that depends on the method's attributes, so that a user's method with `alpha` gets it too."""
     if hasattr(method, "sigma_min"):
         cure = f"Raise the least inverse step above {method.sigma_min:.3g} (--safeguards MIN,MAX, or theory)"
     elif hasattr(method, "alpha"):
@@ -47,8 +47,8 @@ def cure_for_divergence(method: Method[Any], situation: Situation) -> str:
 
 def cure_for_inexactness(situation: Situation) -> str:
     if situation.sampled:
-        saga = "" if situation.has_prox or situation.unreliable else "Try gt-saga with a constant step, or "
-        cure = f"{saga}{'leave' if saga else 'Leave'} out --batch-size and any schedule, or ask only for --epochs."
+        start = "Leave" if situation.has_prox or situation.unreliable else "Try gt-saga with a constant step, or leave"
+        cure = f"{start} out --batch-size and any schedule, or ask only for --epochs."
     elif situation.unreliable and situation.has_prox:
         cure = "No method with a prox is exact under packet loss. Pass --tol 0 to ask only for the iterations."
     else:
@@ -59,12 +59,13 @@ def cure_for_inexactness(situation: Situation) -> str:
 
 
 def why_it_crawls(method: Method[Any], conditioning: "Conditioning", situation: Situation = PLAIN) -> str | None:
-    """None if the costs' curvature does not explain it, or if the method already undoes that."""
+    """Return how ill-conditioning slows the method, or None if it is mild or the method corrects for it."""
     spread, condition = conditioning
     if method.name == "auto-newton" or not max(spread, condition or 0) >= ILL_CONDITIONED:
         return None
     findings = []
-    if condition and condition >= spread / 2:  # It is never truly less, so rounding has then hidden an eigenvalue.
+    # The true condition number is at least the spread, so a smaller one means that rounding hid an eigenvalue.
+    if condition and condition >= spread / 2:
         findings.append(f"the summed Hessian has condition number {condition:.0e}")
     if spread >= ILL_CONDITIONED:
         findings.append(f"the curvature along one coordinate is {spread:.0e} times that along another")
@@ -72,7 +73,7 @@ def why_it_crawls(method: Method[Any], conditioning: "Conditioning", situation: 
             findings[-1] += f", as when features' scales differ {spread**0.5:,.0f}-fold"
     cures = []
     if not (situation.has_prox or situation.compressed or situation.unreliable or situation.negative_weights):
-        cures.append("use --method auto-newton" + " without --batch-size" * situation.sampled)
+        cures.append("use --method auto-newton" + (" without --batch-size" if situation.sampled else ""))
     if situation.raw_features:
         cures.append("scale the features, as --standardize does")
     elif spread >= ILL_CONDITIONED and not situation.has_data:

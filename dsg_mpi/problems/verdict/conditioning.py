@@ -12,18 +12,18 @@ from dsg_mpi.problems.costs.base import LocalCost
 from dsg_mpi.problems.costs.linear import LinearModel
 from dsg_mpi.problems.reference.total import TotalCost
 
-MOST_GRADIENTS = 200  # that a matrix may cost. Past that, only the diagonal is measured
+MOST_GRADIENTS = 200  # If measuring the matrix would cost more gradients than this, only its diagonal is measured.
 
 
 class Conditioning(NamedTuple):
-    """Both leave out directions with no curvature at all, along which a method has nothing to do."""
+    """Two measures of ill-conditioning. Both ignore directions with no curvature at all."""
 
     spread: float  # the largest diagonal entry of the Hessian over the least
     condition: float | None  # the same for its eigenvalues, where they were affordable
 
 
 def measure_conditioning(group: Group, costs: Sequence[LocalCost], x: Floats) -> Conditioning:
-    """Every process must call it. Only rank 0's x counts."""
+    """Return the conditioning of the summed costs at rank 0's x. Every process must call it."""
     total = TotalCost(group, costs)
     form = total.form if total.price(total.form) <= MOST_GRADIENTS else form_named("diagonal", len(x), 1)
 
@@ -38,7 +38,7 @@ def measure_conditioning(group: Group, costs: Sequence[LocalCost], x: Floats) ->
 
 
 def feature_spread(group: Group, costs: Sequence[LocalCost]) -> float | None:
-    """The largest mean square of a feature over the least, or None if the costs are no fit to data."""
+    """Return the largest mean square of a feature over the least, or None unless the costs are linear models."""
 
     def own() -> tuple[Floats | None]:
         squares = [cost.feature_squares() for cost in costs if isinstance(cost, LinearModel)]

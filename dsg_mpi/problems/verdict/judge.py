@@ -30,11 +30,11 @@ from dsg_mpi.problems.verdict.optimality import Estimate, Flaw, Multipliers, Opt
 if TYPE_CHECKING:
     from dsg_mpi.problems.reference.proximal_search import ProximalSearch
 
-FAR_OFF = 100  # times the tolerance
+FAR_OFF = 100  # A run has not converged if its error is more than this many times the tolerance.
 FINEST = 1e-10  # the least relative error that the test asks for, since it has rounding errors of its own
-LEAST_TOL = 1e-13  # that is worth advising
-CRAWL = 100  # iterations. A shorter run has no need of an explanation, which would cost more than the run
-SECOND_OPINION = 5000  # gradients
+LEAST_TOL = 1e-13  # the smallest --tol that is worth advising
+CRAWL = 100  # A run of fewer iterations gets no explanation of its slowness, which would cost more than the run.
+SECOND_OPINION = 5000  # the budget, in gradients, of a search that checks a verdict
 ANOTHER_MINIMIZER = (
     "The solution is optimal, but not the point that errors are measured against. "
     "The problem has many minimizers, or a given --optimum is not one."
@@ -103,7 +103,7 @@ class Judge:
     def _compare_with_reference(
         self, test: OptimalityTest, estimate: Estimate, error: float
     ) -> tuple[Flaw | None, str | None]:
-        """A distant reference counts against the run only if its objective is the better one."""
+        """Return a flaw if the reference is far away and has a better objective, or else any advice about it."""
         reference, tol = self._reference, self._end.tol
         if not (reference and error > FAR_OFF * max(tol * reference.scale, reference.uncertainty)):
             return None, None
@@ -190,7 +190,10 @@ class CompositeJudge(Judge):
         return Multipliers(self._end.x, self._end.subgradients, self._end.prox_step)
 
     def _search(self, start: Floats, subgradients: Floats | None = None) -> "ProximalSearch | None":
-        """With --no-reference there is no search with a user's prox, which may be slow, or fail at unusual steps."""
+        """Return a search from `start`. Under --no-reference, return None if it would need a user's prox.
+
+        Such a prox may be slow, or fail at unusual steps.
+        """
         from dsg_mpi.problems.costs.user_regularizer import UserRegularizer
         from dsg_mpi.problems.reference.proximal_search import ProximalSearch
 
@@ -200,7 +203,7 @@ class CompositeJudge(Judge):
         return ProximalSearch(self._group, self._costs, start, subgradients)
 
     def _second_opinion(self, test: OptimalityTest, first: Estimate) -> Estimate | None:
-        """Newton's step misses some of what constraints do to hold x, and so may overstate the error."""
+        """Estimate the error by a search, since Newton's step ignores some constraints and may overstate it."""
         x, search = self._x, self._search(self._x, self._end.subgradients)
         found = search.advance(SECOND_OPINION) if search else None
         if not found:

@@ -1,7 +1,7 @@
 """Test whether a point is optimal, in a way that does not depend on the scale of each coordinate.
 
 The residual of the optimality conditions is ρ = Σ_i ∇f_i(x) + q_i, where q_i is a subgradient of r_i. Newton's step
-H⁻¹ρ turns it into an estimate of each coordinate's error. Only sums leave a node, and a prox is called three times.
+H⁻¹ρ turns it into an estimate of each coordinate's error. Nodes reveal only sums, and call their prox three times.
 """
 
 import math
@@ -17,19 +17,21 @@ from dsg_mpi.problems.costs.descent import EPSILON
 from dsg_mpi.problems.costs.prox import stacked_prox
 from dsg_mpi.problems.reference.scales import HESSIAN_UP_TO, ScaledTotal, difference_widths
 
-DIFFERENCES_UP_TO = 100  # dimensions, for a Hessian from differences of gradients
-CONJUGATE_STEPS = 100  # one gradient each, where there is no Hessian
+DIFFERENCES_UP_TO = 100  # Up to this dimension, a Hessian is built from differences of gradients.
+CONJUGATE_STEPS = 100  # the most steps of conjugate gradients where there is no Hessian, at one gradient each
 ROUNDING = 16 * EPSILON
-RESOLUTION = 10 * ROUNDING  # the least error of one coordinate that counts, beside the size of x
+RESOLUTION = 10 * ROUNDING  # the least error of one coordinate that counts, relative to the size of x
 FLAT = 1e-14  # the least eigenvalue that a Hessian with a unit diagonal resolves
-MULTIPLIER_SLACK = 0.1  # the relative change in the q_i that counts as none, beside the accuracy
-SINGLE_COORDINATE = 10  # A coordinate may be so much less accurate than x, and more if the objective is so much better.
+MULTIPLIER_SLACK = 0.1  # the relative change in the q_i that is ignored, as a share of the accuracy
+# One coordinate's relative error may be this many times the accuracy. It is not tested at all if the objective's
+# relative gap is this many times below the accuracy.
+SINGLE_COORDINATE = 10
 SEARCH_ACCURACY = 1e-4
-VANISHED = 1e-3  # A minimum or a coordinate is taken to be 0 if it is so much smaller than its error.
+VANISHED = 1e-3  # A minimum or a coordinate is taken to be 0 if it is below this share of its error.
 
 
 class Multipliers(NamedTuple):
-    """A row for each node here: its iterate, a subgradient of its r_i there, and the step of its last prox."""
+    """For each node of this process: its iterate, a subgradient of its r_i there, and the step of its last prox."""
 
     points: Floats
     subgradients: Floats
@@ -47,15 +49,15 @@ class Estimate(NamedTuple):
     """What is known of the error at a point."""
 
     optimum: Floats
-    error: Floats  # of each coordinate, not negative
-    gap: float  # between the objective and its minimum
+    error: Floats  # the magnitude of each coordinate's error
+    gap: float  # the objective's distance from its minimum
     least: float  # that minimum
     radius: Floats  # the size of x, in each coordinate's own scale
     spread: Floats  # how far the nodes' own costs pull each coordinate
 
 
 class OptimalityTest(ScaledTotal):
-    """Every process must make the same calls, with the same x.
+    """Estimates a point's error, and judges it. Every process must make the same calls, with the same x.
 
     `accuracy` is the relative error that passes. `zero` is the norm below which x counts as 0.
     """
@@ -63,7 +65,7 @@ class OptimalityTest(ScaledTotal):
     def __init__(self, group: Group, costs: Sequence[LocalCost], accuracy: float, zero: float) -> None:
         super().__init__(group, costs)
         self._accuracy, self._zero, self._nodes = accuracy, zero, group.size * len(costs)
-        self._prox = stacked_prox(terms) if (terms := regularizers_of(costs)) else None
+        self._prox = stacked_prox(regularizers) if (regularizers := regularizers_of(costs)) else None
         self._multipliers: Multipliers | None = None
 
     def estimate(self, x: Floats, multipliers: Multipliers | None) -> Estimate:
@@ -74,12 +76,12 @@ class OptimalityTest(ScaledTotal):
         return self._answer("_own_objective", (x,))[0]
 
     def is_level_with_zero(self, x: Floats) -> bool:
-        """Whether the objective at 0 is as low as at x, but for what the slopes at x explain."""
+        """Return whether the objective at 0 is as low as at x, apart from what the gradients at x explain."""
         at_zero, terms = self.objective(np.zeros(len(x))), self._answer("_own_slopes", (x,))[1]
         return not at_zero - self.objective(x) > self._accuracy * abs(at_zero) + 2 * terms.dot(abs(x))
 
     def flaw(self, x: Floats, estimate: Estimate) -> Flaw | None:
-        """None if x passes."""
+        """Return why x is not optimal, or None if it passes the test."""
         return self.run_on_root(lambda: self._flaw(x, estimate))
 
     def _flaw(self, x: Floats, estimate: Estimate) -> Flaw | None:
@@ -138,7 +140,7 @@ class OptimalityTest(ScaledTotal):
         return Estimate(x - step, abs(step) + apart, descent + slackness, least, radius, spread)
 
     def _radius(self, x: Floats, scales: Floats, terms: Floats) -> Floats:
-        """How far each coordinate must move to change the costs as much as all of x does, but at most ‖x‖."""
+        """Return how far each coordinate must move to change the costs as much as all of x does, but at most ‖x‖."""
         norm = float(np.linalg.norm(x))
         if norm <= self._zero:
             return np.full(len(x), max(self._zero / self._accuracy, 1e-100))
@@ -200,7 +202,10 @@ class OptimalityTest(ScaledTotal):
         return (sum(np.asarray(cost.hessian(x.copy())) for cost in self._costs),)
 
     def _own_subgradients(self, x: Floats) -> tuple[Floats, Floats, Floats, float]:
-        """One more prox makes sure that each q_i is a subgradient at the point beside it, whatever the method did."""
+        """Return sums over the q_i and the nodes' distances from x.
+
+        One more prox makes sure that each q_i is a true subgradient at the resulting point, whatever the method did.
+        """
         assert self._prox and self._multipliers
         points, subgradients, step = self._multipliers
         self._target = points + step * subgradients
@@ -209,17 +214,20 @@ class OptimalityTest(ScaledTotal):
         return q.sum(axis=0), abs(q).sum(axis=0), apart.sum(axis=0), float((abs(q) * apart).sum())
 
     def _own_held(self, residual: Floats) -> tuple[Any]:
-        """How many nodes hold each coordinate at a kink or a bound, where their q_i could take up all of ρ."""
+        """Count the nodes that hold each coordinate at a kink or a bound, where their q_i could absorb all of ρ."""
         assert self._prox and self._multipliers
         push = self._multipliers.step * residual
         felt = abs(push) > ROUNDING * (abs(self._target) + abs(self._near))
         return ((felt & (self._prox(self._target - push, self._multipliers.step) == self._near)).sum(axis=0),)
 
     def _own_breaches(self, x: Floats, allowed: Floats) -> tuple[float]:
-        """The way out of a set is normal to it. For a row of Gx ≤ h, this compares Gx − h with |G| · allowed."""
+        """Return how many times too far x lies outside a set, or 0 if it is within what is `allowed`.
+
+        The distance is taken along the set's normal. For a row of Gx ≤ h, this compares Gx − h with |G| · allowed.
+        """
         assert self._prox
         ways = x - self._prox(np.tile(x, (len(self._costs), 1)), 0.0)
-        ways[abs(ways) <= np.array([[10 * term.roughness] for term in regularizers_of(self._costs)])] = 0
+        ways[abs(ways) <= np.array([[10 * each.roughness] for each in regularizers_of(self._costs)])] = 0
         excess = np.vecdot(ways, ways) / np.maximum(abs(ways) @ allowed, 1e-300)
         return (float(excess[excess > 1].max(initial=0.0)),)
 
@@ -227,15 +235,15 @@ class OptimalityTest(ScaledTotal):
 def confirms(
     group: Group, costs: Sequence[LocalCost], x: Floats, zero: float, multipliers: Multipliers | None = None
 ) -> bool:
-    """Whether the point at which a search has ended is optimal. Bad scaling can end a search anywhere."""
+    """Return whether the point at which a search has ended is optimal. Bad scaling can end a search anywhere."""
     test = OptimalityTest(group, costs, SEARCH_ACCURACY, zero)
     if 0 < np.linalg.norm(x) <= zero and not test.is_level_with_zero(x):
-        return False  # It passed for 0 only because the search was so unsure of it.
+        return False  # The point counted as 0 only because the search's uncertainty was so large.
     return not test.flaw(x, test.estimate(x, multipliers)._replace(gap=0.0))
 
 
 def _conjugate_gradients(times: Callable[[Floats], Floats], b: Floats, noise: Floats, diagonal: Floats) -> Floats:
-    """The steps only grow, so stopping early gives too small an error and never too large a one."""
+    """Solve a linear system approximately. The iterates only grow, so stopping early cannot overstate the error."""
     solution, rest, direction = np.zeros(len(b)), b.copy(), b / diagonal
     size = first = float(rest.dot(direction))
     for _ in range(CONJUGATE_STEPS):

@@ -6,15 +6,18 @@ from dsg_mpi.comm.network.base import NetworkNode, Step
 from dsg_mpi.core.errors import RunError, describe
 from dsg_mpi.methods.base import Method
 
-WIDE = 50_000  # dimensions, from which the state outgrows the processor's cache
-# Products multiply by many zeros. Past about so many multiplications each, the plain step is quicker.
+WIDE = 50_000  # From this dimension on, the state does not fit the processor's cache.
+# The matrix products multiply by many zeros. Above this many multiplications per product, the plain step is quicker.
 MOST_MULTIPLICATIONS = 10_000
-# Past any of these the products would be too large, so they are not even written.
+# Above any of these limits the products would be too large, so no program is generated.
 MOST_LINKS, MOST_ENTRIES, MOST_ACTIONS = 64, 4096, 64
 
 
 def fused_step(method: Method[Any], node: NetworkNode, state: Any) -> Step | None:
-    """None where the plain step is quickest. All forms send the same messages, so each rank chooses for itself."""
+    """Return a quicker form of the method's step, or None if the plain step is quickest.
+
+    All forms send the same messages, so each rank can choose for itself.
+    """
     if not method.fusible or node.stacked or node.oracle.dtype != float:
         return None
     # These load MPI, which the local engine must not.

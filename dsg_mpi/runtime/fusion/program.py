@@ -23,12 +23,12 @@ from dsg_mpi.runtime.fusion.trace import HELPERS, Arrival, Block, Call, Trace
 
 
 class Program:
-    """The function's text holds a built-in method's operators and some numbers, and no text from a user."""
+    """The generated function. Its source holds only the method's operators and numbers, and no text from a user."""
 
     def __init__(self, trace: Trace, node: MpiNode) -> None:
         self._trace, self._node, self._d = trace, node, node.dimension
         self._lines: list[str] = []
-        self.products: list[int] = []  # the multiplications in each
+        self.products: list[int] = []  # the number of multiplications in each matrix product
         self._globals: dict[str, Any] = {"inf": math.inf}
         self._globals |= {
             name: getattr(node, name) for name in (*HELPERS, "gradient", "prox", "minimize", "post", "finish")
@@ -62,10 +62,11 @@ class Program:
         return self._globals["step"]
 
     def _height(self, message: Block) -> int:
-        """Its vectors have a row each. Its numbers and the control word follow."""
+        """Return the workspace rows that a message needs: one per vector, then its numbers and the control flag."""
         return len(message.sums) + len(message.numbers) // self._d + 1
 
     def _lay_out(self, arrival: Arrival, top: int) -> int:
+        """Place a round's messages in the rows just before `top`, and return the first of those rows."""
         message, senders = arrival.message, len(arrival.rows)
         height, width = self._height(message), len(message.sums) * self._d
         first = self._places[message] = top - senders * height
@@ -80,7 +81,7 @@ class Program:
         return first
 
     def _schedule(self, graph: dict[Operation, list[Operation]]) -> None:
-        """Sums wait until nothing else can run, and inner products longer still, so that many share a product."""
+        """Write the operations in order. Sums, then inner products, are delayed so that many share one product."""
         order = TopologicalSorter(graph)
         order.prepare()
         sums: list[Any] = []
@@ -106,9 +107,11 @@ class Program:
             self._assign(operation, operation.template.format(*map(self._name, operation.operands)))
         elif isinstance(operation, Call):
             self._claim([operation])
-            # A user's cost may keep the x that it is given, as for a cache, and rows are written again.
+            # A user's cost may keep a reference to its argument, as in a cache, but workspace rows get overwritten.
             copy = ".copy()" if self._node.oracle.may_keep_x else ""
-            arguments = ", ".join(self._name(each) + copy * isinstance(each, Row) for each in operation.operands)
+            arguments = ", ".join(
+                self._name(each) + (copy if isinstance(each, Row) else "") for each in operation.operands
+            )
             self._lines.append(f"{self._name(operation)}[...] = {operation.name}({arguments})")
         elif isinstance(operation, Arrival):
             self._lines.append(f"finish({self._channels[operation.message][0]})")
@@ -132,12 +135,13 @@ class Program:
             self._lines.append(f"state.{name} = {self._name(number)}")
 
     def _write_sums(self, sums: Sequence[Sum], first: int) -> None:
+        """Write one matrix product that puts these sums into the rows from `first` on."""
         factors: dict[tuple[int, int], Any] = {}
         for line, each in enumerate(sums):
             for factor, row in each.terms:
                 factors.setdefault((line, self._places[row]), []).append(factor)
         if not factors:
-            return  # Empty sums, of a node with no links. Their rows stay 0.
+            return  # The sums of a node with no links are empty, so their rows stay 0.
         low, high = min(place for _, place in factors), max(place for _, place in factors) + 1
         matrix = np.zeros((len(sums), high - low))
         varying = []
@@ -154,6 +158,7 @@ class Program:
         self._write_product(matrix, self._workspace[low:high], self._workspace[first : first + len(sums)])
 
     def _write_inners(self, inners: Sequence[Inner]) -> None:
+        """Write one matrix product that computes all these inner products."""
         pairs = np.array([[self._places[row] for row in inner.operands] for inner in inners])
         (a, b), (rows, columns) = pairs.min(axis=0), np.ptp(pairs, axis=0) + 1
         table = np.zeros((rows, columns))
@@ -171,12 +176,14 @@ class Program:
         self._lines.append(f"{to}[:] = {of}")
 
     def _claim(self, rows: Sequence[Row]) -> int:
+        """Give these vectors the next free rows of the workspace, and return the first of them."""
         first = self._free
         self._places.update(zip(rows, range(first, first + len(rows)), strict=True))
         self._free += len(rows)
         return first
 
     def _keep(self, value: Any) -> str:
+        """Make the value a global variable of the generated function, and return its name."""
         name = f"_{len(self._globals)}"
         self._globals[name] = value
         return name
@@ -186,6 +193,7 @@ class Program:
         self._lines.append(f"{self._names[number]} = {expression}")
 
     def _name(self, value: Any) -> str:
+        """Return the source text that stands for a vector, a number or a constant."""
         if isinstance(value, Row):
             return self._keep(self._workspace[self._places[value]])
         if isinstance(value, Number):

@@ -1,4 +1,4 @@
-"""Stand-ins for a method's numbers and vectors. Arithmetic on them computes nothing, and records what was asked."""
+"""Symbols that stand for a method's numbers and vectors. Arithmetic on them records the operations."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NoReturn, TypeAlias
@@ -94,7 +94,7 @@ def times(a: Factor, b: Factor) -> Factor:
 
 
 class Vector:
-    """factor · row. Each + and − makes a row of its own, so a difference that the method wrote stays exact."""
+    """A symbolic vector, factor · row. Each + and − gets its own row, so that a method's differences stay exact."""
 
     def __init__(self, row: Row, factor: Factor = 1.0) -> None:
         self.term = factor, row
@@ -124,7 +124,7 @@ class Vector:
 
 
 def helper(name: str) -> Callable[..., Formula]:
-    """A call to the node's helper of that name."""
+    """Return a function that records a call to the node's helper of that name."""
     return lambda *operands: Formula(f"{name}({', '.join(['{}'] * len(operands))})", *operands)
 
 

@@ -47,7 +47,7 @@ class Arrival(Operation):
 
 
 class TracingNode(Rounds):
-    """A `Node` that records. Its rounds and its calls to the cost keep the order in which the method made them."""
+    """A `Node` that records the method's rounds and its calls to the cost, in their order."""
 
     def __init__(self, node: MpiNode) -> None:
         self.dimension, self.degree, self.weights = node.dimension, node.degree, node.weights
@@ -76,7 +76,7 @@ class TracingNode(Rounds):
         self._message = self._act(Block(vectors, values[len(vectors) :]))
 
     def _arrive(self) -> list[tuple[Any, ...]]:
-        """For each value sent, the node's own and then its neighbours'."""
+        """End the round. For each value sent, return the node's own symbol followed by its neighbours'."""
         arrival = self._act(Arrival(self._message, len(self._row_of_w)))
         messages = ([*map(Vector, rows), *numbers] for rows, numbers in zip(arrival.rows, arrival.numbers, strict=True))
         return list(zip(*messages, strict=True))
@@ -126,7 +126,7 @@ class Trace:
         self._absorb_sums()
 
     def graph(self) -> dict[Operation, list[Operation]]:
-        """Each operation that the actions need, with those that must run before it."""
+        """Return each operation that the actions need, with the operations that must run before it."""
         before: dict[Operation, list[Operation]] = {}
         queue = list(self.actions)
         for operation in queue:
@@ -138,8 +138,11 @@ class Trace:
         return before
 
     def _absorb_sums(self) -> None:
-        """A sum that is used once needs no row of its own, where no exact difference is lost by that:
-        a mean over the neighbours holds none, and a block only stores its sums."""
+        """Inline sums that are used only once, so that they need no row of their own.
+
+        Inlining must not lose an exact difference. So it applies only to a weighted mean over the neighbours, which
+        holds no difference, and to the sums that a block merely stores.
+        """
         graph = self.graph()
         uses = Counter(value for inputs in graph.values() for value in inputs)
         stored = [each for action in self.actions if isinstance(action, Block) for each in action.sums]

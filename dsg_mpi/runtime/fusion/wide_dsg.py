@@ -12,7 +12,7 @@ PIECE = 2**15  # entries, so that the work on one piece stays in the cache
 
 
 class WideDsg:
-    """The update of `Dsg`, in place and piece by piece, so that each vector leaves memory about once.
+    """The update of `Dsg`, in place and piece by piece, so that each vector is read from memory about once.
 
     x and u live in the message buffer, so sending them copies nothing.
     """
@@ -20,7 +20,8 @@ class WideDsg:
     def __init__(self, method: Dsg, state: DsgState) -> None:
         self._safeguards = method.sigma_min, method.sigma_max
         self._cost_keeps_x = False
-        state.last_x = state.last_x.copy()  # at first it is the x that the cost was given
+        # At first this is the array that the cost was given, which must not be overwritten.
+        state.last_x = state.last_x.copy()
 
     def step(self, node: MpiNode, state: DsgState) -> None:
         w, rows = node.row_of_w, node.exchange_rows(state.x, state.u, state.g)
@@ -48,12 +49,12 @@ class WideDsg:
         state.last_g, state.g = state.g, self._gradient(node, state.x)
 
     def _gradient(self, node: MpiNode, x: Floats) -> Floats:
-        """A user's cost may keep its x, as for a cache. Copies are dear, so only such a cost gets them."""
+        """Return ∇f(x). Copies are expensive, so x is copied only for a cost that keeps a reference to it."""
         if self._cost_keeps_x:
             return node.gradient(x.copy())
         views = getrefcount(x.base)
         gradient = node.gradient(x[:])
         if getrefcount(x.base) > views:
             self._cost_keeps_x = True
-            node.forget_layouts()  # This buffer is now the cost's, and the next round makes another.
+            node.forget_layouts()  # The cost keeps this buffer, so the next round must allocate another.
         return gradient
