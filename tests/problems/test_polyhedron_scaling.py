@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from dsg_mpi import L1, Box, InputError, Polyhedron
+from dsg_mpi import L1, Box, InputError, Polyhedron, RunError, quadratic_cost, regularized, simulate
 from dsg_mpi.problems.costs.combining import combined
 
 
@@ -56,3 +56,17 @@ def test_scaled_columns_give_the_exact_projection(seed):
     found = combined([Box(lower=lower), Polyhedron(G, h)], d, "").prox(x, 1.0)
     assert np.linalg.norm(found - expected) <= 1e-6 * np.linalg.norm(abs(x) + abs(expected))
     assert (G @ found - h <= 1e-8 * (abs(G) @ (abs(found) + abs(x)) + abs(h))).all()
+
+
+def test_a_projection_that_rounding_defeats_names_a_cure_that_works():
+    G, h = np.array([[-3.0, -1, -3], [1, 3, 1], [-2, 0, 2]]), np.array([0.0, 0, 2])
+    far, lower = np.array([-3e8, 2e8, 2e8]), np.array([-np.inf, 0, 0])
+
+    def solve(rows):
+        cost = regularized(quadratic_cost(np.eye(3), far), Box(lower), Polyhedron(rows, h))
+        return simulate([cost, cost], "path", method="nids", step=1.0, reference=False, iterations=3, tol=0).solution
+
+    with pytest.raises(RunError, match="Rescale the variables"):
+        solve(G * 10.0 ** np.array([-5, 5, -1]))
+    expected = exact_projection(far, np.r_[G, -np.eye(3)[1:]], np.r_[h, 0, 0])
+    assert solve(G) == pytest.approx(expected, abs=1e-5)

@@ -20,6 +20,18 @@ def nearest_point(start: Floats, rows: Floats, lower: Floats, upper: Floats) -> 
 
     `lower` and `upper` hold the bounds on the coordinates, followed by those on the rows.
     """
+    try:
+        return _active_set_search(start, rows, lower, upper)
+    except np.linalg.LinAlgError:
+        # Rounding has made the active faces dependent. DAQP's answer is no substitute, as it is far off in such cases.
+        raise RunError(
+            "rounding errors made the projection onto a polyhedron fail, at a point with entries up to "
+            f"{abs(start).max():.3g}. Rescale the variables so that the entries in each row of G are of similar size. "
+            "If the iterates should not be that large, shorten the step."
+        ) from None
+
+
+def _active_set_search(start: Floats, rows: Floats, lower: Floats, upper: Floats) -> Floats | None:
     d, sides = len(start), np.concatenate([upper, -lower])
     normals = np.vstack([np.eye(d), rows, -np.eye(d), -rows])[np.isfinite(sides)]
     is_bound, sides = np.tile(np.arange(len(upper)) < d, 2)[np.isfinite(sides)], sides[np.isfinite(sides)]

@@ -37,7 +37,7 @@ REDUCTION = 1e-3  # Each stage reduces the gradient by this factor.
 STIFFEST, FLATTEST = 1e8, 1e-13  # the limits of 1/γ and ε, relative to the costs' curvature
 SLIDING = 1e-7  # Once the relative ε is this small, moves that still grow suggest an unbounded problem.
 FAR, FARTHEST = 1e6, 1e30  # The objective and the sets are tried this far along a ray, relative to the size of x.
-FAILED_PROJECTION = (RunError, np.linalg.LinAlgError)
+FAILED_PROJECTION = (RunError, np.linalg.LinAlgError)  # The second can come from a user's prox, or from `eigh`.
 PATIENCE = 6  # The search ends after this many stages without progress.
 GOOD_ENOUGH = 1e-7  # A reference may keep this relative uncertainty if further stages do not improve it.
 
