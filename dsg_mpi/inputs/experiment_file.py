@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dsg_mpi.core.errors import InputError, require_format
-from dsg_mpi.core.options.experiment import Experiment, overridden
+from dsg_mpi.core.options.experiment import Experiment, is_model_regression, overridden
 from dsg_mpi.core.options.fields import several, text
 from dsg_mpi.core.options.references import is_code, is_object, split_settings, with_settings
 from dsg_mpi.core.options.run import method_list
@@ -43,7 +43,10 @@ def read_experiment(
 
 def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Return a stored run's options, adding those that its release lacked with values that keep its behaviour."""
-    return {"seed_costs": False, "full_reference": bool(stored.get("reference", True))} | dict(stored)
+    earlier = {"seed_costs": False, "full_reference": bool(stored.get("reference", True))}
+    if is_model_regression(stored):
+        earlier["scale_labels"] = False
+    return earlier | dict(stored)
 
 
 def _fails_alike(overrides: Mapping[str, Any], error: InputError) -> bool:

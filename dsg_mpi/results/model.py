@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats
-from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.errors import InputError, warn_user
 from dsg_mpi.results.records import HISTORY_COLUMNS, RunRecord, RunsByMethod, XScale
 
 if TYPE_CHECKING:
@@ -91,6 +91,8 @@ class Result(RunRecord):
         That model's outputs for made-up inputs, by which `predict` recognizes it.
     label_scaling : list of float or None
         [centre, scale], if that model has learnt (label − centre) / scale.
+    scaling_folded : bool
+        Whether the last layer in `module_state` undoes that scaling, so that outputs are in the labels' own units.
     iterates : ndarray of shape (n, d), or None
         Each node's last iterate.
     history : dict of str to ndarray
@@ -182,6 +184,11 @@ class Result(RunRecord):
         dict of str to torch.Tensor
             What `module.load_state_dict` takes.
 
+        Warns
+        -----
+        UserWarning
+            If the labels were standardized, and the last layer cannot undo that. See `label_scaling`.
+
         Examples
         --------
         >>> import torch, dsg_mpi
@@ -197,6 +204,12 @@ class Result(RunRecord):
             raise InputError(f"{self.method} {cause}, so it has no weights to load. Use another run.")
         from dsg_mpi.problems.models.flat import tensors
 
+        if self.label_scaling and not self.scaling_folded:
+            centre, scale = self.label_scaling
+            warn_user(
+                f"a module with these weights predicts (label − {centre:.9g}) / {scale:.9g}, and its last layer cannot "
+                "undo that exactly. Use `predict`, or centre + scale * output with `centre, scale = label_scaling`."
+            )
         return tensors(self.module_state)
 
     def predict(

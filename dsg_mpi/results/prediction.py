@@ -80,7 +80,10 @@ def _trained_scores(schema: Schema, result: RunRecord, maker: Any, seed: int) ->
             raise InputError(f"{error} To use a model that has moved, pass --model FILE.py:NAME.") from None
     module = build_module(maker, schema.width, len(schema.classes) if schema.task == "multiclass" else 1, seed)
     x = module.restart(result.module_state or {})
-    if probes_differ(result.module_probe, module.probe(x)):
+    # The weights as trained are more accurate than those with the labels' scaling folded in, and they gave the probe.
+    has_other_parameters = result.scaling_folded and len(x) != len(result.solution)
+    x = result.solution if result.scaling_folded else x
+    if has_other_parameters or probes_differ(result.module_probe, module.probe(x)):
         raise InputError(
             "this module gives other outputs than the trained one did with the same weights. Either its code has "
             "changed, or it holds something random outside its `state_dict`. Give the model that was trained, or "

@@ -115,6 +115,7 @@ class RunRecord:
     module_state: dict[str, np.ndarray[Any, Any]] | None = None
     module_probe: list[float] | None = None
     label_scaling: list[float] | None = None
+    scaling_folded: bool = False
     iterates: Floats | None = None
     history: dict[str, Floats] = field(default_factory=dict)
     node_steps: Floats | None = None

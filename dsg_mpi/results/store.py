@@ -42,6 +42,8 @@ def _write_summary(path: Path, results: ExperimentRecord) -> None:
 
 def _run_summary(run: RunRecord) -> dict[str, Any]:
     summary = {key: value for key, value in vars(run).items() if key not in STORED_APART}
+    if not run.scaling_folded:
+        del summary["scaling_folded"]  # Few runs have it, and the others keep the keys that they always had.
     links = run.traffic.links
     listed = None
     if links is not None and len(links) <= LINKS_IN_SUMMARY:

@@ -2,7 +2,9 @@
 
 import dataclasses
 import pickle
+import re
 import warnings
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -360,6 +362,65 @@ def test_labels_stay_as_they_are_for_a_step_that_was_chosen_for_them():
         with pytest.warns(UserWarning, match="Pass --standardize"):
             assert dsg_mpi.run(**options, **given).runs[0].label_scaling is None
     assert dsg_mpi.run(**options, step=0.1, standardize=True).runs[0].label_scaling
+
+
+class Head(nn.Module):
+    """Its output layer is not the last one that it registers, and `finish` may change that layer's result."""
+
+    def __init__(self, features, outputs, finish=torch.flatten, bias=True):
+        super().__init__()
+        self.out, self.hidden, self.finish = nn.Linear(8, outputs, bias), nn.Linear(features, 8), finish
+
+    def forward(self, rows):
+        return self.finish(self.out(self.hidden(rows).tanh()))
+
+
+@pytest.mark.parametrize(
+    ("model", "centre", "folds"),
+    [
+        (nn.Linear, 44, True),
+        (dense, 44, True),
+        (Head, 44, True),
+        (dense, 2e9, False),
+        (partial(Head, bias=False), 44, False),
+        (partial(Head, finish=lambda output: output.clamp(-99, 99)), 44, False),
+        (partial(Head, finish=lambda output: output.clamp_(-99, 99)), 44, False),
+    ],
+    ids=["linear", "sequential", "own class", "huge centre", "no bias", "clamped", "clamped in place"],
+)
+def test_loaded_weights_predict_in_the_units_of_the_labels_or_warn(model, centre, folds, tmp_path):
+    labels = centre + 5 * X[:, 0].double().numpy()
+    dsg_mpi.run(problem="ridge", data=(X.numpy(), labels), model=model, epochs=30, out=tmp_path, plot=False, **HERE)
+    (result,), module = dsg_mpi.load(tmp_path).runs, model(4, 1)
+    with nullcontext() if folds else pytest.warns(UserWarning, match="label_scaling"):
+        module.load_state_dict(result.state_dict())
+    shift, scale = (0, 1) if folds else result.label_scaling
+    predicted = shift + scale * module(X).detach().double().numpy().ravel()
+    assert np.sqrt(np.mean((predicted - labels) ** 2)) < 1.5
+    assert predicted == pytest.approx(result.predict(X.numpy(), model=model), rel=0, abs=1e-4)
+
+
+def test_runs_and_sweeps_from_before_labels_were_scaled_resume_unscaled(tmp_path):
+    """--no-standardize leaves the labels alone, and changes nothing else for arrays. So it can make an old folder."""
+    options = {"problem": "ridge", "data": (X.numpy(), 44 + Y.numpy()), "model": nn.Linear, "method": "dsgd", **HERE}
+    run, sweep = {"out": tmp_path / "run", "plot": False}, {"out": tmp_path / "sweep", "seeds": 2, "steps": "default"}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Pass --standardize")
+        unbroken = dsg_mpi.run(**options, epochs=4, standardize=False).runs[0]
+        dsg_mpi.run(**options, **run, epochs=2, standardize=False)
+        whole = dsg_mpi.sweep(**options, **sweep, epochs=2, jobs=1, standardize=False)
+    for path in (run["out"] / "experiment.toml", sweep["out"] / "sweep.json"):
+        lines = path.read_text().splitlines(keepends=True)
+        path.write_text("".join(line for line in lines if not re.match(r'\s*"?(standardize|scale_labels)\b', line)))
+    journal = sweep["out"] / "runs.jsonl"
+    journal.write_text(journal.read_text().splitlines(keepends=True)[0])
+
+    resumed = dsg_mpi.run(**options, **run, epochs=4, resume=True).runs[0]
+    assert resumed.label_scaling is None
+    assert np.array_equal(resumed.iterates, unbroken.iterates)
+    finished = dsg_mpi.sweep(**options, **sweep, epochs=2, jobs=1, resume=True)
+    assert all(row.measures["objective"] > 1 for row in finished.runs)
+    assert [row.measures for row in finished.runs] == [row.measures for row in whole.runs]
 
 
 def test_predict_warns_of_a_run_that_did_not_finish(tmp_path, capsys):

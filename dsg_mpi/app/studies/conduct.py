@@ -3,6 +3,7 @@
 import json
 from collections.abc import Generator, Mapping
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from dsg_mpi.core.options.fields import integer
 from dsg_mpi.core.options.references import PYTHON
 from dsg_mpi.core.parallel import usable_cores
 from dsg_mpi.core.version import __version__
+from dsg_mpi.inputs.experiment_file import upgraded
 from dsg_mpi.launch.environment import is_one_of_many_copies
 from dsg_mpi.launch.mpiexec import find_launcher
 from dsg_mpi.launch.signals import StopRequest
@@ -52,10 +54,14 @@ def conduct(
             folder = OutputFolder(output.folder, overwrite=overwrite, names=sweep_store.FILES, stem="sweep")
             stack.callback(folder.release)
             earlier = sweep_store.read_unfinished(folder.path) if output.resume else None
+        if earlier:
+            earlier.about["experiments"] = {name: upgraded(each) for name, each in earlier.about["experiments"].items()}
         if earlier and not (file or keywords.keys() - launching.keys()):
             sweep = _stored_sweep(earlier.about)
         else:
             sweep = design(file, keywords, request)
+            if earlier:
+                sweep = _with_stored_label_scaling(sweep, earlier.about["experiments"])
         if sweep.options.engine == "mpi":
             find_launcher(launching.get("launcher"))
         notes, inputs = inspect_sweep(sweep, request)
@@ -98,6 +104,17 @@ def conduct(
         for warning in seed_warnings(results.best):
             tally.warn(warning)
         return Ending(results, folder.path if folder else None, stopped)
+
+
+def _with_stored_label_scaling(sweep: Sweep, stored: Mapping[str, Any]) -> Sweep:
+    """Return the sweep with labels left unscaled in the cases that began so. No keyword or flag can say that."""
+    cases = [
+        replace(case, experiment=case.experiment.changed(scale_labels=False))
+        if stored.get(case.name, {}).get("scale_labels") is False
+        else case
+        for case in sweep.cases
+    ]
+    return replace(sweep, cases=cases)
 
 
 def _stored_sweep(about: Mapping[str, Any]) -> Sweep:

@@ -81,7 +81,13 @@ def _model_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
     batch_size = MODEL_BATCH if values.get("epochs") or not values.get("method") else None
     # The paper's weights mix half as fast, which spectral steps need and training does not.
     weights = "metropolis" if batch_size or values.get("batch_size") else "paper"
-    return {"non_convex": True, "l2": 0.0, "intercept": False, "batch_size": batch_size, "weights": weights}
+    defaults = {"non_convex": True, "l2": 0.0, "intercept": False, "batch_size": batch_size, "weights": weights}
+    return defaults | ({"scale_labels": True} if is_model_regression(values) else {})
+
+
+def is_model_regression(values: Mapping[str, Any]) -> bool:
+    """Return whether these options train a PyTorch model on numeric labels."""
+    return bool(values.get("model")) and str(values.get("problem")).strip().lower() in ("ridge", "huber")
 
 
 def _batch_defaults(values: Mapping[str, Any]) -> dict[str, Any]:

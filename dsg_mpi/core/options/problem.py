@@ -157,6 +157,8 @@ class ProblemOptions(Options):
     optimum: str | None = option(None, f.text, "FILE", "the optimum, if you know it, to measure errors against")
     # This is switched on when the user gives a seed, which then replaces the default seed of the user's own cost.
     seed_costs: bool = option(False, f.switch)
+    # This is True where a model learns a regression, but False for a run stored by a release that never scaled labels.
+    scale_labels: bool | None = option(None, f.switch)
 
     def check(self) -> None:
         if self.model and self.problem not in PROBLEMS[1:]:

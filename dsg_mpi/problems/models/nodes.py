@@ -15,6 +15,7 @@ from dsg_mpi.problems.held_out import HeldOut
 from dsg_mpi.problems.models.averaging import total_weight
 from dsg_mpi.problems.models.cost import ModuleCost
 from dsg_mpi.problems.models.flat import Arrays, FlatModule, explained, probes_differ
+from dsg_mpi.problems.models.labels import in_label_units
 from dsg_mpi.problems.models.losses import ProblemLoss
 from dsg_mpi.problems.models.trial import first_rows, model_warnings, require_mean, try_batch
 
@@ -90,7 +91,12 @@ def trained_fields(group: Group, costs: Sequence[LocalCost], x: Floats) -> dict[
     """Return the fields of a Result that describe the module at x."""
     state, module = settled_state(group, costs, x), _modules(costs)[0]
     scaling = module.label_scaling and list(module.label_scaling)
-    return {"module_state": state, "module_probe": module.probe(x), "label_scaling": scaling}
+    fields: dict[str, Any] = {"module_state": state, "module_probe": module.probe(x), "label_scaling": scaling}
+    if (folded := in_label_units(module, x)) is not None:
+        module.at(folded)
+        fields |= {"module_state": module.state(), "scaling_folded": True}
+    module.at(x)
+    return fields
 
 
 def settled_state(group: Group, costs: Sequence[LocalCost], x: Floats) -> Arrays:
