@@ -8,7 +8,7 @@ from pathlib import Path
 import dsg_mpi
 from dsg_mpi.results.tables import byte_size
 
-METHODS = "centralized-sgd,momentum-tracking,qg-dsgd,dsgd,nids,led,tracking,gt-saga"
+METHODS = "centralized-sgd,momentum-tracking,qg-dsgd,dsgd,tracking,gt-saga"
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folder", type=Path, help="with the four IDX files, as in Debian's dataset-fashion-mnist")

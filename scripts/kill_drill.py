@@ -21,7 +21,7 @@ from dsg_mpi.launch.ancestry import birth, descendants
 
 RUNS, NODES = 20, 8
 KINDS = ("one", "rank 0", "two at once", "one more in the recovery", "one in a checkpoint")
-RECOVERY = ("roll-call:1", "flood:2", "restart:2", "era:2")
+RECOVERY = ("agreement:1", "flood:2", "restart:2", "epoch:2")
 
 
 def drill(launcher: str, seed: int, folder: Path) -> str:

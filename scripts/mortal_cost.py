@@ -16,15 +16,15 @@ PLACES = {
     "iteration": ("dsg_mpi.comm.network.mpi", "MpiNode.post"),
     "step": ("dsg_mpi.comm.network.impaired", "ImpairedNode.send"),
     "mid-file": ("os", "fsync"),
-    "roll-call": ("dsg_mpi.runtime.recovery.failure_detector", "Roll.call"),
+    "agreement": ("dsg_mpi.runtime.recovery.failure_detector", "FailureDetector.agree_on_members"),
     "flood": ("dsg_mpi.runtime.recovery.discovery", "Flood._listen"),
-    "restart": ("dsg_mpi.runtime.recovery.segment", "Stage.start"),
-    "era": ("dsg_mpi.runtime.recovery.checkpoints", "Eras.save"),
-    "gather": ("dsg_mpi.runtime.recovery.segment", "Stage.result"),
+    "restart": ("dsg_mpi.runtime.recovery.segment", "Segment.start"),
+    "epoch": ("dsg_mpi.runtime.recovery.checkpoints", "EpochCheckpoints.save"),
+    "gather": ("dsg_mpi.runtime.recovery.segment", "Segment.result"),
     "writing": ("dsg_mpi.results.store", "_write_histories"),
-    "closing": ("dsg_mpi.runtime.job.coordinator", "Lead.conclude"),
-    "plot": ("dsg_mpi.runtime.job.coordinator", "Lead.plot"),
-    "farewell": ("dsg_mpi.runtime.recovery.fault_tolerant", "SurvivingCrew.disband"),
+    "closing": ("dsg_mpi.runtime.job.coordinator", "Coordinator.deliver"),
+    "plot": ("dsg_mpi.runtime.job.coordinator", "Coordinator.plot"),
+    "finish": ("dsg_mpi.runtime.recovery.fault_tolerant", "FaultTolerantGroup.finish"),
 }
 DIMENSION = 4
 

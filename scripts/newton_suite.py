@@ -78,7 +78,7 @@ def bundled_tables() -> Iterator[Table]:
     yield Table("diabetes, ridge, ring of 20", "ridge", X, y, nx.cycle_graph(20))
     yield Table("diabetes, Huber, ring of 8", "huber", X, y, nx.cycle_graph(8))
     X, y = datasets.load_linnerud(return_X_y=True)
-    yield Table("Linnerud, ridge, a row a node, 4 x 5 grid", "ridge", X, y[:, 0], grid(4, 5))
+    yield Table("Linnerud, ridge, one row per node, 4 x 5 grid", "ridge", X, y[:, 0], grid(4, 5))
     X, y = datasets.load_digits(return_X_y=True)
     yield Table("digits above 4, logistic, Petersen graph", "logistic", X, y > 4, nx.petersen_graph())
     yield Table("digits, softmax, sorted, ring of 10", "softmax", X, y, nx.cycle_graph(10), by_label=True)

@@ -70,7 +70,7 @@ def fixed_cases() -> Iterator[Case]:
 
 
 def random_case(seed: int) -> Case:
-    """One of the smooth suite's, with a kind of term that is sized to matter at its optimum."""
+    """One of the smooth suite's, with a kind of regularizer that is sized to matter at its optimum."""
     case, rng, kind = suite.random_case(seed), np.random.default_rng([2, seed]), KINDS[seed % len(KINDS)]
     free = case.run("auto", iterations=0).optimum
     assert free is not None

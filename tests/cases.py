@@ -15,7 +15,7 @@ def costs(p):
     return [Quadratic(A, b) for A, b in zip(p.A, p.b, strict=True)]
 
 
-def deal(problem, X, y, nodes, how="even", l2=None):
+def split_costs(problem, X, y, nodes, how="even", l2=None):
     classes = int(y.max()) + 1 if problem == "softmax" else None
     l2 = 1 / len(y) if l2 is None else l2
     parts = split_rows(X, y, nodes, how)

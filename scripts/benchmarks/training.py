@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.harness import Rows, medians, mpiexec, product, program
 
-HEADER = ("model", "method", "rows a second", "DistributedDataParallel", "ratio")
+HEADER = ("model", "method", "rows per second", "DistributedDataParallel", "ratio")
 NETWORKS = Path(__file__).parents[2] / "examples/networks.py"
 METHODS = ("momentum-tracking", "dsgd")  # the default, and the one that sends as much as its rival
 ROWS, BATCH = 12_800, 32
@@ -31,7 +31,7 @@ def theirs(data: Path, name: str) -> float:
 
 
 def training(repeats: int) -> Rows:
-    """rows a second with a PyTorch model, against DistributedDataParallel"""
+    """rows per second with a PyTorch model, against DistributedDataParallel"""
     random = np.random.default_rng(0)
     y = random.integers(10, size=ROWS)
     X = 0.05 * random.random((10, 784))[y] + 0.5 * random.random((ROWS, 784))  # noisy images, 28 by 28

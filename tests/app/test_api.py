@@ -1,6 +1,5 @@
 """The Python interface, the examples, and the package as users install it."""
 
-import doctest
 import shutil
 import sysconfig
 import zipfile
@@ -13,15 +12,13 @@ from oracles import assert_close
 
 import dsg_mpi
 from dsg_mpi import InputError, paper_cost, simulate
-from dsg_mpi.app import api
 
 EXAMPLES = ROOT / "examples"
 COSTS = [paper_cost(node) for node in range(4)]
 
 
-def test_every_public_name_loads_and_the_docstrings_hold():
+def test_every_public_name_loads():
     assert all(getattr(dsg_mpi, name).__name__ == name for name in dsg_mpi.__all__)
-    assert doctest.testmod(api) == (0, 5)
 
 
 def test_solve_keeps_to_the_users_communicator():

@@ -27,13 +27,13 @@ CANCER = ["--problem", "logistic", "--data", ROOT / "examples/data/breast_cancer
         ["--method", PROXIMAL, "--l1", 500, "--bounds", "-1:12"],
         ["--method", "momentum-tracking@schedule=cosine,led,gt-saga", "--batch-size", 8, *CANCER],
     ],
-    ids=["clean", "impaired", "parcels", "asynchronous", "proximal", "batches"],
+    ids=["clean", "impaired", "side messages", "asynchronous", "proximal", "batches"],
 )
 def test_iterations_send_to_neighbours_only_and_the_counts_match(wrapper, tmp_path, flags):
     check(*audited(wrapper, tmp_path, *PATH, *flags), PATH_LINKS)
 
 
-def test_the_news_of_a_crash_and_the_recovery_travel_by_neighbours(wrapper, tmp_path):
+def test_the_notice_of_a_crash_and_the_recovery_travel_by_neighbours(wrapper, tmp_path):
     flags = [*PATH, "--method", "auto", "--crash", "0:10", "--join", "0:25", "--no-observer"]
     summary, calls = audited(wrapper, tmp_path, *flags)
     # Node 0 acts out its death by one empty message, which node 1 answers. No real death would send them.
@@ -103,7 +103,7 @@ def test_a_private_constraint_travels_one_hop_a_round(tmp_path):
         run(tmp_path / name, *p.flags(tmp_path, upper=upper), "--method", PROXIMAL, "--iterations", 4, "--tol", 0)
     for method, x in iterates(tmp_path / "before").items():
         same = (x == iterates(tmp_path / "after")[method]).all(axis=1)
-        # The first prox follows the first round, so its news has had three.
+        # The first prox follows the first round, so its effect has had three.
         assert same[4:].all() and not same[:3].any(), method
 
 

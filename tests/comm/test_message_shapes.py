@@ -56,7 +56,7 @@ def test_mix_and_exchange(impairments):
     here, on_ranks = (run(then_together, engine, **impairments) for engine in ("local", "mpi"))
     for result in (here, on_ranks):
         np.testing.assert_allclose(result.iterates, np.linalg.matrix_power(W, 6) @ START, atol=1e-14)
-        assert result.traffic.bytes == 2 * 4 * 8 * (5 + 1 + 1 + 3 + 2 + 5 + 6)  # with a control word per message
+        assert result.traffic.bytes == 2 * 4 * 8 * (5 + 1 + 1 + 3 + 2 + 5 + 6)  # with a control flag per message
 
 
 def test_on_a_large_network(monkeypatch):

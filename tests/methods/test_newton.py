@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import oracles
 import pytest
-from cases import K, Own, P, costs, deal, scikit
+from cases import K, Own, P, costs, split_costs, scikit
 from launching import assert_refused, dsg, iterates, run
 from oracles import Dense, assert_close, first
 from resuming import assert_same_run, resume
@@ -66,7 +66,7 @@ def test_each_metric_equals_its_dense_form_on_softmax(metric, gap, form):
 
 def test_matrices_are_counted_on_each_link():
     result = solve(costs(P), P.graph, iterations=K, tol=0)
-    # Two triangles at iterations 0, 4, 8 and 12; ψ, two numbers and the word in each iteration; one round at first.
+    # Two triangles at iterations 0, 4, 8 and 12; ψ, two numbers and the flag in each iteration; one round at first.
     sent = 8 * (4 * 2 * P.d * (P.d + 1) // 2 + K * (P.d + 3) + 2)
     assert (result.rounds, result.gradients, result.constants) == (K + 1, K + 1, {})
     assert result.traffic.links[:, 2:4].tolist() == 10 * [[K + 1 + 8, sent]]
@@ -81,14 +81,14 @@ def test_raw_nearly_separable_classes_are_solved_from_near_and_far(name, nodes, 
     X, y = getattr(datasets, f"load_{name}")(return_X_y=True)
     expected = scikit(X, y)
     start = distance * np.random.default_rng(0).normal(size=len(expected))
-    shares = deal("softmax" if y.max() > 1 else "logistic", X, y, nodes, how)
+    shares = split_costs("softmax" if y.max() > 1 else "logistic", X, y, nodes, how)
     assert_solved(solve(shares, start=start), expected, rounds)
 
 
 @pytest.mark.parametrize("own", [False, True])
 def test_huber_is_solved_from_its_flat_part(own):
     X, y = datasets.load_diabetes(return_X_y=True, scaled=False)
-    shares = deal("huber", X, y, 6)
+    shares = split_costs("huber", X, y, 6)
     assert (abs(y) > 1).all()
     result = solve([Own(cost) for cost in shares] if own else shares)
     assert result.status == "converged"
@@ -101,13 +101,15 @@ def test_huber_is_solved_from_its_flat_part(own):
 
 def test_one_row_a_node_needs_no_penalty():
     X, y = (part[:16] for part in datasets.load_diabetes(return_X_y=True, scaled=False))
-    assert_solved(solve(deal("ridge", X, y, 16, l2=0), "grid"), np.linalg.lstsq(X, y)[0], 700)
+    assert_solved(solve(split_costs("ridge", X, y, 16, l2=0), "grid"), np.linalg.lstsq(X, y)[0], 700)
 
 
 def test_the_units_of_the_features_do_not_change_the_iterates():
     X, y = datasets.load_wine(return_X_y=True)
     X, units = X[:, :4], np.array([1e3, 1e-3, 30, 0.1])
-    plain, scaled = (solve(deal("softmax", Z, y, 5, l2=0), iterations=30, tol=0).iterates for Z in (X, X * units))
+    plain, scaled = (
+        solve(split_costs("softmax", Z, y, 5, l2=0), iterations=30, tol=0).iterates for Z in (X, X * units)
+    )
     assert_close(scaled * np.tile(units, 3), plain, 1e-7)
 
 
@@ -182,7 +184,7 @@ def test_a_hessian_that_takes_no_point_is_left_alone():
 def test_wide_sparse_data_gets_a_diagonal_metric_that_undoes_its_scales():
     X = sparse.random_array((3000, 2500), density=0.004, rng=0, format="csr") * np.geomspace(1, 30, 2500)
     y = np.random.default_rng(0).integers(2, size=3000)
-    shares, expected = deal("logistic", X.tocsr(), y, 3, l2=0.01), scikit(X.tocsr(), y, 1 / 30)
+    shares, expected = split_costs("logistic", X.tocsr(), y, 3, l2=0.01), scikit(X.tocsr(), y, 1 / 30)
     result = solve(shares)
     assert_solved(result, expected, solve(shares, method="auto").rounds)
     assert result.traffic.bytes < 2 * result.rounds * 6 * 8 * 2500
@@ -261,12 +263,12 @@ def test_the_engines_agree_and_a_resumed_run_ends_on_the_same_bits(tmp_path, net
 def test_it_stays_exact_while_links_come_and_go(network):
     X, y = datasets.load_breast_cancer(return_X_y=True)
     options = {"method": "auto-newton", "engine": "local", "tol": 1e-8, "iterations": 1000, "progress": "off"}
-    results = dsg_mpi.run(costs=deal("logistic", X, y, 6, "sorted"), **network, **options)
+    results = dsg_mpi.run(costs=split_costs("logistic", X, y, 6, "sorted"), **network, **options)
     assert_solved(results["auto-newton"], scikit(X, y), 1000)
 
 
 @pytest.mark.parametrize(("graph", "phrase"), [(nx.cycle_graph(5), "next round"), ("directed-ring", "undirected")])
-def test_a_parcel_cannot_be_opened_early_or_sent_one_way(graph, phrase):
+def test_a_side_message_cannot_be_opened_early_or_sent_one_way(graph, phrase):
     class Hasty(dsg_mpi.Method):
         name, tolerates = "hasty", frozenset(dsg_mpi.Condition)
 

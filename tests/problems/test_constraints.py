@@ -191,7 +191,7 @@ def test_nodes_that_stand_still_on_their_bounds_do_not_stop(method):
     assert result.solution == pytest.approx(1, abs=1e-6)
 
 
-def test_a_sweep_varies_the_terms():
+def test_a_sweep_varies_the_regularizers():
     grid = {"l1": [1, 1e5], "bounds": ["-1:1", "0:"]}
     results = dsg_mpi.sweep(nodes=3, methods=["auto"], seeds=1, vary=grid, progress="off")
     assert [run.status for run in results.runs] == ["converged"] * 4
@@ -217,7 +217,7 @@ def test_a_given_optimum_is_checked():
             simulate(BOXED, P.graph, optimum=wrong, iterations=1)
 
 
-def test_no_method_ignores_a_term():
+def test_no_method_ignores_a_regularizer():
     for name in METHODS:
         if not built_in(name).proximal:
             with pytest.raises(InputError, match=rf"{name} cannot solve.*auto, .*nids"):

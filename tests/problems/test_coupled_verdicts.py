@@ -133,7 +133,7 @@ def test_prices_may_start_far_below_the_optimal_ones(monkeypatch):
 
 
 def test_a_run_that_nothing_confirms_is_not_converged(monkeypatch):
-    monkeypatch.setattr(coupling, "solve_centrally", lambda *_: None)
+    monkeypatch.setattr("dsg_mpi.problems.coupled.reference.solve_centrally", lambda *_: None)
     with pytest.warns(match="rounding hid"):
         result = simulate([plant(1), plant(3), town(5)], "path")
     assert (result.status, result.advice) == ("stalled", coupling.UNCONFIRMED)

@@ -1,4 +1,4 @@
-"""Each prox against CVXPY, and what set-up makes of users' own terms."""
+"""Each prox against CVXPY, and what set-up makes of users' own regularizers."""
 
 import pickle
 from itertools import chain
@@ -14,8 +14,8 @@ from dsg_mpi.problems.costs.combining import combined
 RNG = np.random.default_rng(0)
 G, WEIGHTS = RNG.standard_normal((4, 6)), np.array([0, 0.5, 1, 1, 2, 3])
 V = cp.Variable(6)
-# Each term, with its penalty and its constraints in CVXPY's words.
-TERMS = {
+# Each regularizer, with its penalty and its constraints in CVXPY's words.
+REGULARIZERS = {
     "l1": (L1(WEIGHTS), WEIGHTS @ cp.abs(V), []),
     "group": (GroupL1(1.5, list("aabbba")), 1.5 * (cp.norm(V[[0, 1, 5]]) + cp.norm(V[2:5])), []),
     "box": (Box([-1, -1, 0.1, -np.inf, -1, -2], 0.4), 0, [V <= 0.4, V[[0, 1, 2, 4, 5]] >= [-1, -1, 0.1, -1, -2]]),
@@ -28,9 +28,9 @@ SUMS = ["l1 box", "l1 group positive ball", "l1 simplex", "box simplex", "l1 box
 COSTS = [paper_cost(node, dimension=3) for node in range(3)]
 
 
-@pytest.mark.parametrize("names", [*TERMS, *SUMS])
+@pytest.mark.parametrize("names", [*REGULARIZERS, *SUMS])
 def test_prox_penalty_and_violation_equal_cvxpy(names):
-    parts, penalties, sets = zip(*(TERMS[name] for name in names.split()), strict=True)
+    parts, penalties, sets = zip(*(REGULARIZERS[name] for name in names.split()), strict=True)
     term, penalty, constraints = combined(parts, 6, ""), sum(penalties, cp.Constant(0)), [*chain(*sets)]
     for x in 2 * np.random.default_rng(1).standard_normal((3, 6)):
         near = term.prox(x, 0.7)
@@ -71,7 +71,7 @@ def test_a_projection_does_not_depend_on_units(scale):
         ([Simplex], "not a term"),
     ],
 )
-def test_bad_terms_are_refused(terms, message):
+def test_bad_regularizers_are_refused(terms, message):
     with pytest.raises(InputError, match=message):
         simulate([*COSTS[:2], regularized(COSTS[2], *terms)], "ring")
 
@@ -102,7 +102,7 @@ def in_ball(x, step):
         (lambda cost: pickle.loads(pickle.dumps(regularized(regularized(Own(cost), Box(0)), Ball(3)))), Ball(3)),
     ],
 )
-def test_a_users_prox_gives_what_the_built_in_term_does(attach, built_in):
+def test_a_users_prox_gives_what_the_built_in_regularizer_does(attach, built_in):
     own, ours = simulate([*map(attach, COSTS)], "ring"), simulate([regularized(c, built_in) for c in COSTS], "ring")
     assert (own.method, own.status) == ("auto", "converged")
     assert own.relative_error < 1e-6

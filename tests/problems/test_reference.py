@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import Own, deal, scikit
+from cases import Own, split_costs, scikit
 from launching import PYTHON, execute, mpiexec
 from scipy import special
 from sklearn import datasets
@@ -30,7 +30,7 @@ def badly_scaled(features, classes):
 @pytest.fixture(scope="module")
 def wide():
     X, y = badly_scaled(420, 2)
-    return deal("logistic", X, y, 3), scikit(X, y)
+    return split_costs("logistic", X, y, 3), scikit(X, y)
 
 
 def test_a_wide_badly_scaled_problem_takes_few_gradients(wide):
@@ -41,7 +41,8 @@ def test_a_wide_badly_scaled_problem_takes_few_gradients(wide):
 def test_so_does_one_with_many_classes():
     X, y = badly_scaled(110, 10)
     assert (
-        distance(find_reference(Group(), deal("softmax", X, y, 2), np.zeros(1100), budget=400).x, scikit(X, y)) < 1e-7
+        distance(find_reference(Group(), split_costs("softmax", X, y, 2), np.zeros(1100), budget=400).x, scikit(X, y))
+        < 1e-7
     )
 
 
@@ -67,14 +68,16 @@ def test_of_many_minimizers_it_is_the_shortest(width):
     X, y = rng.normal(size=(20, width)) * np.geomspace(1, 10, width), rng.normal(size=20)
     shortest = np.linalg.lstsq(X, y)[0]
     another = shortest + np.linalg.svd(X)[2][-1]
-    found = ReferenceSearch(Group(), deal("ridge", X, y, 2, l2=0), np.zeros(width)).advance(hint=another)
+    found = ReferenceSearch(Group(), split_costs("ridge", X, y, 2, l2=0), np.zeros(width)).advance(hint=another)
     assert distance(found.x, shortest) < 1e-9
 
 
 def test_softmax_with_no_penalty_has_the_same_reference_in_any_units():
     X, y = datasets.load_wine(return_X_y=True)
     X, units = X[:, :4], np.array([1e3, 1e-3, 30, 0.1])
-    plain, scaled = (find_reference(Group(), deal("softmax", Z, y, 2, l2=0), np.zeros(12)).x for Z in (X, X * units))
+    plain, scaled = (
+        find_reference(Group(), split_costs("softmax", Z, y, 2, l2=0), np.zeros(12)).x for Z in (X, X * units)
+    )
     assert distance(scaled, plain / np.tile(units, 3)) < 1e-10
 
 
@@ -82,13 +85,13 @@ def test_softmax_with_no_penalty_has_the_same_reference_in_any_units():
 def test_the_singular_hessians_on_hubers_flat_parts_do_not_end_the_search(seed):
     X, y = datasets.load_diabetes(return_X_y=True, scaled=False)
     X = np.column_stack([X, np.ones(len(X))]) * np.random.default_rng(seed).permutation(np.logspace(-seed, seed, 11))
-    x = find_reference(Group(), deal("huber", X, y, 8, l2=0), np.zeros(11)).x
+    x = find_reference(Group(), split_costs("huber", X, y, 8, l2=0), np.zeros(11)).x
     assert (abs(X.T @ np.clip(X @ x - y, -1, 1)) < 1e-9 * abs(X).sum(axis=0)).all()
 
 
 def test_a_badly_scaled_cost_with_no_hessian_gets_a_reference():
     X, y = datasets.load_breast_cancer(return_X_y=True)
-    shares = [UserCost(Own(cost), 0) for cost in deal("logistic", X, y, 2)]
+    shares = [UserCost(Own(cost), 0) for cost in split_costs("logistic", X, y, 2)]
     assert distance(find_reference(Group(), shares, np.zeros(30), budget=1000).x, scikit(X, y)) < 1e-8
 
 
@@ -96,13 +99,14 @@ def test_all_ranks_follow_a_search_that_stops_and_goes_on():
     program = (
         "import numpy as np, dsg_mpi\n"
         "comm = dsg_mpi.world()\n"
-        "from dsg_mpi.comm.groups.mpi import joined\n"
+        "from dsg_mpi.comm.groups.mpi import MpiGroup\n"
         "from dsg_mpi.problems.reference.smooth_search import ReferenceSearch\n"
         "cost = dsg_mpi.quadratic_cost(np.diag(np.geomspace(1, 1e8, 410)), np.full(410, comm.rank + 1.0))\n"
-        "with joined(comm) as group:\n"
-        "    search = ReferenceSearch(group, [cost], np.zeros(410))\n"
-        "    assert search.advance(10) is None and search.progress.spent >= 10\n"
-        "    assert np.allclose(search.advance(200).x, 1.5, rtol=1e-12, atol=0)\n"
+        "group = MpiGroup(comm)\n"
+        "search = ReferenceSearch(group, [cost], np.zeros(410))\n"
+        "assert search.advance(10) is None and search.progress.spent >= 10\n"
+        "assert np.allclose(search.advance(200).x, 1.5, rtol=1e-12, atol=0)\n"
+        "group.close()\n"
     )
     done = execute([*mpiexec(2), PYTHON, "-c", program])
     assert done.returncode == 0, done.stderr
@@ -121,7 +125,7 @@ def test_the_gradient_of_many_classes_on_large_data_is_the_plain_one():
 def test_the_advice_gives_the_measured_conditioning_and_names_the_cure():
     X, y = datasets.load_wine(return_X_y=True)
     hessian = X.T @ X / len(y) + np.eye(13) / len(y)
-    found = measure_conditioning(Group(), deal("ridge", X, y, 3), np.zeros(13))
+    found = measure_conditioning(Group(), split_costs("ridge", X, y, 3), np.zeros(13))
     assert found == pytest.approx((hessian.diagonal().max() / hessian.diagonal().min(), np.linalg.cond(hessian)))
     advice = why_it_crawls(Auto(), found)
     assert f"{np.linalg.cond(hessian):.0e}" in advice and "scales differ" in advice and "auto-newton" in advice

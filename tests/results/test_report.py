@@ -70,7 +70,7 @@ def test_page_escapes_users_text_and_refers_to_nothing_outside(folder):
 
 
 def test_page_and_drawing_give_each_links_traffic(folder):
-    # Tracking sends two vectors and a control word an iteration, over each of a ring's 8 one-way links.
+    # Tracking sends two vectors and a control flag per iteration, over each of a ring's 8 one-way links.
     sent = ITERATIONS * 8 * (2 * DIMENSION + 1)
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert page.count(f"<td>{ITERATIONS}</td><td>{sent:,}</td><td>{ITERATIONS}</td></tr>") == 8

@@ -58,7 +58,7 @@ def tracking(p, nodes, x, alpha):
 
 
 @pytest.mark.parametrize("engine", ["local", "mpi"])
-def test_a_node_goes_on_until_the_news_reaches_it_and_then_starts_afresh(engine, tmp_path):
+def test_a_node_goes_on_until_it_learns_of_the_failure_and_then_starts_afresh(engine, tmp_path):
     flags = ["--method", "tracking", "--step", 0.002, "--crash", "4:10", "--iterations", 25, "--tol", 0]
     (result,) = run(tmp_path / "out", *P.flags(tmp_path), *flags, "--engine", engine)["runs"]
 

@@ -1,7 +1,7 @@
 """Time DISROPT's GradientTracking. Arguments: instance.npz, iterations, step times L, variant.
 
 The variant "shipped" is DISROPT as it comes. "lean" is the same update through the same library
-with one exchange and one gradient an iteration, in place of two of each.
+with one exchange and one gradient per iteration, in place of two of each.
 """
 
 import json

@@ -12,7 +12,7 @@ DATA = ROOT / "examples/data/breast_cancer.csv"
 ITERATIONS = 60
 FIT = ["--problem", "logistic", "--tol", "0", "--iterations", ITERATIONS]
 DIMENSION = 31
-# Two ranks a host: in rank order all six links cross, and at best three do.
+# Two ranks per host: in rank order all six links cross, and at best three do.
 RING = "0 2\n2 4\n4 1\n1 3\n3 5\n5 0\n"
 
 
@@ -45,7 +45,7 @@ def test_three_hosts_give_the_bits_of_one(hosts, launcher, on_one_host):
     network = summary["network"]
     assert (network["hosts"], network["crossing_share"], network["crossing_share_in_rank_order"]) == (3, 0.5, 1.0)
     assert "50% of the links cross" in log
-    # Each host has two links to the others, and each carries three vectors an iteration.
+    # Each host has two links to the others, and each carries three vectors per iteration.
     payload = 2 * ITERATIONS * 3 * DIMENSION * 8
     assert all(hosts.bytes_sent(host) > payload for host in range(3))
 

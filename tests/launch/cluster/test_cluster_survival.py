@@ -69,9 +69,9 @@ def test_a_survivor_takes_over_from_rank_0_and_keeps_the_history(ulfm, tmp_path)
 @pytest.mark.parametrize(
     ("deaths", "survivors"),
     [
-        ("1:iteration:20,3:iteration:20,0:roll-call:1", "24"),
+        ("1:iteration:20,3:iteration:20,0:agreement:1", "24"),
         ("4:iteration:20,0:flood:2,1:restart:2", "23"),
-        ("2:mid-file:2,0:era:2", "134"),
+        ("2:mid-file:2,0:epoch:2", "134"),
         ("3:gather:1", "0124"),
     ],
     ids=["two at once, then the roll call", "in recovery", "in checkpoints", "in the final gather"],
@@ -91,7 +91,7 @@ def test_the_clock_counts_iterations_whose_history_a_death_took(ulfm, tmp_path):
 
 def test_results_outlive_their_writers_and_the_next_method_starts_without_them(ulfm, tmp_path):
     (first, second), log = survive(
-        ulfm, tmp_path, "0:writing:1,1:closing:1,2:plot:1,4:farewell:1", "--method", "auto,nids"
+        ulfm, tmp_path, "0:writing:1,1:closing:1,2:plot:1,4:finish:1", "--method", "auto,nids"
     )
     assert_survived(first, "01234")
     assert_survived(second, "1234")
