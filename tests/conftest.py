@@ -1,10 +1,14 @@
 """The option --quick, and fixtures that tests in several folders use."""
 
+import re
+
 import pytest
 
 pytest.register_assert_rewrite("auditing", "launching", "resuming")
 
 from auditing import wrapper  # noqa: E402, F401
+
+SLOW_MODULE = re.compile(r"^pytestmark = \[?\s*pytest\.mark\.slow\b", re.MULTILINE)
 
 
 def pytest_addoption(parser):
@@ -20,5 +24,5 @@ def pytest_configure(config):
 def pytest_ignore_collect(collection_path, config):
     """With --quick, do not even import a module that is slow as a whole, since it may import PyTorch."""
     if config.getoption("quick") and collection_path.match("test_*.py"):
-        return "pytestmark = pytest.mark.slow" in collection_path.read_text().splitlines() or None
+        return bool(SLOW_MODULE.search(collection_path.read_text())) or None
     return None

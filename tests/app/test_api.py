@@ -26,6 +26,7 @@ def test_solve_keeps_to_the_users_communicator():
     assert (done.returncode, done.stdout.count("solved")) == (0, 4), done.stderr
 
 
+@pytest.mark.slow
 def test_an_exception_inside_solve_ends_the_job():
     code = (
         "import costs, dsg_mpi; c = dsg_mpi.world(); dsg_mpi.solve(costs.FailsLater(c.rank, 3), 'ring', comm=c, tol=0)"
@@ -35,6 +36,7 @@ def test_an_exception_inside_solve_ends_the_job():
     assert "rank 2" in done.stderr
 
 
+@pytest.mark.slow
 def test_simulate_is_the_command_line_run(tmp_path):
     (expected,) = run(tmp_path, "-n", 4, "--graph", "ring", "--iterations", 15, "--tol", 0)["runs"]
     assert_close(simulate(COSTS, nx.cycle_graph(4), iterations=15, tol=0).solution, np.array(expected["solution"]))
@@ -58,6 +60,7 @@ def test_bad_arguments_raise_input_error(options, cause):
         simulate(COSTS, "ring", **options)
 
 
+@pytest.mark.slow
 def test_ten_thousand_nodes_run_in_process_without_a_dense_matrix():
     import tracemalloc
 
@@ -70,6 +73,7 @@ def test_ten_thousand_nodes_run_in_process_without_a_dense_matrix():
     assert peak < 10_000**2  # an eighth of a dense W
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
@@ -87,6 +91,7 @@ def test_the_examples_run(tmp_path, command, expected):
     assert expected in done.stdout
 
 
+@pytest.mark.slow
 def test_a_built_wheel_is_whole_and_runs_outside_the_checkout(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(ROOT / "dsg_mpi", source / "dsg_mpi", ignore=shutil.ignore_patterns("__pycache__"))

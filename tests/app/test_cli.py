@@ -13,6 +13,8 @@ from cases import P
 from launching import DSG, PYTHON, ROOT, assert_refused, dsg, execute, finish, iterates, mpiexec, run, started
 from scipy import sparse
 
+pytestmark = pytest.mark.slow
+
 COSTS = ROOT / "tests/programs/costs.py"
 
 

@@ -51,6 +51,7 @@ def fitted():
     return dsg_mpi.run(data=FRAME, graph=nx.cycle_graph(4), **FIT | HERE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("engine", "frame"), [("local", FRAME), ("mpi", pl.read_csv(CANCER))], ids=["pandas", "polars"]
 )
@@ -104,6 +105,7 @@ def test_the_public_costs_and_split_are_those_of_a_run():
     np.testing.assert_allclose(dsg_mpi.simulate(pair, "path", method="auto").solution, [3, -3], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
@@ -149,6 +151,7 @@ def test_named_coefficients_give_the_predictions(fitted):
     assert fitted["auto"].predict(FRAME[FRAME.columns[::-1]]).tolist() == [classes[int(s > 0)] for s in scores]
 
 
+@pytest.mark.slow
 def test_saved_results_open_whole_and_report(fitted, tmp_path):
     fitted.save(tmp_path / "saved")
     loaded = dsg_mpi.load(tmp_path / "saved")
@@ -207,6 +210,7 @@ def test_costs_and_methods_of_this_process_run_on_ranks_that_hold_only_their_own
     assert "halve: max_iterations after 3 iterations" in printed.err
 
 
+@pytest.mark.slow
 def test_an_exception_on_a_rank_is_raised_here_with_its_place():
     def cost(rank, size):
         inner, calls = paper_cost(rank), []
@@ -220,6 +224,7 @@ def test_an_exception_on_a_rank_is_raised_here_with_its_place():
     assert not psutil.Process().children()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("saving", [False, True])
 def test_an_interrupt_leaves_no_process_behind(tmp_path, saving):
     code = f"""
@@ -245,6 +250,7 @@ def test_an_interrupt_leaves_no_process_behind(tmp_path, saving):
         assert dsg_mpi.load(tmp_path / "out")["dsg"].status == "interrupted"
 
 
+@pytest.mark.slow
 def test_under_a_launcher_the_same_call_joins_the_ranks(tmp_path):
     code = f"""
         import dsg_mpi, networkx as nx, pandas as pd
@@ -261,6 +267,7 @@ def test_under_a_launcher_the_same_call_joins_the_ranks(tmp_path):
     assert float(line.split()[1]) > 0.95
 
 
+@pytest.mark.slow
 def test_a_program_for_the_first_release_gives_what_it_gave():
     stored = ROOT / "tests/stored/program-1"
     done = execute([*mpiexec(3), PYTHON, stored / "program.py"])
@@ -274,6 +281,7 @@ def test_a_program_for_the_first_release_gives_what_it_gave():
         assert ours == {name: pytest.approx(value, rel=1e-9, abs=1e-12) for name, value in theirs.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["clean", "impaired"])
 def test_stored_folders_load_and_save_again(tmp_path, name):
     stored = dsg_mpi.load(shutil.copytree(ROOT / "tests/stored/format-1" / name, tmp_path / "old"))
@@ -299,6 +307,7 @@ def test_the_bar_knows_that_a_short_run_is_nearly_done():
     assert " 90% iteration 54" in bar_line("[auto]", 0.9, "iteration 54", 79)
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs(tmp_path):
     import nbclient
     import nbformat
@@ -327,6 +336,7 @@ class Edited(Descend):
         (state.x,) = node.mix(state.x - self.alpha / 2 * node.gradient(state.x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "cause"),
     [

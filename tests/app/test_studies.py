@@ -52,6 +52,7 @@ def dense_tracking(family, n, seed, step_times_lipschitz, target):
     raise AssertionError("undecided")
 
 
+@pytest.mark.slow
 def test_sweep_finds_the_counts_and_best_steps_of_a_dense_iteration(tmp_path):
     steps = 0.05, 0.2, 0.5, 4.0
     grid = "--graph", "ring,complete", "--seeds", 3, "--step", ",".join(f"{step}/L" for step in steps)
@@ -72,6 +73,7 @@ def test_sweep_finds_the_counts_and_best_steps_of_a_dense_iteration(tmp_path):
     assert_refused(dsg("sweep", "--out", tmp_path), "--overwrite")
 
 
+@pytest.mark.slow
 def test_sweep_on_real_ranks_matches_and_guards_users_text(tmp_path):
     (tmp_path / "=a_b.edges").write_text("0 1\n")
     (tmp_path / "base.toml").write_text('method = "tracking"\ntarget_error = 1e-4\nstep = "0.3/L"\n')
@@ -85,6 +87,7 @@ def test_sweep_on_real_ranks_matches_and_guards_users_text(tmp_path):
     assert {path.name for path in (tmp_path / "out").iterdir()} == files
 
 
+@pytest.mark.slow
 def test_sweep_keeps_finished_rows_after_ctrl_c(tmp_path):
     endless = "--steps", "0.3/L,1e-12/L", "--iterations", 10**9
     with started([DSG, "sweep", "-n", 4, "--methods", "tracking", *endless, "--out", tmp_path, "--json"]) as process:
@@ -97,6 +100,7 @@ def test_sweep_keeps_finished_rows_after_ctrl_c(tmp_path):
     assert (summary["status"], summary["best"]) == ("interrupted", [])  # half a grid names no best step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "phrase"),
     [
@@ -205,6 +209,7 @@ def test_figure_shows_the_baselines_median_instance():
     assert [case.seed for case in paper.typical_cases(cases)] == [1]
 
 
+@pytest.mark.slow
 def test_reproduce_matches_a_dense_iteration(tmp_path):
     summary = study("reproduce", tmp_path, "--quick", "--sizes", 30, "--seeds", "1-2")
     found = {claim["key"]: claim for claim in summary["claims"]}
@@ -219,6 +224,7 @@ def test_reproduce_matches_a_dense_iteration(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == files
 
 
+@pytest.mark.slow
 def test_reproduce_compares_real_ranks_with_one_process(tmp_path):
     summary = study("reproduce", tmp_path, "--sizes", 3, "--seeds", 1, "--iterations", 500)
     assert [(c["method"], c["agrees"]) for c in summary["ranks"]] == [(method, True) for method in paper.METHODS]

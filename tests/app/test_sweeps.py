@@ -84,6 +84,7 @@ def swept():
     return sweep(methods=[heavy_ball(), "nids@step=1/L", "nids"], **GRID)
 
 
+@pytest.mark.slow
 def test_options_make_cases_and_settings_are_tuned(swept):
     assert len(swept.runs) == 2 * 3 * (2 * 3 + 1 + 2)
     labels = ["heavy-ball", "nids@step=1/L", "nids"]
@@ -104,6 +105,7 @@ def test_options_make_cases_and_settings_are_tuned(swept):
     assert "3 of 3" in repr(swept) and "<td>heavy-ball</td>" in swept._repr_html_()
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_bits_in_the_same_order_and_write_nothing(swept, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     parallel = sweep(methods=[heavy_ball(), "nids@step=1/L", "nids"], jobs=2, **GRID)
@@ -117,6 +119,7 @@ def test_table_is_split_to_a_terminals_width(swept):
     assert all(part.startswith("dimension  method") for part in parts[1:])
 
 
+@pytest.mark.slow
 def test_saved_sweep_loads_whole(swept, tmp_path):
     swept.save(tmp_path)
     loaded = dsg_mpi.load(tmp_path)
@@ -127,6 +130,7 @@ def test_saved_sweep_loads_whole(swept, tmp_path):
     assert_refused(dsg("resume", tmp_path), "Python objects", "resume=True")
 
 
+@pytest.mark.slow
 def test_overwriting_removes_the_earlier_report_and_none_of_the_users_figures(tmp_path):
     (tmp_path / "figures").mkdir()
     (tmp_path / "figures" / "mine.pdf").touch()
@@ -137,6 +141,7 @@ def test_overwriting_removes_the_earlier_report_and_none_of_the_users_figures(tm
     assert os.listdir(tmp_path / "figures") == ["mine.pdf"] and not (tmp_path / "report.html").exists()
 
 
+@pytest.mark.slow
 def test_file_flags_and_keywords_describe_the_same_sweep(tmp_path):
     (tmp_path / "line.edges").write_text("0 1\n1 2\n2 3\n")
     (tmp_path / "grid.toml").write_text(
@@ -229,6 +234,7 @@ dsg_mpi.sweep(problem="costs.py:Cost", nodes=3, methods="nids", steps="0.01/L,0.
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_stopped_sweep_leaves_no_process_and_resumes_without_repeating(tmp_path, number):
     (tmp_path / "costs.py").write_text(COSTS)
@@ -257,6 +263,7 @@ def test_stopped_sweep_leaves_no_process_and_resumes_without_repeating(tmp_path,
     assert [(row.seed, row.step) for row in after] == [(s, step) for s in range(3) for step in ("0.01/L", "0.02/L")]
 
 
+@pytest.mark.slow
 def test_resume_from_python_compares_the_objects(tmp_path):
     rows = np.random.default_rng(0).normal(size=(40, 3))
     frame = pd.DataFrame(rows, columns=["a", "b", "y"])
@@ -273,6 +280,7 @@ def test_resume_from_python_compares_the_objects(tmp_path):
     assert timeless(resumed) == timeless(whole) and resumed.runs[1].seconds == whole.runs[1].seconds
 
 
+@pytest.mark.slow
 def test_format_1_opens_whole_and_says_what_it_lacks(tmp_path):
     old, stored = dsg_mpi.load(OLD), json.loads((OLD / "sweep.json").read_text())
     for found, written in zip([*old.runs, *old.best], [*stored["runs"], *stored["best"]], strict=True):
@@ -311,6 +319,7 @@ def test_bands_keep_every_run_that_ended_early(swept):
     assert found.x[np.isfinite(found.y)].max() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_figures_show_the_best_settings_and_the_costs(swept):
     best = swept.best[3]

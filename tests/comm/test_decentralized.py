@@ -12,6 +12,8 @@ from oracles import Dense
 from dsg_mpi.core.options.method_names import METHODS
 from dsg_mpi.methods import built_in
 
+pytestmark = pytest.mark.slow
+
 NEIGHBOURLY = [name for name in METHODS if not built_in(name).centralized and name != "dsg-printed"]
 PROXIMAL = ",".join(name for name in METHODS if built_in(name).proximal)
 CANCER = ["--problem", "logistic", "--data", ROOT / "examples/data/breast_cancer.csv", "--label", "diagnosis"]

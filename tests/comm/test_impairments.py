@@ -24,6 +24,7 @@ def on_eight(method, graph="geometric", **options):
     return simulate(EIGHT, graph, method=method, impairments=impairments, **{"iterations": 20_000} | options)
 
 
+@pytest.mark.slow
 def test_eight_ranks_reach_1e_6_with_30_percent_of_links_down(tmp_path):
     flags = ["-n", 8, "--method", "tracking,dsg-balanced,auto", "--target-error", 1e-6]
     failing = run(tmp_path / "failing", *flags, "--link-failure", 0.3)["runs"]
@@ -36,6 +37,7 @@ def test_eight_ranks_reach_1e_6_with_30_percent_of_links_down(tmp_path):
         assert all(count == delivered[j, i] for (i, j), count in delivered.items())
 
 
+@pytest.mark.slow
 def test_under_packet_loss_robust_tracking_stops_at_the_optimum_and_tracking_does_not_stop(tmp_path):
     flags = ["-n", 8, "--method", "robust-tracking,tracking", "--packet-loss", 0.3, "--iterations", 600]
     summary = run(tmp_path, *flags, status=3)
@@ -46,6 +48,7 @@ def test_under_packet_loss_robust_tracking_stops_at_the_optimum_and_tracking_doe
     assert any("tracking is not exact under packet loss" in note for note in summary["notes"])
 
 
+@pytest.mark.slow
 def test_no_side_of_a_partition_stops(tmp_path):
     flags = ["-n", 8, "--graph", "complete", "--method", "nids,auto", "--partition", "0:200", "--tol", 1e-6]
     for result in run(tmp_path, *flags)["runs"]:
@@ -56,6 +59,7 @@ def test_no_side_of_a_partition_stops(tmp_path):
         assert result["relative_error"] < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -116,6 +120,7 @@ def test_without_difference_coding_compression_leaves_an_error():
     assert result.relative_error > 1e-4
 
 
+@pytest.mark.slow
 def test_a_sequence_of_disconnected_graphs_equals_its_dense_form(tmp_path):
     (tmp_path / "a.edges").write_text("0 1\n2 3\n")
     (tmp_path / "b.edges").write_text("1 2\n")
@@ -163,6 +168,7 @@ def test_bad_impairments_are_refused(make, cause):
         simulate(costs(P), P.graph, impairments=make())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags", ["--delay 10", "--jitter 1 --slow-node 1:10", "--bandwidth 0.1344", "--stall 1 --stall-time 10"]
 )
@@ -174,6 +180,7 @@ def test_time_impairments_cost_time_and_change_no_bit(tmp_path, flags):
     assert np.array_equal(iterates(tmp_path / "slow")["tracking"], iterates(tmp_path / "quick")["tracking"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [

@@ -53,6 +53,7 @@ def test_pieces_reach_the_dense_forms(cut_up):
         assert_close(results[method].iterates, first(12, form(P))[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

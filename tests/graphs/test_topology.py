@@ -43,6 +43,7 @@ def test_fixed_families(name, expected):
     assert nx.is_isomorphic(as_networkx(generate(name, len(expected), seed=0)), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [30, 400])
 def test_the_geometric_graph_has_the_papers_radius(n):
     graph = generate("geometric", n, seed=1)
@@ -51,6 +52,7 @@ def test_the_geometric_graph_has_the_papers_radius(n):
     assert nx.diameter(expected) <= graph.diameter_bound <= 2 * nx.diameter(expected)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(
     family=st.sampled_from(["geometric", "erdos-renyi", "random-regular", "small-world", "star", "path"]),
@@ -69,6 +71,7 @@ def test_every_family_and_rule_meets_the_papers_assumptions(family, n, rule, see
     np.testing.assert_allclose(dense(build_topology([topology.graph], W)), W, atol=1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "n"), [("ring", 20), ("ring", 900), ("random-regular", 300), ("star", 200), ("complete", 150)]
 )

@@ -43,6 +43,7 @@ def accepted(W):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["local", "mpi"])
 @pytest.mark.parametrize("kind", UNUSUAL)
 def test_every_method_that_accepts_a_w_reaches_the_optimum(tmp_path, problem, kind, engine):
@@ -130,6 +131,7 @@ def test_fastest_mixing_meets_the_closed_forms(family, n, best):
     assert (topology.weights > 0).all() and topology.least_self_weight >= 0
 
 
+@pytest.mark.slow
 def test_another_solver_finds_no_faster_chain_on_an_irregular_graph():
     graph = generate("geometric", 12, seed=0)
     B = nx.incidence_matrix(nx.Graph(zip(graph.senders, graph.receivers, strict=True)), oriented=True).toarray()

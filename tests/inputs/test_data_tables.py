@@ -261,6 +261,7 @@ def test_written_tables_come_back(read, rows, separator, comma, quoting):
 CELLS = st.sampled_from(["1", "0", "2.5", "1,5", "", "a", "b", "NA", "-", '"', "#", "1e400", "1e200", "1:2", "Total"])
 
 
+@pytest.mark.slow
 @settings(quick, max_examples=200)
 @given(
     st.lists(st.lists(CELLS, max_size=4), max_size=6),

@@ -50,6 +50,7 @@ def compare(tmp_path, monkeypatch):
     return compare
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("separator", "mark"), [(",", "."), ("; ", ","), ("  ", ".")])
 @pytest.mark.parametrize("cell", CELLS)
 def test_an_odd_cell(compare, separator, mark, cell):
@@ -59,6 +60,7 @@ def test_an_odd_cell(compare, separator, mark, cell):
         compare(map("|".join, rows), separator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", LINES)
 @pytest.mark.parametrize("position", [280, 330])
 def test_an_odd_line(compare, line, position):

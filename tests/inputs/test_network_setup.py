@@ -45,6 +45,7 @@ def test_largest_component(graph, options, labels, dropped):
     assert count_nodes(Experiment.from_mapping(options), graph=graph) == len(labels)
 
 
+@pytest.mark.slow
 def test_the_ranks_launched_follow_the_largest_component(tmp_path):
     run(tmp_path / "out", "--graph", "parts.edges", "--largest-component", "--method", "nids")
     with np.load(tmp_path / "out" / "solution.npz") as solution:

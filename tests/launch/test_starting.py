@@ -33,6 +33,8 @@ from dsg_mpi.core.parallel import usable_cores
 from dsg_mpi.launch.threads import THREAD_VARIABLES
 from dsg_mpi.results import lock
 
+pytestmark = pytest.mark.slow
+
 QUICK = ["--method", "auto", "--iterations", 5, "--tol", 0, "--no-plot"]
 LOCAL = ["-n", 3, "--engine", "local", *QUICK]
 PLAIN = {name: value for name, value in os.environ.items() if name not in THREAD_VARIABLES}

@@ -74,6 +74,7 @@ def states(tmp_path_factory):
     return np.array([np.load(folder / f"states-{rank}.npy") for rank in range(P.n)]).transpose(2, 1, 0, 3)
 
 
+@pytest.mark.slow
 def test_the_sum_of_u_stays_zero(states):
     u = states[1]
     assert np.abs(u.sum(axis=1)).max() < 1e-12 * np.abs(u).max()
@@ -88,6 +89,7 @@ def test_the_error_recursion_of_section_3_2_holds(states):
     assert_close(u_tilde[1:], (P.W - P.I) @ He + (P.W - 1 / P.n) @ u_tilde[:-1])
 
 
+@pytest.mark.slow
 def test_convergence_is_r_linear_and_lasts(tmp_path):
     p = Dense.random(nx.path_graph(3), seed=1)
     run(tmp_path / "out", *p.flags(tmp_path), "--method", "dsg,tracking", "--iterations", 3000, "--tol", 0)
@@ -164,6 +166,7 @@ def test_admm_solves_its_subproblem_for_a_cost_with_no_closed_form():
     assert result.gradients > 3 * K
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["push-pull", "robust-tracking"])
 @pytest.mark.parametrize("engine", ["mpi", "local"])
 def test_push_pull_on_a_directed_graph_equals_its_dense_form(tmp_path, method, engine):
@@ -176,6 +179,7 @@ def test_push_pull_on_a_directed_graph_equals_its_dense_form(tmp_path, method, e
     assert_close(iterates(tmp_path / "out")[method], expected[-1])
 
 
+@pytest.mark.slow
 def test_dsg_in_many_dimensions_equals_its_dense_form_and_resumes(tmp_path):
     """Past WIDE it runs in pieces. Copies of one small problem side by side take the small problem's steps."""
     P.flags(tmp_path)

@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import oracles
 import pytest
-from cases import K, Own, P, costs, split_costs, scikit
+from cases import K, Own, P, costs, scikit, split_costs
 from launching import assert_refused, dsg, iterates, run
 from oracles import Dense, assert_close, first
 from resuming import assert_same_run, resume
@@ -231,6 +231,7 @@ NETWORKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", NETWORKS)
 def test_the_engines_agree_and_a_resumed_run_ends_on_the_same_bits(tmp_path, network):
     X, y = datasets.load_iris(return_X_y=True)

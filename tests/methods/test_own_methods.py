@@ -25,6 +25,7 @@ QUIET = {"costs": COSTS, "graph": KITE, "progress": "off", "plot": False}
 HERE = QUIET | {"engine": "local"}
 
 
+@pytest.mark.slow
 def test_each_method_has_settings_of_its_own(tmp_path):
     methods = f"nids@step=0.5/L,nids,dsg@safeguards=20,400@step=0.01,{FILE}:Every@period=2@alpha=1/500"
     summary = run(tmp_path / "a", "-n", 3, "--method", methods, "--step", 0.003, "--iterations", 6, "--tol", 0)
@@ -103,6 +104,7 @@ def test_the_seed_reaches_a_cost_that_asks_but_not_one_stored_before_it_could(tm
     assert np.array_equal(dsg_mpi.run(stored, progress="off").optimum, dsg_mpi.run(seed=7, **short).optimum)
 
 
+@pytest.mark.slow
 def test_random_streams_are_own_or_shared_alike_on_both_engines_and_after_a_resume(tmp_path):
     options = {"method": Drawing, "tol": 0, "seed": 3}
     whole = dsg_mpi.run(**HERE, **options, iterations=9)["drawing"].iterates
@@ -123,6 +125,7 @@ def test_the_draws_have_their_distributions():
     assert set(draws.integers(3, 100).ravel()) == {0, 1, 2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["local", "mpi"])
 def test_the_median_is_over_a_node_and_the_neighbours_that_it_heard(engine):
     start = np.random.default_rng(0).normal(size=(5, 3))
@@ -156,6 +159,7 @@ def test_proxskip_equals_its_dense_form():
         assert result.rounds == coins.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("faults", [{}, {"link_failure": 0.2}], ids=["clean", "impaired"])
 def test_skipping_methods_stop_at_the_optimum_on_the_same_iteration_on_both_engines(faults):
     methods = ["proxskip@p=0.05", Every.using(period=400, alpha=2e-5)]
@@ -179,6 +183,7 @@ def test_skipping_methods_stop_at_the_optimum_on_the_same_iteration_on_both_engi
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("faults", [[], ["--link-failure", 0.2]], ids=["clean", "impaired"])
 def test_nodes_that_never_talk_never_converge_but_stop_for_a_signal(tmp_path, faults):
     flags = ["-n", 4, "--graph", "path", "--method", f"{FILE}:Every@period={10**12}", "--no-plot", *faults]
@@ -191,6 +196,7 @@ def test_nodes_that_never_talk_never_converge_but_stop_for_a_signal(tmp_path, fa
     assert result.traffic.messages == result.iterations // 512 * 3 * 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["local", "mpi"])
 def test_a_gradient_that_is_nan_is_named_with_its_node(engine, tmp_path):
     class Cost:
@@ -217,6 +223,7 @@ def test_a_gradient_that_is_nan_is_named_with_its_node(engine, tmp_path):
     assert "--step" in dsg_mpi.run(**options | {"nodes": 2}, step=50)["tracking"].advice
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [Sound, "proxskip", "robust-balanced", "dgd"])
 def test_sound_methods_pass_the_check(method):
     verdict = dsg_mpi.check(method)
@@ -224,6 +231,7 @@ def test_sound_methods_pass_the_check(method):
     assert {finding.status for finding in verdict.findings} == {"ok"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "failed", "cure"),
     [

@@ -79,6 +79,7 @@ def on_ranks(tmp_path_factory):
     return folder / "out"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", FORMS)
 def test_both_engines_equal_the_dense_form_and_count_the_rows(on_ranks, method):
     result, batches = logged(method)
@@ -150,6 +151,7 @@ def test_a_schedule_sets_each_step(schedule, factor):
     assert_close(result.history["step_mean"][1:], 0.1 / p.L * np.array([factor(k) for k in range(12)]))
 
 
+@pytest.mark.slow
 def test_gt_saga_takes_fewer_passes_than_tracking_at_any_step():
     (X, y), l2 = tall(4000), 1e-3
     fit = LogisticRegression(C=1 / (l2 * len(y)), fit_intercept=False, solver="newton-cholesky", tol=1e-14).fit(X, y)
@@ -165,6 +167,7 @@ def test_gt_saga_takes_fewer_passes_than_tracking_at_any_step():
     assert rivals[-1].relative_error > 1e-2 and min(rival.relative_error for rival in rivals) > 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", [{}, {"link_failure": 0.3, "sleep": 0.1}, {"compress": "quantize:8"}])
 def test_the_nodes_stop_gt_saga_at_the_optimum(network):
     (result,) = local(**TALL, tol=1e-6, **network).runs
@@ -172,6 +175,7 @@ def test_the_nodes_stop_gt_saga_at_the_optimum(network):
     assert result.relative_error < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "method"),
     [
@@ -205,6 +209,7 @@ def test_a_sleeping_node_reads_no_rows():
     assert result.rows == result.history["rows"][-1] == sum(len(rows) for own in batches for rows in own)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", [{}, {"link_failure": 0.2, "sleep": 0.2, "compress": "top-k:4"}])
 def test_a_run_resumes_bit_for_bit(tmp_path, network):
     options = TALL | network | {"method": ["gt-saga", "led", "qg-dsgd@schedule=cosine", "nids@schedule=steps"]}

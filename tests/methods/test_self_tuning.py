@@ -178,6 +178,7 @@ def test_stays_put_where_every_gradient_is_zero(method):
     assert not iterate(paper_costs(5, stretch=0.0), KITE, method, 50).iterates.any()
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("gradients_vanish", [False, True])
 def test_reaches_an_optimum_of_zero(method, gradients_vanish):
@@ -185,6 +186,7 @@ def test_reaches_an_optimum_of_zero(method, gradients_vanish):
     assert abs(iterate(costs, KITE, method, 1500, start=np.ones(10)).iterates).max() < 1e-11
 
 
+@pytest.mark.slow
 @both
 def test_neither_drifts_nor_bursts_long_past_convergence(method):
     history = iterate(paper_costs(5), KITE, method, 10_000).history
@@ -245,6 +247,7 @@ def test_fits_unstandardized_data_with_a_node_of_one_row(method, loss):
     rounds([LinearModel(X[rows], y[rows], LOSSES[loss](), **shared) for rows in shards], KITE, method)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("graph", ["ring", "star", "complete"])
 def test_loses_little_to_failing_links(method, graph):
@@ -252,6 +255,7 @@ def test_loses_little_to_failing_links(method, graph):
     assert failing <= 4 * rounds(paper_costs(8), graph, method)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize(
     "faults",
@@ -262,6 +266,7 @@ def test_stays_exact_on_other_bad_networks(method, faults):
     assert rounds(paper_costs(5), KITE, method, impairments=Impairments(**faults)) < 1500
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("seed", range(4))
 def test_solves_random_instances(method, seed):

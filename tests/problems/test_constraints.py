@@ -51,6 +51,7 @@ def early(tmp_path_factory):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", PROXIMAL_FORMS)
 def test_iterates_equal_the_dense_form(early, method):
     expected = first(K, PROXIMAL_FORMS[method](P, R))
@@ -70,6 +71,7 @@ def scaled(load):
     return preprocessing.scale(X), y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "load", "flags", "model"),
     [
@@ -124,6 +126,7 @@ def test_group_l1_keeps_or_drops_a_tables_column_whole(tmp_path):
     assert [name for name, value in result.coefficients.items() if not value] == [f"noise=n{k}" for k in range(3)]
 
 
+@pytest.mark.slow
 def test_private_boxes_and_polyhedra_equal_cvxpy_over_failing_links(tmp_path):
     rng = np.random.default_rng(1)
     G, h = rng.uniform(-0.3, 1, (P.n, 3, P.d)), rng.uniform(12, 20, (P.n, 3))
@@ -155,6 +158,7 @@ def test_on_a_ball_the_gradient_points_to_the_centre():
     assert_close(x, -5 * gradient / np.linalg.norm(gradient), 1e-8)
 
 
+@pytest.mark.slow
 def test_the_reference_is_exact_in_many_dimensions_too():
     """Past the size for Newton's method. With diagonal costs, the optimum has a closed form."""
     rng = np.random.default_rng(0)
@@ -166,6 +170,7 @@ def test_the_reference_is_exact_in_many_dimensions_too():
     assert (optimum == 0).tolist() == (expected == 0).tolist()
 
 
+@pytest.mark.slow
 def test_resuming_is_bit_for_bit_and_notices_a_changed_constraint(tmp_path):
     flags = [*boxed_flags(tmp_path), "--method", ",".join(EXACT), "--tol", 1e-3]
     whole = run(tmp_path / "whole", *flags)
@@ -182,6 +187,7 @@ def test_resuming_is_bit_for_bit_and_notices_a_changed_constraint(tmp_path):
             dsg_mpi.run(costs=costs, out=tmp_path / "own", resume=True, plot=False, **LOCAL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["nids", "extra", "admm"])
 def test_nodes_that_stand_still_on_their_bounds_do_not_stop(method):
     """Each is held at its own bound, 0.05 from the other's, until the dual variable has grown to release one."""
@@ -209,6 +215,7 @@ def test_one_of_many_minimizers_counts_as_converged():
     assert result.solution.sum() == pytest.approx(5)
 
 
+@pytest.mark.slow
 def test_a_given_optimum_is_checked():
     optimum = simulate(BOXED, P.graph).optimum
     assert simulate(BOXED, P.graph, optimum=optimum).relative_error < 1e-6
@@ -311,6 +318,7 @@ def test_a_far_bound_is_still_a_bound():
     assert_close(simulate([Slope()] * 3, "ring", bounds=(None, 1e9), iterations=1).optimum, np.array([1e9, 1]))
 
 
+@pytest.mark.slow
 def test_real_ranks_refuse_once(tmp_path):
     lower = np.outer(range(P.n), np.ones(P.d))
     flags = P.flags(tmp_path, lower=lower, upper=lower + 1)

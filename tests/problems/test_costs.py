@@ -28,6 +28,7 @@ def assert_solves(summary, expected):
     assert result["relative_error"] < 1e-8  # so the reference agrees with the oracle too
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags", [["-n", 4, "--split", "sorted"], ["-n", 7, "--split", "dirichlet", "--engine", "local"]], ids=str
 )
@@ -39,6 +40,7 @@ def test_sparse_logistic_regression(tmp_path, flags):
     assert_solves(summary, logistic_optimum(X, y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["mpi", "local"])
 @pytest.mark.parametrize("name", ["all.csv", "part-{rank}.csv"])
 def test_softmax_on_a_table_whole_or_in_one_file_a_node(tmp_path, engine, name):
@@ -57,6 +59,7 @@ def test_softmax_on_a_table_whole_or_in_one_file_a_node(tmp_path, engine, name):
     np.testing.assert_allclose(np.column_stack([iris.data, np.ones(150)]) @ raw.T, X @ expected.T, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", ["ridge", "huber"])
 def test_regression(tmp_path, problem):
     X, y = make_regression(80, 5, noise=20, random_state=1)
@@ -73,6 +76,7 @@ def test_regression(tmp_path, problem):
     assert_solves(run(tmp_path / "out", *flags, *FAST), expected)
 
 
+@pytest.mark.slow
 def test_the_reference_of_a_wide_problem_needs_no_hessian(tmp_path):
     X = sparse.random_array((1200, 700), density=0.02, rng=0, format="csr")
     y = np.random.default_rng(0).integers(2, size=1200)
@@ -105,6 +109,7 @@ def test_generated_costs_follow_the_papers_recipe():
     np.testing.assert_allclose(np.quantile(curvatures, [0, 0.5, 1]), [1, 51, 101], atol=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Chatty", "Wide"])
 def test_a_users_cost_is_solved(tmp_path, name):
     summary = run(tmp_path, "--problem", f"{COSTS}:{name}", "-n", 3, "--tol", 1e-8)
@@ -112,11 +117,13 @@ def test_a_users_cost_is_solved(tmp_path, name):
     assert summary["runs"][0]["relative_error"] < 1e-8
 
 
+@pytest.mark.slow
 def test_a_users_cost_loads_from_a_module(tmp_path):
     flags = ["--problem", "costs:Plain", "-n", 3, "--engine", "local", "--method", "tracking", "--step", 0.1]
     assert run(tmp_path, *flags, cwd=COSTS.parent)["runs"][0]["solution"] == pytest.approx([8 / 6] * 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "phrases"),
     [
@@ -148,6 +155,7 @@ def test_a_cost_may_return_its_own_buffer():
     assert result.solution == pytest.approx([2, 2])
 
 
+@pytest.mark.slow
 def test_a_problem_with_no_minimum_gets_no_reference():
     class Slope:
         dimension, lipschitz = 1, 1.0

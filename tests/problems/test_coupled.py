@@ -40,6 +40,7 @@ def joined(result):
     return np.concatenate(list(result.allocation.values()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wear", [0.0, 0.01])
 def test_a_fleet_on_real_ranks_equals_cvxpy_and_the_local_engine(wear):
     fleet = [vehicle(node, 5, wear) for node in range(5)]
@@ -55,6 +56,7 @@ def test_a_fleet_on_real_ranks_equals_cvxpy_and_the_local_engine(wear):
         assert joined(result) == pytest.approx(joined(simulate(fleet, "ring")), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_problems_equal_cvxpy(seed):
     participants, graph = random_problem(seed)
@@ -112,6 +114,7 @@ def test_the_closed_form_equals_the_solver(kind):
         assert (*again, *same) == pytest.approx((*price, *p), abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("costs", "least"),
     [
@@ -197,6 +200,7 @@ def test_what_cannot_serve_is_refused(other, options, message):
         simulate([plant(1), other], "path", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "network",
     [{"link_failure": 0.4, "sleep": 0.2}, {"partition": ["20:150"]}, {"graph_sequence": ["path", "star"]}],
@@ -209,6 +213,7 @@ def test_links_may_come_and_go(network):
     assert joined(result) == pytest.approx([4, 3, 2], abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["local", "mpi"])
 def test_a_resumed_run_repeats_every_bit(tmp_path, engine):
     options = {"costs": vehicle, "nodes": 3, "graph": "ring", "link_failure": 0.2, "tol": 0, "engine": engine}
@@ -246,6 +251,7 @@ def test_results_are_saved_loaded_reported_and_swept(tmp_path):
     assert [row.status for row in swept.runs] == ["converged"] * 2
 
 
+@pytest.mark.slow
 def test_each_rank_of_solve_gets_its_own_allocation():
     script = (
         "import dsg_mpi, json; comm = dsg_mpi.world()\n"
@@ -259,6 +265,7 @@ def test_each_rank_of_solve_gets_its_own_allocation():
     assert json.loads(done.stdout) == pytest.approx(np.array([[3, 4, 8], [1, 2, 8], [1, 0, 8]]), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_only_neighbours_talk_and_no_private_number_travels(wrapper, tmp_path):
     flags = [*PATH, "--problem", f"{EXAMPLE}:vehicle", "--link-failure", 0.2]
     check(*audited(wrapper, tmp_path, *flags, AUDIT_PAYLOADS="1"), PATH_LINKS)

@@ -63,6 +63,7 @@ def dispatch(path, **options):
     return dsg_mpi.run(problem="dispatch", data=path, engine="local", progress="off", **options)
 
 
+@pytest.mark.slow
 def test_the_buses_become_ranks_and_meet_the_load(tmp_path):
     summary = run(tmp_path / "out", "--problem", "dispatch", "--data", written(tmp_path))
     (result,) = summary["runs"]

@@ -18,6 +18,8 @@ import dsg_mpi
 from dsg_mpi import InputError, torch_cost
 from dsg_mpi.app.cli import predict
 
+pytestmark = pytest.mark.slow
+
 MODULES = ROOT / "tests/programs/modules.py"
 X, Y = load_digits(return_X_y=True)
 X = X / 16

@@ -22,7 +22,7 @@ from dsg_mpi import InputError, torch_cost
 from dsg_mpi.app.cli import predict
 from dsg_mpi.app.jobs.pickling import dumps
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 
 X = torch.tensor(np.random.default_rng(0).normal(size=(60, 4)), dtype=torch.float32)
 Y = torch.tensor([0] * 20 + [1] * 20 + [1, 2] * 10)  # Two of the three nodes hold one class each.

@@ -28,6 +28,7 @@ class TwoWells:
 WELLS = HERE | {"costs": TwoWells, "start": [1.5]}
 
 
+@pytest.mark.slow
 def test_one_cost_declares_it_and_a_local_minimum_is_not_called_an_optimum(tmp_path):
     results = dsg_mpi.run(**WELLS, method="tracking", step=0.02)
     result, higher = results["tracking"], np.roots([4, 0, -4, 0.5]).max()
@@ -67,6 +68,7 @@ def test_what_needs_an_optimum_is_refused(declared, asked):
         dsg_mpi.run(**HERE, **declared, **asked)
 
 
+@pytest.mark.slow
 def test_a_sweep_chooses_the_least_objective(tmp_path):
     options = {key: value for key, value in WELLS.items() if key != "progress"} | {"iterations": 40}
     steps = [0.001, 0.01, 0.1]

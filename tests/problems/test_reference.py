@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import Own, split_costs, scikit
+from cases import Own, scikit, split_costs
 from launching import PYTHON, execute, mpiexec
 from scipy import special
 from sklearn import datasets
@@ -33,11 +33,13 @@ def wide():
     return split_costs("logistic", X, y, 3), scikit(X, y)
 
 
+@pytest.mark.slow
 def test_a_wide_badly_scaled_problem_takes_few_gradients(wide):
     search = ReferenceSearch(Group(), wide[0], np.zeros(420))
     assert distance(search.advance(400).x, wide[1]) < 1e-9
 
 
+@pytest.mark.slow
 def test_so_does_one_with_many_classes():
     X, y = badly_scaled(110, 10)
     assert (
@@ -99,14 +101,13 @@ def test_all_ranks_follow_a_search_that_stops_and_goes_on():
     program = (
         "import numpy as np, dsg_mpi\n"
         "comm = dsg_mpi.world()\n"
-        "from dsg_mpi.comm.groups.mpi import MpiGroup\n"
+        "from dsg_mpi.app.jobs.ranks import join\n"
         "from dsg_mpi.problems.reference.smooth_search import ReferenceSearch\n"
         "cost = dsg_mpi.quadratic_cost(np.diag(np.geomspace(1, 1e8, 410)), np.full(410, comm.rank + 1.0))\n"
-        "group = MpiGroup(comm)\n"
-        "search = ReferenceSearch(group, [cost], np.zeros(410))\n"
-        "assert search.advance(10) is None and search.progress.spent >= 10\n"
-        "assert np.allclose(search.advance(200).x, 1.5, rtol=1e-12, atol=0)\n"
-        "group.close()\n"
+        "with join(comm) as group:\n"
+        "    search = ReferenceSearch(group, [cost], np.zeros(410))\n"
+        "    assert search.advance(10) is None and search.progress.spent >= 10\n"
+        "    assert np.allclose(search.advance(200).x, 1.5, rtol=1e-12, atol=0)\n"
     )
     done = execute([*mpiexec(2), PYTHON, "-c", program])
     assert done.returncode == 0, done.stderr

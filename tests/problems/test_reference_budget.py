@@ -39,6 +39,7 @@ def test_it_is_made_in_full_where_it_is_needed_and_shows_progress(dear_gradients
     assert "seeking the optimum" in shown[0]
 
 
+@pytest.mark.slow
 def test_a_long_run_pays_for_it_afterwards(dear_gradients):
     results = dsg_mpi.run(**DATA | {"method": ["nids", "auto"]}, **HERE, step="0.3/L")
     known = dsg_mpi.run(**DATA, **HERE, full_reference=True).optimum
@@ -48,6 +49,7 @@ def test_a_long_run_pays_for_it_afterwards(dear_gradients):
     assert results["nids"].relative_error == pytest.approx(error, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["local", "mpi"])
 def test_a_crawl_is_explained_and_its_cure_works(engine):
     table = load_wine().data

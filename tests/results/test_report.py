@@ -53,6 +53,7 @@ def folder(tmp_path_factory):
     return base / "out"
 
 
+@pytest.mark.slow
 def test_each_figure_is_a_png_and_a_pdf_with_truetype_fonts(folder):
     names = ERROR_FIGURES | {"consensus", "steps", "steps-dsg", "network"}
     assert {path.name for path in (folder / "figures").iterdir()} == {f"{n}.{k}" for n in names for k in ("png", "pdf")}
@@ -155,6 +156,7 @@ def test_large_graph_without_coordinates_is_laid_out_with_neighbours_close():
     assert np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1).mean() < 3 / side
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "drawn", "phrase"),
     [
@@ -214,6 +216,7 @@ def test_tables_keep_text_plain():
     assert expected in latex_table(table, text_columns=1).splitlines()
 
 
+@pytest.mark.slow
 def test_folders_without_a_runs_results_are_refused(tmp_path, folder):
     assert_refused(dsg("report", tmp_path), "no summary.json")
     shutil.copy(folder / "summary.json", tmp_path)
@@ -282,6 +285,7 @@ def test_report_on_data_shows_the_objective_the_score_and_the_largest_coefficien
     assert html.escape(OLDER[1:]) in report_page(replace(fitted, model=None), [])
 
 
+@pytest.mark.slow
 def test_several_folders_are_drawn_together(tmp_path):
     folders = [tmp_path / name / "out" for name in ("ring", "star")]
     for each in folders:

@@ -31,6 +31,8 @@ from resuming import assert_same_run, resume
 
 from dsg_mpi.results.model import read_results
 
+pytestmark = pytest.mark.slow
+
 COSTS = ROOT / "tests/programs/costs.py"
 STORED = ROOT / "tests/stored/format-1"
 # Far from converged at the end, and chaotic, so that any slip in a resume shows in the last iterate.

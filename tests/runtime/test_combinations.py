@@ -133,6 +133,7 @@ def test_the_table_has_every_pair():
     assert list(cells()) == sorted(combinations(FEATURES, 2), key=lambda pair: [*FEATURES].index(pair[1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pair", list(combinations(FEATURES, 2)), ids=" with ".join)
 def test_a_pair_does_as_the_table_says(pair, tmp_path):
     if "a model" in pair:

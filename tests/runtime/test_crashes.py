@@ -84,6 +84,7 @@ def test_a_node_goes_on_until_it_learns_of_the_failure_and_then_starts_afresh(en
     assert (sent[4, 3], sent[3, 4], sent[6, 5]) == (10, 11, 10 + 5 + 5 + 15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*EXACT, f"{OWN}:Every@period=3"])
 def test_every_exact_method_reaches_the_survivors_optimum(method):
     (result,) = local(method=method, crash={0: 15, 6: 30}, target_error=1e-7).runs
@@ -93,6 +94,7 @@ def test_every_exact_method_reaches_the_survivors_optimum(method):
     assert result.iterations_to_target > 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -121,12 +123,14 @@ def test_a_node_keeps_its_number():
     assert result.iterates[1:, 2].tolist() == [9, 18, 27]
 
 
+@pytest.mark.slow
 def test_long_messages_that_nobody_receives_hold_no_rank_up(tmp_path):
     flags = ["-n", 4, "--graph", "ring", "--problem", f"{ROOT}/tests/programs/costs.py:RemembersWide"]
     (result,) = run(tmp_path, *flags, "--method", "dsg", "--crash", "0:5", "--no-checkpoint")["runs"]
     assert result["solution"] == pytest.approx([20 / 9] * 50_000, rel=1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.integers(0, 1000), st.lists(st.tuples(st.integers(1, 7), st.integers(0, 30)), max_size=6, unique=True))
 def test_each_part_finds_its_own_optimum_whatever_the_changes(seed, changes):
@@ -146,6 +150,7 @@ def test_each_part_finds_its_own_optimum_whatever_the_changes(seed, changes):
     assert result.history["bytes"][-1] == result.traffic.bytes == result.traffic.links[:, 3].sum()
 
 
+@pytest.mark.slow
 def test_a_split_network_reports_each_part_and_no_one_answer(tmp_path):
     done = dsg("run", *P.flags(tmp_path), "--method", "auto", "--crash", "2:10", "--engine", "local", "--out", tmp_path)
     assert done.returncode == 0, done.stderr
@@ -164,6 +169,7 @@ def test_a_part_knows_nothing_of_a_death_in_another():
     assert one.iterates[3:5].tobytes() == two.iterates[3:5].tobytes()
 
 
+@pytest.mark.slow
 def test_a_run_waits_for_a_late_node_and_then_finds_the_whole_optimum():
     (result,) = local(method="auto", join="4:2000", crash="6:10", tol=1e-8).runs
     assert [(each["node"], each["event"], each["iteration"]) for each in result.changes] == [
@@ -187,6 +193,7 @@ def test_the_lasso_goes_on_with_the_survivors_rows_and_shares_of_the_penalty():
     assert (result.solution == 0).tolist() == (wanted == 0).tolist() != [False] * 6
 
 
+@pytest.mark.slow
 def test_test_rows_and_measures_outlive_rank_0(tmp_path):
     options = {"problem": "logistic", "data": ROOT / "examples/data/breast_cancer.csv", "label": "diagnosis"}
     options |= {"nodes": 3, "graph": "ring", "test": 0.2, "method": "auto", "measure": lambda x: x[0], "crash": "0:9"}
@@ -200,6 +207,7 @@ def test_test_rows_and_measures_outlive_rank_0(tmp_path):
         split["auto"].predict(options["data"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"target_error": 1e-3}, {"bounds": "0:"}])
 def test_survivors_without_a_minimum_are_told_so(options):
     class Slope:
@@ -218,11 +226,13 @@ def test_survivors_without_a_minimum_are_told_so(options):
     assert "no minimum" in result.advice
 
 
+@pytest.mark.slow
 def test_recovery_costs_auto_no_more_than_a_cold_start_and_twice_the_diameter():
     rounds, cold, diameters = np.array(recovery.trials({"nodes": 30}, 3, seeds=range(4), moments=[50])).T
     assert (rounds <= cold + 2 * diameters).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["local", "mpi"])
 def test_a_run_resumes_bit_for_bit_before_at_and_after_its_changes(engine, tmp_path):
     flags = [*P.flags(tmp_path), "--method", "dsg", "--tol", 0, "--engine", engine, "--measure", "objective"]
@@ -242,6 +252,7 @@ def test_a_run_resumes_bit_for_bit_before_at_and_after_its_changes(engine, tmp_p
         assert_refused(dsg("resume", tmp_path / "out"), "--crash has changed")
 
 
+@pytest.mark.slow
 def test_reports_mark_each_change(tmp_path):
     from dsg_mpi.results.report.network import network_figure, node_positions
 
@@ -256,6 +267,7 @@ def test_reports_mark_each_change(tmp_path):
     assert "the survivors&#x27; optimum" in page
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_with_crashes(tmp_path):
     flags = ["-n", 6, "--graph", "ring", "--methods", "nids,auto", "--seeds", 1, "--crash", "0:5,3:5", "--json"]
     done = dsg("sweep", *flags, "--out", tmp_path)
@@ -304,6 +316,7 @@ def test_a_change_beyond_the_end_is_warned_of_and_met_on_resuming(tmp_path):
     assert_at(later.solution, optimum(P, range(1, 7)))
 
 
+@pytest.mark.slow
 def test_a_node_takes_the_test_rows_of_its_own_file_with_it(tmp_path):
     header, *rows = (ROOT / "examples/data/breast_cancer.csv").read_text().splitlines()
     for node in range(3):

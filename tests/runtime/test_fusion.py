@@ -26,6 +26,7 @@ def assert_same(case, fused_ranks=RANKS):
     assert case["apart"] < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", DECENTRALIZED)
 def test_every_method_is_fused_and_keeps_its_iterates_steps_and_traffic(cases, method):
     assert_same(cases[f"{method}, d = 1"])
@@ -51,6 +52,7 @@ def test_a_users_method_runs_as_written(cases):
     assert cases["a user's"] == {"ranks": 0, "apart": 0, "same_traffic": True}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Remembers", "RemembersWide"])
 def test_a_cost_may_keep_the_x_that_it_was_given(tmp_path, name):
     flags = ["--problem", f"{ROOT}/tests/programs/costs.py:{name}", "-n", 3, "--no-check-gradient"]

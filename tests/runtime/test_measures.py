@@ -33,6 +33,7 @@ def first(x):
     return x[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["local", "mpi"])
 def test_measures_are_those_of_the_mean_and_leave_the_iterates_alone(engine):
     measure = ["objective-gap", "gradient-norm", "objective", first]

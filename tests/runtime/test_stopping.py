@@ -12,6 +12,7 @@ from oracles import Dense
 from dsg_mpi import Impairments, Method, State, simulate
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=30)
 @given(
     graph=st.sampled_from([nx.path_graph(7), nx.star_graph(5), nx.petersen_graph(), nx.complete_graph(3)]),
@@ -26,6 +27,7 @@ def test_the_true_error_is_within_the_tolerance(graph, method, digits, seed):
     assert p.error(result.iterates) < 10.0**-digits
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cost_scale", "x_scale"), [(2.0**-40, 1), (2.0**40, 1), (1, 2.0**-40), (1, 2.0**40)])
 def test_the_test_does_not_depend_on_scale(cost_scale, x_scale):
     scaled = Dense(P.graph, cost_scale * P.A, x_scale * P.b)
@@ -67,6 +69,7 @@ def test_a_biased_method_never_reports_convergence():
     assert result.relative_error > 1e-3
 
 
+@pytest.mark.slow
 def test_both_engines_stop_on_the_same_iteration(tmp_path):
     flags = [*P.flags(tmp_path), "--method", "tracking,nids", "--tol", 1e-7]
     mpi, local = (run(tmp_path / engine, *flags, "--engine", engine)["runs"] for engine in ("mpi", "local"))
@@ -74,6 +77,7 @@ def test_both_engines_stop_on_the_same_iteration(tmp_path):
     assert P.error(iterates(tmp_path / "mpi")["tracking"]) < 1e-7
 
 
+@pytest.mark.slow
 def test_target_error_reports_the_first_crossing(tmp_path):
     (result,) = run(tmp_path / "out", *P.flags(tmp_path), "--method", "atc-tracking", "--target-error", 1e-4)["runs"]
     crossing = np.argmax(history(tmp_path / "out", "atc-tracking")["relative_error"] <= 1e-4)
@@ -83,6 +87,7 @@ def test_target_error_reports_the_first_crossing(tmp_path):
     assert result["iterations"] < 1.2 * crossing + 16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", ["10/(3L)", 1e100])
 def test_divergence_is_named_and_its_history_kept(tmp_path, step):
     flags = [*P.flags(tmp_path), "--method", "tracking", "--step", step, "--tol", 0]
@@ -93,6 +98,7 @@ def test_divergence_is_named_and_its_history_kept(tmp_path, step):
     assert np.nanmax(history(tmp_path / "out", "tracking")["relative_error"]) > 1e9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.0, 5.0])
 def test_an_optimum_of_zero_gives_absolute_errors(tmp_path, start):
     b = P.b - P.optimum
@@ -108,6 +114,7 @@ def test_a_tiny_optimum_is_not_taken_for_zero():
     assert result.history["relative_error"][0] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_single_rank_runs(tmp_path):
     (result,) = run(tmp_path, ranks=1)["runs"]
     assert result["relative_error"] < 1e-6

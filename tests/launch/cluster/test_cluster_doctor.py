@@ -21,6 +21,7 @@ def test_a_sound_set_up_is_described():
         assert phrase in done.stdout
 
 
+@pytest.mark.slow
 def test_under_a_launcher_it_reports_once(open_mpi):
     done = execute([open_mpi, *OPEN_MPI_FLAGS, "-n", 3, DSG, "doctor", "--json"])
     found = checks(done, ok=True)
@@ -29,6 +30,7 @@ def test_under_a_launcher_it_reports_once(open_mpi):
     assert found["exchange"]["detail"].startswith("3 ranks on 1 host")
 
 
+@pytest.mark.slow
 def test_traps_that_apply_get_their_cures(open_mpi, tmp_path):
     environment = without_ssh(tmp_path) | {"OMP_NUM_THREADS": "4096"}
     found = checks(dsg("doctor", "--json", "--launcher", open_mpi, env=environment), ok=True)
@@ -38,6 +40,7 @@ def test_traps_that_apply_get_their_cures(open_mpi, tmp_path):
 
 
 @pytest.mark.parametrize(("library", "broken"), [("libmpi.so.40", "match"), ("/no/libmpi.so", "library")])
+@pytest.mark.slow
 def test_a_wrong_library_is_broken(open_mpi, library, broken):
     environment = os.environ | {"MPI4PY_LIBMPI": library}
     found = checks(dsg("doctor", "--json", "--launcher", mpiexec(2)[0], env=environment), ok=False)
@@ -55,6 +58,7 @@ def test_a_failed_launch_is_quoted():
     assert "no-such-option" in found["exchange"]["detail"]
 
 
+@pytest.mark.slow
 def test_a_rank_that_never_joins_trips_the_time_out():
     done = execute([*mpiexec(1), DSG, "doctor", "--json", "--timeout", 1, ":", "-n", 1, "sleep", 600], timeout=60)
     assert "within 1 s" in checks(done, ok=False)["exchange"]["detail"]

@@ -8,6 +8,8 @@ import pytest
 from cluster_tools import PACED, QUIET, across, assert_same_bits, command_line, eventually, make_hosts, paced
 from launching import PYTHON, ROOT, assert_refused, execute, finish, run, started, wait_until
 
+pytestmark = pytest.mark.slow
+
 DATA = ROOT / "examples/data/breast_cancer.csv"
 ITERATIONS = 60
 FIT = ["--problem", "logistic", "--tol", "0", "--iterations", ITERATIONS]

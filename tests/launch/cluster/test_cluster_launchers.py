@@ -12,6 +12,8 @@ from launching import DSG, ROOT, assert_refused, dsg, execute, finish, mpiexec, 
 
 from dsg_mpi.inputs.files.hostfile import read_hostfile
 
+pytestmark = pytest.mark.slow
+
 WHEEL = str(Path(sys.prefix, "lib", "libmpi.so.12"))
 
 

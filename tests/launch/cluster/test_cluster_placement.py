@@ -27,6 +27,7 @@ def networks_on_hosts(draw):
     return graph, np.unique(hosts, return_inverse=True)[1]
 
 
+@pytest.mark.slow
 @settings(max_examples=150, deadline=None, derandomize=True)
 @given(networks_on_hosts())
 def test_it_is_a_repeatable_permutation_no_worse_than_rank_order(case):

@@ -13,6 +13,8 @@ from cluster_tools import PACED, QUIET, assert_same_bits, eventually, lacking, p
 from launching import DSG, ROOT, assert_refused, execute, finish, started, wait_until
 from private_slurm import private_slurm
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def slurm():

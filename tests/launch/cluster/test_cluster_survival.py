@@ -17,6 +17,8 @@ sys.path.append(str(ROOT / "scripts"))
 import killing
 from mortal_cost import optimum
 
+pytestmark = pytest.mark.slow
+
 COST = f"{ROOT}/scripts/mortal_cost.py:Mortal"
 JOB = ["--problem", COST, "--method", "auto", "--tol", 1e-8, "--survive", "--no-plot", "--json", "--graph", "complete"]
 

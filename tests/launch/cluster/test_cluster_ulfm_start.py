@@ -9,6 +9,8 @@ import pytest
 from cluster_tools import OPEN_MPI_FLAGS, lacking
 from launching import PYTHON, dsg, execute
 
+pytestmark = pytest.mark.slow
+
 JOB = ["run", "-n", 3, "--graph", "ring", "--method", "nids", "--survive", "--no-plot", "--json"]
 UCX = {"OMPI_MCA_pml": "ucx", "OMPI_MCA_btl": "^sm,vader,tcp"}  # as a site's module may export
 
