@@ -28,8 +28,11 @@ def test_a_docstring_names_each_parameter(name):
     assert docstring
     assert not docstring.startswith(f"{name}("), "this is the docstring that a dataclass makes for itself"
     # A numpydoc entry starts a line, as in "x : array", "lower, upper : float" or "**options".
+    # A short method may name its parameters in a sentence, in backticks.
     entries = re.findall(r"^([*\w]+(?:, [*\w]+)*)(?: :.*)?$", docstring, re.MULTILINE)
     described = {word for entry in entries for word in re.findall(r"\w+", entry)}
+    if "." in name:
+        described |= set(re.findall(r"`\**(\w+)", docstring))
     assert [parameter for parameter in parameters(value) if parameter not in described] == []
 
 
@@ -37,7 +40,8 @@ def test_each_public_name_has_an_example():
     assert [name for name in dsg_mpi.__all__ if ">>> " not in (PUBLIC[name].__doc__ or "")] == []
 
 
-@pytest.mark.parametrize("torch", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["plain", "torch"])
+@pytest.mark.slow
+@pytest.mark.parametrize("torch", [False, True], ids=["plain", "torch"])
 def test_the_examples_print_what_they_say(tmp_path, torch):
     if torch:
         pytest.importorskip("torch")
@@ -45,5 +49,5 @@ def test_the_examples_print_what_they_say(tmp_path, torch):
     assert done.returncode == 0, done.stderr
     complaints = json.loads(done.stdout.splitlines()[-1])
     assert complaints.keys() >= ({"torch_cost"} if torch else {"run", "solve", "simulate", "load", "sweep"})
-    assert not any(complaints.values()), "".join(complaints.values())
+    assert "".join(complaints.values()) == ""
     assert not list(tmp_path.iterdir()), "an example left files in the working folder"

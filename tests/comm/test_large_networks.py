@@ -21,6 +21,7 @@ from dsg_mpi.graphs.families import generate
 from dsg_mpi.methods.auto import Auto
 from dsg_mpi.problems.costs import quadratic
 from dsg_mpi.problems.costs.quadratic import Quadratic, paper_costs
+from dsg_mpi.problems.oracle import CostOracle
 
 P = Dense.random(nx.connected_watts_strogatz_graph(12, 4, 0.5, seed=0))
 
@@ -42,7 +43,8 @@ def cut_up(monkeypatch, request):
 
 def node_on(graph, n, dimension=3):
     topology = build_topology([generate(graph, n, seed=0)], "paper")
-    return local.local_node(topology.view(range(n)), paper_costs(range(n), dimension=dimension, seed=0))
+    oracle = CostOracle(paper_costs(range(n), dimension=dimension, seed=0), stacked=True)
+    return local.local_node(topology.view(range(n)), oracle)
 
 
 def test_pieces_reach_the_dense_forms(cut_up):

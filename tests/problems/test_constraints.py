@@ -60,6 +60,7 @@ def test_iterates_equal_the_dense_form(early, method):
         assert_close(found[method], expected[-1])
 
 
+@pytest.mark.slow
 def test_auto_is_the_same_on_both_engines_and_reports_feasible_points(early):
     for found in early.values():
         assert_close(found["auto"], early["local"]["auto"], 1e-8)

@@ -24,6 +24,7 @@ def town(load):
     return Participant(shared_equal=(None, load))
 
 
+@pytest.mark.slow
 def test_the_first_seeds_of_the_search_are_right():
     counts = search["search"](range(40))
     assert counts["LPs"] + counts["QPs"] == {"right": 40}

@@ -277,6 +277,7 @@ def test_a_linear_program_that_the_method_cannot_solve_keeps_its_reference_and_i
     assert result.status != "converged" or result.objective == pytest.approx(0, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_seeded_search_finds_no_wrong_verdict():
     spec = importlib.util.spec_from_file_location("search", Path(__file__).parents[2] / "scripts/search_consensus.py")
     search = sys.modules["search"] = importlib.util.module_from_spec(spec)

@@ -33,6 +33,7 @@ def test_every_method_is_fused_and_keeps_its_iterates_steps_and_traffic(cases, m
     assert_same(cases[f"{method}, d = 3"])
 
 
+@pytest.mark.slow
 def test_random_steps_keep_theirs(cases):
     drawn = [case for name, case in cases.items() if name.startswith("random")]
     assert len(drawn) == 40
@@ -40,14 +41,17 @@ def test_random_steps_keep_theirs(cases):
         assert_same(case)
 
 
+@pytest.mark.slow
 def test_one_way_links_are_fused(cases):
     assert_same(cases["one-way"])
 
 
+@pytest.mark.slow
 def test_fused_and_plain_ranks_work_together(cases):
     assert_same(cases["hub left out"], RANKS - 1)
 
 
+@pytest.mark.slow
 def test_a_users_method_runs_as_written(cases):
     assert cases["a user's"] == {"ranks": 0, "apart": 0, "same_traffic": True}
 

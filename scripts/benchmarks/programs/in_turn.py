@@ -20,6 +20,7 @@ from dsg_mpi.methods.dsg import Dsg
 from dsg_mpi.problems.costs.linear import LinearModel
 from dsg_mpi.problems.costs.losses import LOSSES
 from dsg_mpi.problems.costs.user import UserCost
+from dsg_mpi.problems.oracle import CostOracle
 from dsg_mpi.runtime.fusion.choose import fused_step
 from dsg_mpi.runtime.solver.allocator import reuse_freed_arrays
 
@@ -30,7 +31,8 @@ method, rng, problems = Dsg(sigma_min=10.0, sigma_max=20.0, sigma_0=10.0), np.ra
 for _ in range(count):
     X = rng.random((rows, 50)) - 0.5
     ridge = LinearModel(X, X.sum(axis=1), LOSSES["ridge"](), all_rows=rows, l2_share=0.1)
-    node = MpiNode(view, ridge if rows else UserCost(Diagonal(comm.rank, comm.size), comm.rank), comm, Watchdog(comm))
+    cost = ridge if rows else UserCost(Diagonal(comm.rank, comm.size), comm.rank)
+    node = MpiNode(view, CostOracle([cost], stacked=False), comm, Watchdog(comm))
     reuse_freed_arrays(node.dimension)
     state = method.init(node, np.zeros(node.dimension))
     problems.append((fused_step(method, node, state) or method.step, node, state))
