@@ -1,5 +1,6 @@
 """The exceptions that dsg-mpi raises on purpose."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -112,7 +113,9 @@ def describe(error: BaseException) -> str:
 
 def warn_user(text: str) -> None:
     """Issue a Python warning that points at the line of the user's code which called into this package."""
+    # A context manager of this package runs with a frame of contextlib between it and its caller.
+    internal = (PACKAGE_FOLDER, contextlib.__file__)
     level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_code.co_filename.startswith(PACKAGE_FOLDER):
+    while frame.f_back and frame.f_code.co_filename.startswith(internal):
         level, frame = level + 1, frame.f_back
     warnings.warn(text, stacklevel=level)
