@@ -327,10 +327,10 @@ class Node(Protocol):
         """
 
     def dot(self, a: Vector, b: Vector) -> Scalar:
-        """Return the inner product of two Vectors, as a Scalar."""
+        """Return the inner product of the Vectors `a` and `b`, as a Scalar."""
 
     def norm(self, a: Vector) -> Scalar:
-        """Return the Euclidean norm of a Vector, as a Scalar."""
+        """Return the Euclidean norm of the Vector `a`, as a Scalar."""
 
     def ratio(self, top: Scalar, bottom: Scalar, otherwise: Scalar) -> Scalar:
         """Divide safely. Under MPI, a plain `/` raises an error when it divides by 0.
@@ -365,22 +365,22 @@ class Node(Protocol):
         """
 
     def maximum(self, a: Scalar, b: Scalar) -> Scalar:
-        """Return the larger of two Scalars, or NaN if either is NaN."""
+        """Return the larger of the Scalars `a` and `b`, or NaN if either is NaN."""
 
     def minimum(self, a: Scalar, b: Scalar) -> Scalar:
-        """Return the smaller of two Scalars, or NaN if either is NaN."""
+        """Return the smaller of the Scalars `a` and `b`, or NaN if either is NaN."""
 
     def clip(self, value: Scalar, low: Scalar, high: Scalar) -> Scalar:
         """Return the Scalar `value`, limited to the interval from `low` to `high`."""
 
     def sqrt(self, value: Scalar) -> Scalar:
-        """Return the square root of a Scalar, or NaN if it is negative."""
+        """Return the square root of the Scalar `value`, or NaN if it is negative."""
 
     def log(self, value: Scalar) -> Scalar:
-        """Return the natural logarithm of a Scalar, which is −inf at 0."""
+        """Return the natural logarithm of the Scalar `value`, which is −inf at 0."""
 
     def exp(self, value: Scalar) -> Scalar:
-        """Return the exponential of a Scalar, which is inf on overflow."""
+        """Return the exponential of the Scalar `value`, which is inf on overflow."""
 
 
 def weighted_difference(weights: Floats, value: OnLinks) -> Floats:

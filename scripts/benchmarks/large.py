@@ -93,7 +93,7 @@ def features(repeats: int) -> Rows:
             flags = ["--problem", "logistic", "--data", path, "--l2", L2, "--method", method, "--target-error", 1e-6]
             ranks = program(mpiexec(4), "peak_memory.py", *flags, "--out", out, "--no-plot")["ranks"]
             (run,) = json.loads(Path(out, "summary.json").read_text())["runs"]
-        memory = f"the iterations; {megabytes(max(rank['iterating'] for rank in ranks))} a rank"
+        memory = f"the iterations; {megabytes(max(rank['iterating'] for rank in ranks))} per rank"
         return [
             f"`{method}`",
             str(run["rounds_to_target"]),

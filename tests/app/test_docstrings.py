@@ -4,6 +4,7 @@ import inspect
 import json
 import re
 import runpy
+from enum import Enum
 
 import pytest
 from launching import PYTHON, ROOT, execute
@@ -15,8 +16,9 @@ PUBLIC = runpy.run_path(str(PROGRAM))["public_objects"]()
 
 
 def parameters(value):
-    """Return the names that a caller may pass. Protocols and exceptions have no constructor of their own."""
-    if inspect.isclass(value) and (getattr(value, "_is_protocol", False) or issubclass(value, Exception)):
+    """Return the names that a caller may pass. Users construct no protocol, enumeration, exception or Settings."""
+    is_protocol = getattr(value, "_is_protocol", False)
+    if is_protocol or value is dsg_mpi.Settings or (inspect.isclass(value) and issubclass(value, (Enum, Exception))):
         return []
     return [name for name in inspect.signature(value).parameters if name not in ("self", "cls") and name[0] != "_"]
 

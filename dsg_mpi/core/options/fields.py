@@ -115,7 +115,7 @@ class Options:
 
     @classmethod
     def from_mapping(cls, values: Mapping[str, Any]) -> Self:
-        """Build the group from those keys of a mapping that are its options."""
+        """Build the group from those keys of the mapping `values` that are its options."""
         return cls(**{name: values[name] for name in cls.names() if name in values})
 
 
