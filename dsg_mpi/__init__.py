@@ -67,7 +67,7 @@ __all__ = [
     "world",
 ]
 
-# Loaded on first use, since the command must limit BLAS threads before NumPy is imported.
+# Each name is imported on first use, since the command must limit BLAS threads before NumPy is imported.
 _HOMES = {
     "app.api": ("load", "run", "simulate", "solve"),
     "app.checking.check": ("check",),

@@ -1,4 +1,4 @@
-"""The options as typed keywords, for editors and type checkers. A test holds them to the declarations."""
+"""The options as typed keywords, for editors and type checkers. A test checks that they match the declarations."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict
@@ -20,7 +20,7 @@ Progress: TypeAlias = Literal["auto", "bar", "lines", "off"]
 
 
 class SharedOptions(TypedDict, total=False):
-    """What `solve` and `simulate` take as well as `run`."""
+    """The keywords that `solve` and `simulate` share with `run`."""
 
     weights: Any  # a rule's name, a file, or a dense or sparse matrix
     start: "File | ArrayLike | None"  # (d,) or (n, d)
@@ -56,6 +56,8 @@ class SharedOptions(TypedDict, total=False):
 
 
 class SolveOptions(SharedOptions, total=False):
+    """The keywords of `solve` and `simulate`, which run one method."""
+
     method: AnyMethod
 
 

@@ -11,11 +11,15 @@ Cell = str | int | float
 
 
 def allocation_header(results: ExperimentRecord) -> list[str]:
+    """Return the columns' names. A power grid's variables are its generators' outputs."""
     return ["bus", "generator", "output_mw"] if "generator_buses" in results.about else ["node", "variable", "value"]
 
 
 def allocation_rows(results: ExperimentRecord, run: RunRecord) -> list[list[Cell]]:
-    """Generators count from 1 in the order of their file, and one that is out of service gives 0."""
+    """Return a row for each variable of each node, or for a power grid a row for each generator.
+
+    Generators are numbered from 1 in the order of their file. One that is out of service has the output 0.
+    """
     own = {results.labels[node]: values.tolist() for node, values in (run.allocation or {}).items()}
     if "generator_buses" not in results.about:
         return [[label, index, value] for label, values in own.items() for index, value in enumerate(values)]
@@ -28,6 +32,7 @@ def allocation_rows(results: ExperimentRecord, run: RunRecord) -> list[list[Cell
 
 
 def allocation_csv(results: ExperimentRecord) -> str:
+    """Return the text of allocation.csv."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["method", *allocation_header(results)])

@@ -1,4 +1,4 @@
-"""Write a file whole or not at all."""
+"""Write files atomically, so that a reader finds either the old file or the complete new one."""
 
 import errno
 import os
@@ -11,29 +11,33 @@ from typing import IO, Any
 
 from dsg_mpi.core.errors import RunError
 
-_fences: list[Callable[[], None]] = []
+_fence_checks: list[Callable[[], None]] = []
 
 
 @contextmanager
 def fenced(check: Callable[[], None]) -> Iterator[None]:
-    """Have `check` called before any file is begun or replaced. It may end a process that must write no more."""
-    _fences.append(check)
+    """Call `check` before any file is begun or replaced inside this block.
+
+    This fences off a coordinator that the other ranks have declared dead: its check ends the process before it can
+    overwrite its successor's files.
+    """
+    _fence_checks.append(check)
     try:
         yield
     finally:
-        _fences.remove(check)
+        _fence_checks.remove(check)
 
 
-def _pass_fences() -> None:
-    for check in _fences:
+def _run_fence_checks() -> None:
+    for check in _fence_checks:
         check()
 
 
 @contextmanager
 def replacing(path: Path, mode: str = "wb") -> Iterator[IO[Any]]:
-    """Yield a file that takes the place of `path` once it is safely on disk."""
+    """Yield a temporary file, which replaces `path` once it is complete and flushed to disk."""
     partial = path.with_name(f".{path.name}.partial")
-    _pass_fences()
+    _run_fence_checks()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": "", "errors": "backslashreplace"}
@@ -41,7 +45,7 @@ def replacing(path: Path, mode: str = "wb") -> Iterator[IO[Any]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        _pass_fences()
+        _run_fence_checks()
         os.replace(partial, path)
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
@@ -60,7 +64,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    """Write an .npz. Unlike np.savez, this takes any name and never pickles."""
+    """Write an .npz. Unlike np.savez, this accepts any name for an array, and never pickles."""
     import zipfile
 
     import numpy as np
@@ -72,6 +76,6 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
 
 
 def file_name(text: str) -> str:
-    """A name that is safe on any file system, and differs for different texts. A plain one stays as it is."""
+    """Return a name that is safe on any file system. A safe text is kept, and any other gets a checksum added."""
     safe = re.sub(r"[^\w@=.+-]|^\.", "_", text)[:100]
     return text if safe == text else f"{safe}-{zlib.crc32(text.encode(errors='replace')):08x}"

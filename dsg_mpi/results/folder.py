@@ -11,12 +11,12 @@ from pathlib import Path
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.results.lock import FolderLock
 
-# What a command writes. Where a text is given, a file that holds it shows that the folder's files
-# of these names are ours, and not a user's own `figures` or `experiment.toml`.
+# The names of the files that a command writes, some of them with a marker text. If one of the files contains its
+# marker, then dsg-mpi wrote the folder, and its `figures` or `experiment.toml` is not the user's own.
 Files = Mapping[str, str | None]
-STAMP = '"format": '
+FORMAT_MARKER = '"format": '
 RUN_FILES: Files = {
-    "summary.json": STAMP,
+    "summary.json": FORMAT_MARKER,
     "experiment.toml": "\ncheck_gradient = ",
     **dict.fromkeys(["history.csv", "solution.npz", "details.npz", "coefficients.csv", "convergence.png"]),
     **dict.fromkeys(["allocation.csv", "model.json", "model.npz", "checkpoints", "report.html", "figures"]),
@@ -24,7 +24,10 @@ RUN_FILES: Files = {
 
 
 class OutputFolder:
-    """Checked and locked when built. `clear` removes earlier results, once the input has proved good."""
+    """A folder for results, which the constructor checks and locks.
+
+    Earlier results stay until `clear` is called, so that bad input does not destroy them.
+    """
 
     def __init__(
         self, path: Path | None, *, overwrite: bool, names: Files = RUN_FILES, stem: str = "run", seize: bool = False
@@ -57,26 +60,31 @@ class OutputFolder:
             raise
 
     def _is_ours(self, name: str) -> bool:
+        """Return whether this file contains its marker text."""
         if (text := self._names[name]) and (self.path / name).is_file():
             with open(self.path / name, "rb") as file:
                 return text.encode() in file.read(2**16)
         return False
 
     def clear(self) -> None:
-        for path in (self.path / name for name in reversed([*self._names])):  # the stamped ones last
+        """Remove the earlier results, and leave all other files."""
+        # The files with markers go last, so that a folder that was only partly cleared is still recognized.
+        for path in (self.path / name for name in reversed([*self._names])):
             if path.is_dir() and not path.is_symlink():
                 shutil.rmtree(path)
             else:
                 path.unlink(missing_ok=True)
 
     def release(self) -> None:
+        """Unlock the folder, and remove it if it is new and still empty."""
         self.lock.release()
         if self._created:
             with suppress(OSError):
-                self.path.rmdir()  # succeeds only if nothing was written
+                self.path.rmdir()  # This succeeds only if nothing was written.
 
 
 def _new_folder(stem: str) -> Path:
+    """Create and return the first of results/STEM-001, results/STEM-002, ... that does not exist."""
     Path("results").mkdir(exist_ok=True)
     for number in itertools.count(1):
         with suppress(FileExistsError):

@@ -4,15 +4,16 @@ import itertools
 
 from dsg_mpi.results.tables import Table, one_line
 
-# All in points.
+# These lengths are in points.
 PAGE = 343.0  # an article's text is 345 wide
 GAP = 6.0  # between columns
 EM = 8.5  # of Computer Modern at 8 points
 SHORTEST_TEXT = 40.0  # Words of a text column are broken no shorter than this.
-# Upper bounds in ems. Any other small letter takes 0.56, and anything else 0.84.
+# Upper bounds on the letters' widths, in ems. Any other small letter takes 0.56, and anything else 0.84.
 LETTERS = {" ": 0.34, "M": 0.92, "W": 1.03, "m": 0.84, "w": 0.73} | dict.fromkeys("il.,:;![]", 0.28)
 LETTERS |= dict.fromkeys("fjrst()-", 0.4) | dict.fromkeys("0123456789/aceogz_", 0.5) | dict.fromkeys("BL", 0.71)
-BREAKS = {"@": -50, "/": 0, "_": 0, "-": 0}  # A word that cannot fit may break anywhere, but best after these.
+# TeX's penalties for a line break. A word that cannot fit may break anywhere, but preferably after these letters.
+BREAKS = {"@": -50, "/": 0, "_": 0, "-": 0}
 ESCAPES = str.maketrans(
     {letter: "\\" + letter for letter in "&%$#_{}"}
     | {
@@ -30,7 +31,11 @@ ESCAPES = str.maketrans(
 
 
 def latex_table(table: Table, *, text_columns: int = 2, group_columns: int = 0) -> str:
-    """If it is too wide, the first `group_columns` become headings between the rows; and then long cells wrap."""
+    """Return the table as LaTeX.
+
+    If it is too wide, the first `group_columns` become headings between the rows. If it is still too wide, long cells
+    wrap.
+    """
     table = [list(map(one_line, row)) for row in table]
     groups = group_columns if sum(_widest(table)) > _room(table) else 0
     names, text_columns = table[0][:groups], text_columns - groups
@@ -54,19 +59,25 @@ def latex_table(table: Table, *, text_columns: int = 2, group_columns: int = 0) 
 
 
 def _width(text: str) -> float:
+    """Return an upper bound on the text's width, in points."""
     return EM * sum(LETTERS.get(letter, 0.56 if letter.islower() else 0.84) for letter in text)
 
 
 def _widest(table: Table) -> list[float]:
+    """Return the width of each column's widest cell."""
     return [max(map(_width, column)) for column in zip(*table, strict=True)]
 
 
 def _room(table: Table) -> float:
+    """Return the width that the page leaves for the columns, without the gaps between them."""
     return PAGE - GAP * (len(table[0]) - 1)
 
 
 def _fitted(table: Table, text_columns: int) -> list[float]:
-    """Narrow the widest columns first: wrap texts between words, then within them, and only then wrap figures."""
+    """Return column widths that fit the page, narrowing the widest columns first.
+
+    Texts wrap between words first, and then within words. Numbers wrap only if that is not enough.
+    """
     widths = _widest(table)
     words = [max(map(_width, " ".join(column).replace("@", "@ ").split(" "))) for column in zip(*table, strict=True)]
     broken = [min(word, SHORTEST_TEXT) if index < text_columns else word for index, word in enumerate(words)]
@@ -79,6 +90,7 @@ def _fitted(table: Table, text_columns: int) -> list[float]:
 
 
 def _cell(text: str, width: float, *, left: bool) -> str:
+    """Return the escaped text, in a box that wraps it if it is wider than `width`."""
     if _width(text) <= width:
         return text.translate(ESCAPES)
     words = [

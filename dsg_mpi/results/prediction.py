@@ -1,6 +1,5 @@
 """Apply a fitted model to new rows."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats
-from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.errors import InputError, warn_user
 from dsg_mpi.core.options.fields import require_known_keys
 from dsg_mpi.core.options.problem import PROBLEMS, ProblemOptions
 from dsg_mpi.core.options.references import is_code, is_object
@@ -19,23 +18,25 @@ from dsg_mpi.inputs.data.shard import DataOptions, Schema, Source
 from dsg_mpi.problems.held_out import linear_scores
 from dsg_mpi.results.records import RunRecord
 
-OLDER = (
+NO_ENCODING = (
     "these results come from a release that did not store how the data was encoded, so they cannot predict. "
     "Their coefficients are in coefficients.csv, and `dsg-mpi resume` on their folder adds what is lacking."
 )
 
 
 def require_model(model: Schema | None, about: Mapping[str, Any]) -> Schema:
+    """Return the data's encoding, or raise an error that says why these results have none."""
     if model:
         return model
     if about["experiment"]["problem"] in PROBLEMS[1:]:
-        raise InputError(OLDER)
+        raise InputError(NO_ENCODING)
     raise InputError("this run fitted no model to data, so it has no coefficients or predictions. Use `solution`.")
 
 
 def predict(
     model: Schema, result: RunRecord, rows: Source, reading: Mapping[str, Any], maker: Any, *, seed: int
 ) -> np.ndarray[Any, Any]:
+    """Return a prediction for each row. `maker` builds the PyTorch model, and is None for a linear one."""
     if result.status == "diverged":
         raise InputError(f"{result.method} diverged, so it has no model to predict with. Choose another method.")
     require_known_keys(reading, ReadingOptions.__annotations__, "predict")
@@ -46,12 +47,12 @@ def predict(
     scores = linear_scores if maker is None else _trained_scores(model, result, maker, seed)
     encoded = encode(model, Path(rows) if isinstance(rows, str) else rows, options)
     for note in [*_unfinished(result), *encoded.notes]:
-        warnings.warn(note, stacklevel=3)
+        warn_user(note)
     return predictions(model, scores(encoded.features, result.solution))
 
 
 def _unfinished(result: RunRecord) -> list[str]:
-    """A warning, unless the run ended as planned. A run with batches is planned to end at its limit."""
+    """Return a warning, unless the run ended as planned. A run with batches is meant to end at its limit."""
     endings = {"stalled": "stalled short of a solution", "interrupted": "was interrupted"}
     if result.epochs is None:
         endings["max_iterations"] = "reached its limit on iterations before it had converged"
@@ -63,6 +64,7 @@ def _unfinished(result: RunRecord) -> list[str]:
 
 
 def _trained_scores(schema: Schema, result: RunRecord, maker: Any, seed: int) -> Callable[[Any, Floats], Floats]:
+    """Build the PyTorch model again with its trained weights, and return the function that scores rows with it."""
     from dsg_mpi.problems.models.building import build_module, module_scores
     from dsg_mpi.problems.models.flat import probes_differ
 

@@ -15,6 +15,7 @@ Parts = dict[str, dict[str, Any]]
 
 
 def require_storable(state: dict[str, Any]) -> None:
+    """Raise unless each field of a method's state is None, a number or an array."""
     for name, value in state.items():
         if not (value is None or isinstance(value, int | float | np.generic | np.ndarray)):
             raise InputError(
@@ -24,7 +25,8 @@ def require_storable(state: dict[str, Any]) -> None:
 
 
 def write_shard(path: Path, header: dict[str, Any], parts: Parts) -> None:
-    import json  # not before it is needed, as every rank pays for it
+    """Write each value of each part as the array PART/NAME. Values that are None are left out."""
+    import json  # Every rank imports this module, so json is loaded only when it is needed.
 
     named = ((f"{part}/{name}", value) for part, values in parts.items() for name, value in values.items())
     arrays = {name: np.asarray(value) for name, value in named if value is not None}
@@ -33,7 +35,7 @@ def write_shard(path: Path, header: dict[str, Any], parts: Parts) -> None:
 
 
 def read_shard(path: Path) -> tuple[dict[str, Any], Parts] | None:
-    """Return None for a shard that is missing, torn or altered."""
+    """Return the header and the parts, or None if the shard is missing, incomplete or altered."""
     import json
 
     try:
@@ -54,7 +56,10 @@ def read_shard(path: Path) -> tuple[dict[str, Any], Parts] | None:
 
 
 def _checksum(arrays: dict[str, Any]) -> int:
-    """The zip format checks each member. This CRC-32 also notices a member that is lost or renamed."""
+    """Return a CRC-32 of all arrays and their names.
+
+    The zip format checks the content of each member, but would not notice one that is lost or renamed.
+    """
     crc = 0
     for name, array in sorted(arrays.items()):
         crc = zlib.crc32(f"{name} {array.dtype.str} {array.shape}".encode(), crc)

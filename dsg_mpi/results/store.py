@@ -6,7 +6,6 @@ import io
 import json
 import math
 import re
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -15,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats
-from dsg_mpi.core.errors import InputError, require_format
+from dsg_mpi.core.errors import InputError, require_format, warn_user
 from dsg_mpi.core.options.method_names import NAME
 from dsg_mpi.core.options.references import split_settings
 from dsg_mpi.core.parallel import slices
@@ -27,20 +26,22 @@ from dsg_mpi.results.folder import OutputFolder
 from dsg_mpi.results.records import HISTORY_COLUMNS, LINK_COLUMNS, ExperimentRecord, RunRecord, RunsByMethod, Traffic
 
 FORMAT = 1
-LINKS_IN_SUMMARY = 10_000  # beyond this they are in details.npz alone
-WEIGHTS_IN_SUMMARY = 200_000  # the same for the `solution` of a PyTorch model
-ROWS_AT_A_TIME = 4096  # of the history
+LINKS_IN_SUMMARY = 10_000  # More links than this are stored only in details.npz.
+WEIGHTS_IN_SUMMARY = 200_000  # So is the `solution` of a PyTorch model with more weights than this.
+ROWS_AT_A_TIME = 4096  # The history is turned into text in blocks of this many rows.
 STORED_APART = ("allocation", "module_state", "iterates", "history", "node_steps", "_context")
 
 
 def _write_summary(path: Path, results: ExperimentRecord) -> None:
     summary = {"format": FORMAT, "runs": [_run_summary(run) for run in results.runs], **results.about}
-    with replacing(path, "w") as file:  # bit by bit, as the text of a long solution is many times its size
+    # The text is written in pieces, because that of a long solution takes many times the array's memory.
+    with replacing(path, "w") as file:
         file.writelines(json.JSONEncoder(indent=1, allow_nan=False).iterencode(_strict(summary)))
         file.write("\n")
 
 
 def _run_summary(run: RunRecord) -> dict[str, Any]:
+    """Return one run's entry in summary.json."""
     summary = {key: value for key, value in vars(run).items() if key not in STORED_APART}
     if not run.scaling_folded:
         del summary["scaling_folded"]  # Few runs have it, and the others keep the keys that they always had.
@@ -53,11 +54,12 @@ def _run_summary(run: RunRecord) -> dict[str, Any]:
 
 
 def _is_long(run: RunRecord) -> bool:
+    """Return whether the solution holds a PyTorch model's weights, and too many of them for summary.json."""
     return run.solution.dtype == np.float32 and len(run.solution) > WEIGHTS_IN_SUMMARY
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity, so they become null."""
+    """Return the value as plain lists and dictionaries, with None for NaN and infinity, which JSON lacks."""
     if isinstance(value, np.ndarray):
         return value.tolist() if np.isfinite(value).all() else _strict(value.tolist())
     if isinstance(value, dict):
@@ -68,6 +70,7 @@ def _strict(value: Any) -> Any:
 
 
 def write_results(folder: Path, results: ExperimentRecord) -> None:
+    """Write all files of results. The summary goes last, so that it never names a run that the others lack."""
     details: dict[str, Any] = {"labels": np.array(results.labels), "edges": results.edges}
     details |= {"positions": results.positions, "optimum": results.optimum}
     for run in results.runs:
@@ -96,6 +99,7 @@ def write_results(folder: Path, results: ExperimentRecord) -> None:
 
 
 def _answers(run: RunRecord) -> dict[str, Any]:
+    """Return the run's solution by its name, or each part's solution if the network was split."""
     if len(run.parts or ()) < 2:
         return {run.method: run.solution}
     return {f"{run.method}, part {number}": part["solution"] for number, part in enumerate(run.parts or (), 1)}
@@ -118,7 +122,7 @@ def _csv_line(texts: list[str]) -> str:
 
 
 def _cells(column: Floats) -> Iterable[str]:
-    """Whole numbers have no decimal point, and what is not finite is left empty."""
+    """Return a column as text. Whole numbers have no decimal point, and values that are not finite are empty."""
     if (abs(column) < 2**53).all() and (column == column.round()).all():
         return map(str, column.astype(np.int64).tolist())
     return [repr(v).removesuffix(".0") if math.isfinite(v) else "" for v in column.tolist()]
@@ -129,6 +133,7 @@ def write_experiment(folder: Path, options: Mapping[str, Any]) -> None:
 
 
 def write_plot(folder: Path, results: ExperimentRecord) -> None:
+    """Write convergence.png, if any run has a history."""
     if any(run.history for run in results.runs):
         from dsg_mpi.results.report.convergence import write_convergence_plot
 
@@ -136,6 +141,7 @@ def write_plot(folder: Path, results: ExperimentRecord) -> None:
 
 
 def save_results(path: Path, results: ExperimentRecord, *, overwrite: bool) -> None:
+    """Claim the folder, and write what a run with `out=` would have written, except checkpoints."""
     folder = OutputFolder(path, overwrite=overwrite)
     try:
         if (path / "checkpoints").exists():
@@ -149,6 +155,7 @@ def save_results(path: Path, results: ExperimentRecord, *, overwrite: bool) -> N
 
 
 def read_record(folder: Path, *, warn: bool = True) -> ExperimentRecord:
+    """Return the results stored in a run's folder. With `warn`, warn of a history that is cut short."""
     if not (folder / "summary.json").is_file():
         raise InputError(f"{folder} holds no summary.json. Give the folder that a run's --out named.")
     try:
@@ -159,7 +166,7 @@ def read_record(folder: Path, *, warn: bool = True) -> ExperimentRecord:
             states = _read_states(folder / "model.npz")
             runs = [_read_run(run, details, solutions, histories, states) for run in about.pop("runs")]
         for note in _gaps_in_history(folder, runs, about) if warn else ():
-            warnings.warn(note, stacklevel=3)
+            warn_user(note)
             about["notes"] = [*about.get("notes", []), f"Warning: {note}"]
         labels = details["labels"].tolist()
         positions, optimum, model = details.get("positions"), details.get("optimum"), _read_model(folder / "model.json")
@@ -181,10 +188,13 @@ def read_record(folder: Path, *, warn: bool = True) -> ExperimentRecord:
 
 
 def _gaps_in_history(folder: Path, runs: list[RunRecord], about: Mapping[str, Any]) -> Iterator[str]:
-    """A file that was cut at the end of a line is still a sound table, so only the summary shows what it lacks."""
+    """Yield a warning for each run whose history ends before its last iteration.
+
+    A file that was cut at the end of a line is still a valid table, so only the summary shows what it lacks.
+    """
     for run in runs if about["experiment"].get("observer", True) else ():
         last = int(run.history["iteration"][-1]) if run.history else -1
-        # A killed rank takes the newest rows with it.
+        # The newest rows are lost when a rank is killed, so a short history is expected after a real death.
         if last < run.iterations and not any(change["event"] in REAL_DEATHS for change in run.changes or ()):
             held = f"ends at iteration {last:,} of {run.iterations:,}" if run.history else "has no rows"
             yield (
@@ -211,6 +221,7 @@ def _read_states(path: Path) -> dict[str, Any]:
 def _read_run(
     run: dict[str, Any], details: Any, solutions: Any, histories: Any, states: Mapping[str, Any]
 ) -> RunRecord:
+    """Return one run, from its entry in summary.json and the contents of the other files."""
     method = run["method"]
     # The name goes into files and figures, and the folder may have come from someone else.
     if not re.fullmatch(NAME, split_settings(method)[0]):
@@ -234,9 +245,10 @@ def _read_run(
 
 
 def _read_histories(path: Path) -> dict[str, dict[str, Any]]:
+    """Return each method's history, as arrays by the names of their columns."""
     rows: dict[str, list[list[float]]] = {}
     with open(path, encoding="utf-8", newline="") as file:
-        # A last line with no end was cut, perhaps within a number.
+        # A last line without a line break was cut short, perhaps within a number, so it is left out.
         lines = csv.reader(line for line in file if line.endswith(("\n", "\r")))
         columns = next(lines)[1:]
         if missing := set(HISTORY_COLUMNS) - set(columns):

@@ -10,23 +10,23 @@ import numpy as np
 
 from dsg_mpi.core.errors import InputError, require_format
 from dsg_mpi.results.atomic import replacing, write_text
-from dsg_mpi.results.folder import STAMP, Files, OutputFolder
+from dsg_mpi.results.folder import FORMAT_MARKER, Files, OutputFolder
 from dsg_mpi.results.report.earlier import remove_report
-from dsg_mpi.results.sweeps.files import append_line, columns_of, csv_line, header_stamp, write_summary, write_tables
+from dsg_mpi.results.sweeps.files import append_line, columns_of, csv_line, header_marker, write_summary, write_tables
 from dsg_mpi.results.sweeps.record import TITLE, SweepRecord, sweep_notes, sweep_table
 from dsg_mpi.results.sweeps.rows import Row
 
 FORMAT = 2
 JOURNAL = "runs.jsonl"
 FILES: Files = {
-    "sweep.json": STAMP,
-    "sweep.csv": header_stamp(Row),
+    "sweep.json": FORMAT_MARKER,
+    "sweep.csv": header_marker(Row),
     **dict.fromkeys([JOURNAL, "best.md", "best.tex"]),
 }
 
 
 def write_sweep(folder: Path, results: SweepRecord) -> None:
-    """The summary goes first, since it is what shows the folder to be a sweep's."""
+    """Write all files of a sweep. The summary goes first, because it marks the folder as a sweep's."""
     about = {key: value for key, value in results.about.items() if key != "format"}
     summary = {"best": [best.to_json() for best in results.best], "runs": [row.to_json() for row in results.runs]}
     write_summary(folder / "sweep.json", results.about.get("format", FORMAT), about | summary)
@@ -40,14 +40,16 @@ def write_sweep(folder: Path, results: SweepRecord) -> None:
 
 
 def add_run(folder: Path, about: dict[str, Any], number: int, row: Row, *, first: bool) -> None:
+    """Append one finished run to runs.jsonl and sweep.csv."""
     append_line(folder / JOURNAL, _journal_line(number, row))
     header = _header(about, [row])
-    if first:  # Only now are the measures' names known.
+    if first:  # The header names the measures, which are known only once a run has finished.
         write_text(folder / "sweep.csv", csv_line(header))
     append_line(folder / "sweep.csv", _csv_line(header, row))
 
 
 def _header(about: dict[str, Any], rows: list[Row]) -> list[str]:
+    """Return the columns of sweep.csv, with one for each setting that any of the methods varies."""
     if not rows:
         return columns_of(Row)
     settings = {key: "" for each in about["grid"].get("candidates", ()) for key in each["settings"]}
@@ -64,6 +66,7 @@ def _journal_line(number: int, row: Row) -> str:
 
 
 def clear(folder: OutputFolder) -> None:
+    """Remove an earlier sweep's files and its report."""
     remove_report(folder.path, TITLE)
     folder.clear()
 
@@ -78,6 +81,7 @@ def save_sweep(path: Path, results: SweepRecord, *, overwrite: bool) -> None:
 
 
 def read_sweep_record(folder: Path) -> SweepRecord:
+    """Return the sweep stored in this folder, in either format."""
     try:
         about = json.loads((folder / "sweep.json").read_text(encoding="utf-8"))
         if about["format"] != 1:
@@ -86,7 +90,7 @@ def read_sweep_record(folder: Path) -> SweepRecord:
         listed = about.pop("runs")
         rows = dict(enumerate(Row(**run) for run in listed)) if about["format"] == 1 else _read_journal(folder, listed)
         results = SweepRecord(about, rows)
-        sweep_table(results)  # so that damage shows here
+        sweep_table(results)  # Building the table now turns damaged values into the error below.
         return results
     except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
         raise InputError(
@@ -96,6 +100,7 @@ def read_sweep_record(folder: Path) -> SweepRecord:
 
 
 def _read_journal(folder: Path, listed: list[Any]) -> dict[int, Row]:
+    """Return the runs in runs.jsonl by their numbers. `listed` holds the runs that sweep.json names."""
     rows: dict[int, Row] = {}
     if listed or (folder / JOURNAL).exists():
         with open(folder / JOURNAL, encoding="utf-8") as file:
@@ -107,6 +112,7 @@ def _read_journal(folder: Path, listed: list[Any]) -> dict[int, Row]:
 
 
 def read_unfinished(folder: Path) -> SweepRecord:
+    """Return the stored sweep that is to be resumed, or raise if it cannot be."""
     if not (folder / "sweep.json").is_file():
         raise InputError(f"{folder} holds no sweep.json, so there is nothing to resume. Start the sweep without that.")
     if (results := read_sweep_record(folder)).about["format"] == 1:

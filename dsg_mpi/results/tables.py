@@ -1,4 +1,7 @@
-"""Tables of results. A table is rows of text, the header first."""
+"""Tables of results, and their text for a terminal, Markdown and HTML.
+
+A table is a list of rows of plain text, with the header first. Each format escapes the cells, so they stay text.
+"""
 
 import html
 import re
@@ -6,17 +9,19 @@ from collections.abc import Sequence
 from pathlib import PurePath
 
 from dsg_mpi.core.options.references import PYTHON, is_object
-from dsg_mpi.results.changes import account
+from dsg_mpi.results.changes import describe_membership
 from dsg_mpi.results.records import ExperimentRecord
 
 Table = list[list[str]]
 
 
-def figure(value: float | None, pattern: str = ",.0f") -> str:
+def format_number(value: float | None, pattern: str = ",.0f") -> str:
+    """Return the number as text, or a dash for None."""
     return "-" if value is None else format(value, pattern)
 
 
 def byte_size(count: float) -> str:
+    """Return a number of bytes as text, such as "1.5 MB"."""
     for unit in ("B", "kB", "MB", "GB"):
         if count < 999.5:
             return f"{count:.3g} {unit}"
@@ -25,46 +30,56 @@ def byte_size(count: float) -> str:
 
 
 def short_name(name: str) -> str:
-    """A file without its folder, or a Python object in words."""
+    """Return a file's name without its folder, or a phrase such as "your graph" for a Python object."""
     return name.replace(f"{PYTHON}:", "your ") if is_object(name) else PurePath(name).name
 
 
 def run_table(results: ExperimentRecord) -> Table:
-    to_target = "target_error" in results.about.get("experiment", ())
+    """Return the table of results, with a row for each method and only the columns that apply."""
+    runs, experiment = results.runs, results.about.get("experiment", {})
+    columns = {
+        "method": [run.method for run in runs],
+        "status": [str(run.status) for run in runs],
+        "iterations": [format_number(run.iterations) for run in runs],
+    }
+    if "target_error" in experiment:
+        columns["to target"] = [format_number(run.iterations_to_target) for run in runs]
+    if any(run.epochs is not None for run in runs):
+        columns["epochs"] = [format_number(run.epochs, ",.1f") for run in runs]
+    columns["rounds"] = [format_number(run.rounds) for run in runs]
     kind = results.about.get("error_kind", "relative")
-    scores = list(dict.fromkeys(name for run in results.runs for name in run.test or () if name != "rows"))
     error = {"absolute": "abs. error", "relative": "rel. error", None: "gradient norm"}[kind]
-    sampled = any(run.epochs is not None for run in results.runs)
-    table = [["method", "status", "iterations", *["to target"] * to_target, *["epochs"] * sampled, "rounds", error]]
-    coupled = "shared" in results.about
-    non_convex = bool(results.about.get("experiment", {}).get("non_convex"))
-    constrained = any(run.violation is not None for run in results.runs)
-    table[0] += ["total cost"] * coupled + ["objective"] * non_convex + ["violation"] * constrained
-    table[0] += [*(f"test {name}" for name in scores), "consensus", "last steps", "sent", "seconds"]
-    for run in results.runs:
-        steps = dict.fromkeys(figure(step, ".2g") for step in run.step_range)
-        row = [run.method, run.status, figure(run.iterations), *[figure(run.iterations_to_target)] * to_target]
-        row += [figure(run.epochs, ",.1f")] * sampled
-        row += [figure(run.rounds), figure(run.relative_error if kind else run.gradient_norm, ".1e")]
-        row += [figure(run.objective, ",.7g")] * coupled + [figure(run.objective, ",.5g")] * non_convex
-        row += [figure(run.violation, ".1e")] * constrained
-        row += [figure((run.test or {}).get(name), ".1%" if name == "accuracy" else ".4g") for name in scores]
-        row += [figure(run.consensus_error, ".1e"), " to ".join(steps)]
-        table.append([*row, byte_size(run.traffic.bytes), f"{run.loop_seconds:.2f}"])
-    return table
+    columns[error] = [format_number(run.relative_error if kind else run.gradient_norm, ".1e") for run in runs]
+    if "shared" in results.about:
+        columns["total cost"] = [format_number(run.objective, ",.7g") for run in runs]
+    if experiment.get("non_convex"):
+        columns["objective"] = [format_number(run.objective, ",.5g") for run in runs]
+    if any(run.violation is not None for run in runs):
+        columns["violation"] = [format_number(run.violation, ".1e") for run in runs]
+    for score in dict.fromkeys(name for run in runs for name in run.test or () if name != "rows"):
+        pattern = ".1%" if score == "accuracy" else ".4g"
+        columns[f"test {score}"] = [format_number((run.test or {}).get(score), pattern) for run in runs]
+    columns["consensus"] = [format_number(run.consensus_error, ".1e") for run in runs]
+    columns["last steps"] = [
+        " to ".join(dict.fromkeys(format_number(step, ".2g") for step in run.step_range)) for run in runs
+    ]
+    columns["sent"] = [byte_size(run.traffic.bytes) for run in runs]
+    columns["seconds"] = [f"{run.loop_seconds:.2f}" for run in runs]
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
 def run_advice(results: ExperimentRecord) -> list[str]:
-    return [f"{run.method}: {text}" for run in results.runs for text in (*account(run), run.advice) if text]
+    """Return the sentences that go below the table of results."""
+    return [f"{run.method}: {text}" for run in results.runs for text in (*describe_membership(run), run.advice) if text]
 
 
 def plain_table(
     table: Table, *, text_columns: int = 2, width: int | None = None, repeated: Sequence[int] = (0,)
 ) -> str:
-    """For a terminal: the first `text_columns` to the left, and numbers to the right.
+    """Return the table for a terminal, with the first `text_columns` aligned left and the numbers aligned right.
 
-    Columns that do not fit in `width` go into a second table below, so that no cell is cut or wrapped.
-    It starts with the `repeated` columns, which tell the rows apart.
+    Columns that do not fit in `width` go into another table below, so that no cell is cut or wrapped. That table starts
+    with the `repeated` columns, which tell the rows apart.
     """
     from rich.cells import cell_len
 
@@ -84,6 +99,7 @@ def plain_table(
 
 
 def markdown_text(text: str) -> str:
+    """Return the text on one line, with Markdown's special characters escaped."""
     return re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", one_line(text))
 
 
@@ -94,7 +110,7 @@ def markdown_table(table: Table, *, text_columns: int = 2) -> str:
 
 
 def html_table(table: Table, *, text_columns: int = 2) -> str:
-    """In a box that scrolls sideways, so that a wide table does not widen a phone's page."""
+    """Return the table in a box that scrolls sideways, so that a wide table does not widen a phone's page."""
 
     def row(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
@@ -107,4 +123,5 @@ def html_table(table: Table, *, text_columns: int = 2) -> str:
 
 
 def one_line(cell: str) -> str:
+    """Return the text with each run of white space or unprintable characters replaced by one space."""
     return " ".join("".join(letter if letter.isprintable() else " " for letter in cell).split())

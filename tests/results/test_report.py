@@ -16,13 +16,13 @@ from matplotlib.figure import Figure
 import dsg_mpi
 from dsg_mpi.results.latex import latex_table
 from dsg_mpi.results.model import read_results
-from dsg_mpi.results.prediction import OLDER
+from dsg_mpi.results.prediction import NO_ENCODING
 from dsg_mpi.results.report.convergence import history_figure
 from dsg_mpi.results.report.network import network_figure, node_positions, traffic_figure
 from dsg_mpi.results.report.page import figures as run_figures
 from dsg_mpi.results.report.page import report_page
 from dsg_mpi.results.report.steps import node_step_figure
-from dsg_mpi.results.report.style import house_style, line_style
+from dsg_mpi.results.report.style import line_style, report_style
 from dsg_mpi.results.tables import markdown_table
 
 LABELS = ["$x^$", "<script>alert(1)</script>", "東京", "R&D"]
@@ -36,7 +36,7 @@ def results_of(**options):
 
 
 def figures_of(results):
-    with house_style():
+    with report_style():
         return {name: figure for _, name, _, figure in run_figures(results)}
 
 
@@ -282,7 +282,7 @@ def test_report_on_data_shows_the_objective_the_score_and_the_largest_coefficien
     assert f"<td>(the optimum)</td><td>{fitted.about['optimal_objective']:.8g}</td>" in page
     assert f"{fitted['auto'].test['accuracy']:.1%}" in page and "<h1>Problem softmax on your data, " in page
     assert "python&gt;" not in page and "control word" not in page and "The observer" not in page
-    assert html.escape(OLDER[1:]) in report_page(replace(fitted, model=None), [])
+    assert html.escape(NO_ENCODING[1:]) in report_page(replace(fitted, model=None), [])
 
 
 @pytest.mark.slow

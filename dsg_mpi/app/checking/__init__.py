@@ -1,1 +1,1 @@
-"""Try a user's method as our tests try ours."""
+"""Check a user's method in the ways that our own tests check ours."""

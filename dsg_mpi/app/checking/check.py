@@ -9,6 +9,7 @@ from dsg_mpi.app.checking.trials import Trials
 from dsg_mpi.app.checking.verdict import Finding, Verdict
 from dsg_mpi.app.jobs import keywords
 from dsg_mpi.app.keywords import AnyMethod
+from dsg_mpi.app.option_docs import lists_options
 from dsg_mpi.core.errors import InputError, describe
 from dsg_mpi.core.options.fields import require_known_keys
 from dsg_mpi.core.options.types import LaunchOptions
@@ -16,8 +17,35 @@ from dsg_mpi.launch.environment import detect_launch
 from dsg_mpi.runtime.setup.plan import Choice, find_method
 
 
+@lists_options(LaunchOptions.__annotations__)
 def check(method: AnyMethod, **launching: Unpack[LaunchOptions]) -> Verdict:
-    """Try a method on a small problem, in this process and on five real ranks, as `dsg-mpi check` does."""
+    """Try a method on a small problem, in this process and on five real ranks, as `dsg-mpi check` does.
+
+    It checks that the method is repeatable, that both engines agree, that information travels at most one hop per
+    round, that a run resumes exactly, and that what the method declares about itself is true.
+
+    Parameters
+    ----------
+    method : str, Method or subclass of Method
+        One method, as `run` takes it.
+    **launching
+        How to start the ranks, as listed under Other Parameters.
+
+    Returns
+    -------
+    Verdict
+        A finding for each check. It is true if none failed.
+
+    Other Parameters
+    ----------------
+    {options}
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> bool(dsg_mpi.check("dgd"))
+    True
+    """
     require_known_keys(launching, LaunchOptions.__annotations__, "check")
     if detect_launch():
         raise InputError("`check` is one process, which starts its ranks itself. Run it without mpiexec.")
@@ -31,16 +59,17 @@ def check(method: AnyMethod, **launching: Unpack[LaunchOptions]) -> Verdict:
 
 
 def _findings(trials: Trials, choice: Choice) -> Iterator[Finding]:
+    """Run each check that applies to the method, and yield what it found."""
     try:
         yield (repeated := structure.repeats(trials))
         if repeated.status == "failed":
             return  # Every other comparison would fail for the same cause.
         yield structure.engines_agree(trials)
         if not choice.method.centralized:
-            yield structure.one_hop_a_round(trials)
+            yield structure.one_hop_per_round(trials)
         yield structure.resumes(trials)
         if choice.method.proximal:
-            # The step may take another path where there is a prox.
+            # The method's step may run other code when there is a prox, so these two checks are repeated with one.
             for finding in (
                 structure.engines_agree(trials.with_regularizers()),
                 structure.resumes(trials.with_regularizers()),

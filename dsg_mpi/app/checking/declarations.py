@@ -11,8 +11,9 @@ from dsg_mpi.core.node import Condition
 from dsg_mpi.runtime.setup.plan import Choice
 
 TARGET, ITERATIONS = 1e-8, 3000
-STANDSTILL = 0.9  # the share of its error that a run keeps over its last two thirds, if it has settled
-SAMPLED_ITERATIONS, NOISE = 300, 0.1  # the error that batches may add. A plain gradient step gains about 0.01
+STANDSTILL = 0.9  # A run has stalled if it keeps more than this share of its error over its last two thirds.
+SAMPLED_ITERATIONS = 300
+NOISE = 0.1  # Batches may add this much error. They add about 0.01 to a plain gradient method's.
 SHORT_STEP = "0.03/L"
 CONDITIONS: dict[Condition, dict[str, Any]] = {
     Condition.CHANGING_LINKS: {"link_failure": 0.3},
@@ -24,11 +25,12 @@ CONDITIONS: dict[Condition, dict[str, Any]] = {
 
 
 def declarations(trials: Trials, choice: Choice) -> Iterator[Finding]:
+    """Yield a finding for each property that the method declares."""
     method = choice.method
     if method.proximal:
         yield _uses_the_prox(trials, choice)
     if method.takes_batches:
-        yield _bears_noise(trials, choice)
+        yield _works_with_batches(trials, choice)
     clean = _reaches_optimum(trials, choice, "exact", "On a clean network", "Set `exact = False`", {})
     if not method.exact:
         if clean.status == "ok":
@@ -45,17 +47,19 @@ def declarations(trials: Trials, choice: Choice) -> Iterator[Finding]:
 
 
 def _uses_the_prox(trials: Trials, choice: Choice) -> Finding:
+    """Check that an exact method reaches the regularized optimum, or that an inexact one reacts to regularizers."""
     where, cure = "With an L1 term and a box of its own at each node", "Take `proximal` off it"
     if choice.method.exact:
         return _reaches_optimum(trials.with_regularizers(), choice, "proximal", where, cure, {})
-    # An inexact method owes no accuracy, but the terms must make a difference to it.
+    # An inexact method need not reach the optimum, but the regularizers must change its result.
     with_regularizers, without = (each.run(iterations=100).solution for each in (trials.with_regularizers(), trials))
     if np.allclose(with_regularizers, without):
         return Finding("proximal", "failed", f"{where}, it moves as without them.", f"{cure}; or call node.prox.")
     return Finding("proximal", "ok", f"{where}, it heeds them.")
 
 
-def _bears_noise(trials: Trials, choice: Choice) -> Finding:
+def _works_with_batches(trials: Trials, choice: Choice) -> Finding:
+    """Check that batches add little error, or none if the method is exact and variance-reduced."""
     if choice.method.exact and choice.method.variance_reduced:
         cure = "Take `variance_reduced` off it"
         return _reaches_optimum(trials.with_batches(), choice, "batches", "With batches", cure, {})
@@ -70,10 +74,11 @@ def _bears_noise(trials: Trials, choice: Choice) -> Finding:
 def _reaches_optimum(
     trials: Trials, choice: Choice, name: str, where: str, cure: str, options: dict[str, Any]
 ) -> Finding:
+    """Check that a run with these options reaches the optimum. `where` describes the run in the finding."""
     options = options | {"target_error": TARGET, "iterations": ITERATIONS}
     result, at = trials.run(**options), ""
     if result.status == "diverged" and choice.takes_step:
-        # Exactness is about where a method rests, and a long step may keep it from resting at all.
+        # Exactness concerns a method's fixed point. A long step may keep it from converging, so try a short one.
         result, at = trials.run(**options, step=SHORT_STEP), f" at the step {SHORT_STEP}, though its own diverges,"
     if result.status == "converged":
         return Finding(

@@ -8,13 +8,14 @@ import numpy as np
 from dsg_mpi.app.checking.trials import Trials, cost
 from dsg_mpi.app.checking.verdict import Finding
 from dsg_mpi.core.errors import InputError, RunError
+from dsg_mpi.inputs.files.messages import counted
 from dsg_mpi.results.model import Result
 
 ITERATIONS = 40
 EARLY = 12  # Steps that adapt amplify rounding, so the engines are compared this soon.
-ROUNDING = 1e-7
-SILENCE = 5.0  # seconds
-PATH = 48  # nodes
+ROUNDING = 1e-7  # the relative difference that is allowed between the engines
+SILENCE = 5.0  # the seconds after which ranks that wait for each other time out
+PATH = 48  # the nodes of the path graph in `one_hop_per_round`
 
 USE_HELPERS = (
     "In one process a vector is (n, d) and a number is (n, 1); on a rank they are (d,) and a float. Use node.dot, "
@@ -23,11 +24,13 @@ USE_HELPERS = (
 
 
 def _same(a: Result, b: Result) -> bool:
+    """Return whether two runs made the same rounds and ended in the same iterates, bit for bit."""
     assert a.iterates is not None and b.iterates is not None
     return a.rounds == b.rounds and np.array_equal(a.iterates, b.iterates, equal_nan=True)
 
 
 def repeats(trials: Trials) -> Finding:
+    """Check that two runs with the same seed are identical."""
     if _same(trials.run(iterations=ITERATIONS), trials.run(iterations=ITERATIONS)):
         return Finding("repeats", "ok", "Two runs with one seed give the same bits.")
     cure = "Draw from node.random or node.shared_random, and keep nothing in the class or the module."
@@ -35,6 +38,7 @@ def repeats(trials: Trials) -> Finding:
 
 
 def engines_agree(trials: Trials) -> Finding:
+    """Check that real ranks send the same messages as one process, and reach the same iterates up to rounding."""
     here = trials.run(iterations=EARLY)
     # A method that skips rounds may make none early on.
     length = EARLY if here.rounds >= EARLY / 2 else 10 * EARLY
@@ -60,8 +64,11 @@ def engines_agree(trials: Trials) -> Finding:
     )
 
 
-def one_hop_a_round(trials: Trials) -> Finding:
-    """On a path, change the first node's cost, and see how far the change has come."""
+def one_hop_per_round(trials: Trials) -> Finding:
+    """Check that information travels at most one hop per round.
+
+    On a path graph, this changes the first node's cost, and finds the farthest node whose iterate changes.
+    """
     costs, graph = [cost(node) for node in range(PATH)], nx.path_graph(PATH)
     for iterations in (1, 2, 3, 5, 8, 13, 21, 34):
         options = {"graph": graph, "iterations": iterations, "reference": False}
@@ -70,12 +77,13 @@ def one_hop_a_round(trials: Trials) -> Finding:
         alike = (before.iterates == after.iterates) | (np.isnan(before.iterates) & np.isnan(after.iterates))
         reach = int(np.flatnonzero(~alike.all(axis=1)).max(initial=0))
         if reach > (rounds := max(before.rounds, after.rounds)):
-            detail = f"After {rounds} round{'s' * (rounds != 1)}, one node's cost has moved a node {reach} hops away."
+            detail = f"After {counted(rounds, 'round')}, one node's cost has moved a node {reach} hops away."
             return Finding("one hop a round", "failed", detail, f"Something sums over all nodes. {USE_HELPERS}")
     return Finding("one hop a round", "ok", "A change to one node's cost spreads no faster than messages.")
 
 
 def resumes(trials: Trials) -> Finding:
+    """Check that a run that is stopped and resumed ends exactly as an unbroken one does."""
     cure = "Keep all that changes in the state's fields, as arrays and numbers, and nothing in `self`."
     whole = trials.run(iterations=ITERATIONS)
     for stop in (7, 18):

@@ -8,6 +8,8 @@ WIDTH = 100
 
 
 class Finding(NamedTuple):
+    """The outcome of one check."""
+
     check: str
     status: Literal["ok", "note", "failed"]
     detail: str
@@ -16,7 +18,23 @@ class Finding(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Verdict:
-    """It is true if no check failed."""
+    """What `check` has found. It is true if no check failed, and prints as a table.
+
+    Attributes
+    ----------
+    method : str
+        The method's name, with any settings.
+    findings : list of Finding
+        A named tuple for each check: the name of the `check`, its `status` ("ok", "note" or "failed"), the `detail`
+        of what was seen, and a `cure`, which may be empty.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> verdict = dsg_mpi.check("dgd")
+    >>> bool(verdict), verdict.findings[0].check, verdict.findings[0].status
+    (True, 'repeats', 'ok')
+    """
 
     method: str
     findings: list[Finding]

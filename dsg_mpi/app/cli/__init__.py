@@ -1,1 +1,1 @@
-"""Arguments to an experiment, and errors to messages."""
+"""The `dsg-mpi` command, with a module for each subcommand."""

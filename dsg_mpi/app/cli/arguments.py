@@ -16,7 +16,7 @@ from dsg_mpi.core.options.types import ReadingOptions
 
 
 class _Help(argparse.HelpFormatter):
-    """It keeps a description's own lines, and never breaks a name at its hyphen."""
+    """A help formatter that keeps a description's own lines, and never breaks a name at its hyphen."""
 
     def _split_lines(self, text: str, width: int) -> list[str]:
         return textwrap.wrap(text, width, break_on_hyphens=False)
@@ -26,7 +26,7 @@ class _Help(argparse.HelpFormatter):
 
 
 class Parser(argparse.ArgumentParser):
-    """Raises in place of printing, so that many ranks report a mistake once."""
+    """A parser that raises InputError instead of printing, so that a mistake is reported once and not by every rank."""
 
     def __init__(self, command: str, operands: str, description: str) -> None:
         usage = " ".join(filter(None, ["%(prog)s", operands, "[options]"]))
@@ -34,10 +34,11 @@ class Parser(argparse.ArgumentParser):
         super().__init__(
             prog=f"dsg-mpi {command}", usage=usage, description=description, allow_abbrev=False, formatter_class=_Help
         )
-        # argparse would take the value in --bounds -1:1 for a flag, and has no public way to be told otherwise.
+        # argparse would mistake the value in --bounds -1:1 for a flag, and has no public setting to prevent that.
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
 
     def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Parse the arguments, and suggest the nearest flag for one that is unknown."""
         given, unknown = self.parse_known_args(args, namespace)
         flags = {name[2:].replace("-", "_"): name for name in self._option_string_actions if name.startswith("--")}
         for word in unknown:
@@ -66,7 +67,10 @@ TOPICS = {
 def add_experiment_flags(
     parser: Parser, *, only: Collection[str] | None = None, without: Collection[str] = (), common: Any = None
 ) -> None:
-    """`common` is a group of the parser's, for the options that most runs use."""
+    """Add a flag for each option of an experiment, or for `only` some, grouped by topic.
+
+    If `common` is given, it is the parser's group for the options that most runs use.
+    """
     fields = {field.name: field for section in SECTIONS.values() for field in dataclasses.fields(section)}
     sections = {section.title: section.names() for section in SECTIONS.values()}
     topical = {name for names in TOPICS.values() for name in names}
@@ -93,7 +97,7 @@ def _add_flag(group: Any, field: "dataclasses.Field[Any]") -> None:
 
 
 def experiment_overrides(arguments: Any) -> dict[str, Any]:
-    """The experiment's options that the command line sets."""
+    """Return the experiment's options that the command line sets."""
     known = {name for section in SECTIONS.values() for name in section.names()}
     return {name: value for name, value in vars(arguments).items() if name in known}
 
@@ -121,6 +125,7 @@ def add_launch_flags(parser: Parser) -> None:
 
 
 def add_job_flags(parser: Parser) -> None:
+    """Add the flags for output and launching that `run` and `resume` share."""
     group = parser.add_argument_group("output")
     add_console_flags(group, bar=True)
     group.add_argument("--no-plot", action="store_true", help="leave out convergence.png")

@@ -6,7 +6,7 @@ from dsg_mpi.app.checking.check import check
 from dsg_mpi.app.cli.arguments import Parser, add_launch_flags, launch_options
 from dsg_mpi.app.cli.job import stdout_kept_clean
 
-UNSOUND = 3
+UNSOUND = 3  # the exit status if a check fails
 
 
 def main(words: list[str]) -> int:

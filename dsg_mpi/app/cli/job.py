@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 
 class Command(NamedTuple):
+    """A parsed command line of `run` or `resume`."""
+
     job: Job
     progress: str
     as_json: bool
@@ -54,13 +56,16 @@ def start_job(name: str, words: list[str], read: Callable[[list[str]], Command])
 
 
 def _on_these_ranks(read: Callable[[], Command]) -> int:
+    """Run the job on the ranks that a launcher has started. Only rank 0 parses the command line."""
+
     def read_on_root() -> Command:
         command = read()
         require_fit(command.job.experiment, group.size, {} if EXPECTED_RANKS in os.environ else command.launching)
         return command
 
     request = StopRequest().listen()
-    gc.disable()  # Imports make many objects and no garbage, on every rank. `_work` enables it again.
+    # Imports create many objects and no garbage, so collecting would only slow the start. `_work` turns it on again.
+    gc.disable()
     with join() as group:
         return _work(group, group.broadcast(read_on_root), request)
 
@@ -70,6 +75,7 @@ def asks_for_help(words: list[str]) -> bool:
 
 
 def _launch_ranks(words: list[str], command: Command) -> int:
+    """Start one rank per node, each with the same command line, and return the job's exit status."""
     from dsg_mpi.launch.mpiexec import launch, rank_command
 
     experiment = command.job.experiment
@@ -83,7 +89,7 @@ def _launch_ranks(words: list[str], command: Command) -> int:
 
 
 def _count_nodes(experiment: Experiment) -> int:
-    """Loading NumPy here would delay every launch, so only what could change the count does that."""
+    """Return the number of nodes. Importing NumPy would delay the launch, so inputs are read only if they matter."""
     network = experiment.network
     if (
         any(map(os.path.exists, network.graphs))
@@ -98,6 +104,7 @@ def _count_nodes(experiment: Experiment) -> int:
 
 
 def _work(group: "Group", command: Command, request: StopRequest) -> int:
+    """Do this process's part of the job, and return the exit status."""
     from dsg_mpi.runtime.job.session import execute
 
     def make_listener() -> "Listener":
@@ -137,7 +144,10 @@ def _print_results(json_output: int | None, results: "Results", folder: Path | N
 
 @contextmanager
 def stdout_kept_clean(active: bool) -> Iterator[int]:
-    """Send what a user's code prints to standard error, so that --json stays parseable. Yield the real output."""
+    """Yield a file descriptor of the real standard output.
+
+    If `active`, whatever a user's code prints meanwhile goes to standard error, so that --json stays parseable.
+    """
     kept = os.dup(1)
     if active:
         os.dup2(2, 1)

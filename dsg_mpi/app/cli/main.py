@@ -11,7 +11,7 @@ from dsg_mpi.core.version import __version__
 from dsg_mpi.launch.environment import detect_launch, is_one_of_many_copies
 from dsg_mpi.launch.threads import limit_threads
 
-# Each is the `main(arguments) -> int` of the module of that name in this package.
+# Each command is the function `main(words) -> int` in this package's module of the same name.
 COMMANDS = {
     "run": "run methods on a problem over a network",
     "resume": "continue or extend a run, or finish a sweep",
@@ -26,6 +26,7 @@ UNDER_A_LAUNCHER = ("run", "resume", "doctor")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
     limit_threads()
     words = list(sys.argv[1:] if argv is None else argv)
     if (asks_for_help(words) or words[:1] == ["--version"]) and (launch := detect_launch()) and launch.rank:

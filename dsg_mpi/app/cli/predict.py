@@ -38,6 +38,7 @@ def main(words: list[str]) -> int:
 
 
 def _choose(results: Results, method: str | None) -> Result:
+    """Return the result of the named method, or else the one with the least objective."""
     if method and method not in results:
         raise InputError(f"--method must be one of this folder's runs: {', '.join(results)}.")
     if method or len(results) == 1:

@@ -32,8 +32,8 @@ def main(words: list[str]) -> int:
     if len(folders) == 1:
         page = load(folders[0]).report(out, x_scale=arguments.x_scale)
     else:
-        for folder in filter(holds_sweep, folders):
-            raise InputError(f"{folder} holds a sweep, which has a report of its own. Give it alone.")
+        if sweeps := [folder for folder in folders if holds_sweep(folder)]:
+            raise InputError(f"{sweeps[0]} holds a sweep, which has a report of its own. Give it alone.")
         if not arguments.out:
             raise InputError("a report on several runs needs a folder of its own. Name one with --out.")
         sources = {name: read_results(folder) for name, folder in zip(folder_names(folders), folders, strict=True)}

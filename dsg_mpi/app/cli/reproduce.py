@@ -8,23 +8,23 @@ from typing import Any
 
 from dsg_mpi.app.cli.arguments import Parser, add_console_flags, add_launch_flags, add_output_flags, launch_options
 from dsg_mpi.app.studies import claims, paper, rank_check
-from dsg_mpi.app.studies.engines import Bench, run_on_ranks
-from dsg_mpi.app.studies.progress import Tally
+from dsg_mpi.app.studies.prepared import PreparedInstance, run_on_ranks
+from dsg_mpi.app.studies.progress import StudyProgress
 from dsg_mpi.core.errors import InputError, RunError
 from dsg_mpi.core.options import fields
 from dsg_mpi.launch.environment import terminal_width
 from dsg_mpi.launch.mpiexec import find_launcher
 from dsg_mpi.launch.signals import StopRequest
-from dsg_mpi.results.folder import STAMP, Files, OutputFolder
-from dsg_mpi.results.sweeps.files import append_line, columns_of, csv_line, header_stamp, write_summary, write_tables
+from dsg_mpi.results.folder import FORMAT_MARKER, Files, OutputFolder
+from dsg_mpi.results.sweeps.files import append_line, columns_of, csv_line, header_marker, write_summary, write_tables
 from dsg_mpi.results.sweeps.grid import parse_seeds
 from dsg_mpi.results.tables import plain_table
 from dsg_mpi.runtime.job.model import Interrupted
 
 FORMAT = 1
 FILES: Files = {
-    "reproduce.json": STAMP,
-    "runs.csv": header_stamp(paper.Trial),
+    "reproduce.json": FORMAT_MARKER,
+    "runs.csv": header_marker(paper.Trial),
     **dict.fromkeys(["claims.md", "claims.tex", "ranks.md", "ranks.tex", "figure.png", "figure.pdf"]),
 }
 SEEDS, QUICK_SEEDS = "20", "3"
@@ -35,7 +35,7 @@ def main(words: list[str]) -> int:
     arguments = _parser().parse_args(words)
     seeds = parse_seeds((QUICK_SEEDS if arguments.quick else SEEDS) if arguments.seeds is None else arguments.seeds)
     sizes = _parse_sizes(arguments.sizes)
-    paper.paper_experiment(sizes[0], seeds[0], arguments.iterations)  # checks --iterations
+    paper.paper_experiment(sizes[0], seeds[0], arguments.iterations)  # This checks --iterations.
     if not arguments.quick:
         try:
             find_launcher(arguments.launcher)
@@ -70,17 +70,20 @@ def _parse_sizes(text: str) -> list[int]:
 
 
 def _reproduce(arguments: argparse.Namespace, sizes: Sequence[int], seeds: Sequence[int], folder: Path) -> int:
+    """Run all instances in this process, repeat a typical one of each size on ranks, and return the exit status."""
     request = StopRequest().listen()
     cases: list[paper.Case] = []
     comparisons: list[rank_check.Comparison] = []
-    progress = Tally(arguments.progress)
+    progress = StudyProgress(arguments.progress)
     progress.note(f"Instances: {len(seeds):,} of each size, in this process.")
     progress.start(len(sizes) * len(seeds), "instances")
     append_line(folder / "runs.csv", csv_line(columns_of(paper.Trial)))
     status, stopped = "failed", 0
     try:
         for nodes, seed in ((nodes, seed) for nodes in sizes for seed in seeds):
-            cases.append(paper.run_case(Bench(paper.paper_experiment(nodes, seed, arguments.iterations), request)))
+            cases.append(
+                paper.run_case(PreparedInstance(paper.paper_experiment(nodes, seed, arguments.iterations), request))
+            )
             for trial in cases[-1].trials.values():
                 append_line(folder / "runs.csv", csv_line(vars(trial).values()))
             progress.advance(f"n = {nodes}, seed {seed}")
@@ -102,6 +105,7 @@ def _reproduce(arguments: argparse.Namespace, sizes: Sequence[int], seeds: Seque
 def _run_on_ranks(
     case: paper.Case, comparisons: list[rank_check.Comparison], request: StopRequest, folder: Path, launching: Any
 ) -> None:
+    """Run one instance on real ranks, and append each method's comparison to `comparisons`."""
     if request.signal:
         raise Interrupted(request.signal)
     results, stopped = run_on_ranks(case.experiment, {}, launching)
@@ -115,6 +119,7 @@ def _run_on_ranks(
 def _conclude(
     cases: list[paper.Case], comparisons: list[rank_check.Comparison], status: str, folder: Path, *, as_json: bool
 ) -> None:
+    """Judge the claims, write the tables, the summary and the figure, and print the tables."""
     judged, shown = claims.judge(cases), paper.typical_cases(cases)
     seeds = {case.nodes: [other.seed for other in cases if other.nodes == case.nodes] for case in shown}
     counts = ", ".join(f"{len(used)} at n = {nodes}" for nodes, used in seeds.items()) or "none"

@@ -7,13 +7,13 @@ from dsg_mpi.app.cli.job import Command, start_job
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.runtime.job.model import Job, Output
 
-# None of these changes an iterate that has been made.
+# These options may be given again on resuming, since none of them changes an iterate that was already computed.
 GOALS = ("iterations", "epochs", "tol", "target_error")
 CHANGEABLE = ("nodes", *GOALS, "checkpoint_every", "checkpoint_seconds", "timeout", "survive")
 
 
 def main(words: list[str]) -> int:
-    # Every rank of a run comes through here, so nothing is imported to tell a sweep's folder from a run's.
+    # Every rank runs this, so it tells a sweep's folder from a run's without importing the code for sweeps.
     if any(os.path.exists(f"{word}/sweep.json") and not os.path.exists(f"{word}/experiment.toml") for word in words):
         from dsg_mpi.app.cli.sweep import resume
 

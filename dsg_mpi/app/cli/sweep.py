@@ -16,9 +16,9 @@ from dsg_mpi.app.cli.arguments import (
     launch_options,
 )
 from dsg_mpi.app.cli.job import stdout_kept_clean
-from dsg_mpi.app.studies.conduct import conduct
 from dsg_mpi.app.studies.design import DEFAULT_TARGET, DEFAULTS, NO_CHECKPOINTS
-from dsg_mpi.app.studies.progress import Tally
+from dsg_mpi.app.studies.execution import run_sweep
+from dsg_mpi.app.studies.progress import StudyProgress
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.results.sweeps import grid
@@ -37,6 +37,7 @@ def main(words: list[str]) -> int:
 
 
 def resume(words: list[str]) -> int:
+    """Make the runs that a stored sweep lacks, and return the exit status."""
     parser = Parser("resume", "DIR", "Make the runs that a sweep lacks.")
     parser.add_argument("out", type=Path, metavar="DIR", help="the sweep's folder")
     _add_running_flags(parser)
@@ -47,17 +48,26 @@ def resume(words: list[str]) -> int:
 
 
 def _sweep(given: argparse.Namespace, file: Path | None, keywords: dict[str, Any], output: Output) -> int:
-    tally, launching = Tally(given.progress), {key: value for key, value in launch_options(given).items() if value}
+    """Run the sweep, print its table, and return the exit status."""
+    display, launching = (
+        StudyProgress(given.progress),
+        {key: value for key, value in launch_options(given).items() if value},
+    )
     try:
         with stdout_kept_clean(given.json):
-            results, folder, stopped = conduct(file, keywords | launching, output, given.jobs, tally, StopRequest())
+            results, folder, stopped = run_sweep(file, keywords | launching, output, given.jobs, display, StopRequest())
     except Interrupted as interruption:
         return 128 + interruption.signal
     assert folder
     if given.json:
         sys.stdout.write((folder / "sweep.json").read_text(encoding="utf-8"))
     advice = "Continue with: dsg-mpi resume" if stopped else "Draw them with: dsg-mpi report"
-    lines = ["", sweep_text(results, tally.width), f"Results are in {folder}.", f"{advice} {shlex.quote(str(folder))}"]
+    lines = [
+        "",
+        sweep_text(results, display.width),
+        f"Results are in {folder}.",
+        f"{advice} {shlex.quote(str(folder))}",
+    ]
     print("\n".join(lines), file=sys.stderr if given.json else sys.stdout, flush=True)
     if stopped:
         return 128 + stopped
@@ -65,6 +75,7 @@ def _sweep(given: argparse.Namespace, file: Path | None, keywords: dict[str, Any
 
 
 def _varied(texts: list[str]) -> dict[str, str]:
+    """Return the values of each --vary KEY=VALUES by key, still as text."""
     varied = {}
     for text in texts:
         name, _, values = text.partition("=")

@@ -1,1 +1,1 @@
-"""Conduct many runs at once: a sweep over a grid, and the paper's experiment."""
+"""Studies that consist of many runs: a sweep over a grid, and the paper's experiment."""

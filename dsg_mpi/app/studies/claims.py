@@ -1,4 +1,4 @@
-"""The paper's claims, each beside what the runs gave, and a verdict that follows from the two."""
+"""Compare each of the paper's claims with what the runs gave, and give a verdict on it."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,9 +12,9 @@ from dsg_mpi.results.tables import Table
 
 # What section 5 reports at each size: the baseline's iterations, DSG's, and the saving in per cent.
 REPORTED = {30: (560, 340, 40), 100: (1150, 650, 43)}
-COUNT_FACTOR = 1.5  # the paper gives one instance, and instances differ by more than this
-SAVING_POINTS = 10
-LARGEST_STEP_BELOW = 0.6  # times 1/L: the ladder's second rung, twice 1/(3L), lies above it
+COUNT_FACTOR = 1.5  # The paper gives one instance, and instances differ by more than this factor.
+SAVING_POINTS = 10  # the percentage points by which our saving may fall short of the paper's
+LARGEST_STEP_BELOW = 0.6  # In units of 1/L. It lies just below twice 1/(3L), which is among the steps tried.
 
 REPRODUCED, NOT_REPRODUCED, UNDECIDED = "reproduced", "not reproduced", "undecided"
 OURS, NO_CLAIM = "our method", "no claim"
@@ -31,8 +31,10 @@ NOTES = (
 
 @dataclass(frozen=True)
 class Claim:
+    """One row of the table of claims."""
+
     nodes: int
-    key: str  # for programs
+    key: str  # a stable name, for programs that read reproduce.json
     subject: str
     reported: str
     verdict: str
@@ -47,11 +49,13 @@ class Claim:
 
 
 def judge(cases: Sequence[Case]) -> list[Claim]:
+    """Return the claims with their verdicts, for each number of nodes."""
     sizes = dict.fromkeys(case.nodes for case in cases)
     return [claim for n in sizes for claim in _claims([case for case in cases if case.nodes == n])]
 
 
 def _claims(cases: Sequence[Case]) -> Iterator[Claim]:
+    """Yield the claims for instances that all have the same number of nodes."""
     baseline, spectral, saving = REPORTED.get(cases[0].nodes, (None, None, None))
     yield _count(cases, BASELINE, "baseline at 1/(3L): iterations", baseline)
     for method in paper.PAPER_RULES:
@@ -79,6 +83,7 @@ def _claims(cases: Sequence[Case]) -> Iterator[Claim]:
 
 
 def _count(cases: Sequence[Case], method: str, subject: str, reported: int | None) -> Claim:
+    """Judge the number of iterations that a method needs."""
     counts = [case.count(method) for case in cases]
     about, spread = (cases[0].nodes, f"{method}/iterations", subject), Spread.of(counts)
     if reported is None:
@@ -92,8 +97,9 @@ def _count(cases: Sequence[Case], method: str, subject: str, reported: int | Non
 
 
 def _saving(cases: Sequence[Case], method: str, reported: int | None) -> Claim:
+    """Judge the share of the baseline's iterations that a method saves."""
     savings = [saving(case, method) for case in cases]
-    # Spread ranks a failure above every number, but the worst saving is the least.
+    # Spread counts a failure as the largest value, but the worst saving is the smallest. So the signs are flipped.
     worst = Spread.of(-value for value in savings)
     spread = Spread(-worst.median, -worst.high, -worst.low, worst.failed, worst.count)
     about = cases[0].nodes, f"{method}/saving", f"{method}: saving"
@@ -108,7 +114,10 @@ def _saving(cases: Sequence[Case], method: str, reported: int | None) -> Claim:
 
 
 def saving(case: Case, method: str) -> float:
-    """The share of the baseline's iterations saved. If the baseline ran out, the least that it can be."""
+    """Return the share of the baseline's iterations that the method saved.
+
+    If the baseline reached its limit on iterations, this is a lower bound.
+    """
     count, baseline = case.count(method), case.trials[BASELINE, ""]
     if count is None:
         return -math.inf
@@ -116,7 +125,9 @@ def saving(case: Case, method: str) -> float:
 
 
 def _outcome(cases: Sequence[Case], key: str, subject: str, reported: str, statuses: Sequence[str]) -> Claim:
-    held, unfinished = statuses.count(reported.removesuffix("s") + "d"), statuses.count("max_iterations")
+    """Judge the claim that a method "converges" or "diverges", from each instance's status."""
+    expected = {"converges": "converged", "diverges": "diverged"}[reported]
+    held, unfinished = statuses.count(expected), statuses.count("max_iterations")
     verdict = _by_instances(held, len(cases))
     if unfinished:
         # Running out of iterations shows neither convergence nor divergence.
@@ -126,6 +137,7 @@ def _outcome(cases: Sequence[Case], key: str, subject: str, reported: str, statu
 
 
 def _largest_step(cases: Sequence[Case]) -> Claim:
+    """Judge the claim that 1/(3L) is the largest step at which the baseline works."""
     largest = [max(paper.working_steps(case), default=None) for case in cases]
     held = sum(step is not None and 1 / 3 <= step < LARGEST_STEP_BELOW for step in largest)
     verdict = _by_instances(held, len(cases))
@@ -139,12 +151,13 @@ def _largest_step(cases: Sequence[Case]) -> Claim:
 
 
 def _stopped_early(cases: Sequence[Case], method: str, needed: float) -> bool:
-    """Whether --iterations ended a run before the count that would settle the claim."""
+    """Return whether --iterations ended a run before the count that would settle the claim."""
     trials = [case.trials[method, ""] for case in cases]
     return any(trial.status == "max_iterations" and trial.iterations < needed for trial in trials)
 
 
 def _unclaimed(method: str) -> str:
+    """Return the verdict for a row about which the paper claims nothing."""
     return OURS if method in paper.OUR_METHODS else NO_CLAIM
 
 

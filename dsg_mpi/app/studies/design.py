@@ -1,4 +1,4 @@
-"""From the keywords or flags of a sweep, and its file, to its cases and candidates."""
+"""Turn a sweep's keywords or flags, and its file, into its cases and candidates."""
 
 import itertools
 import math
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dsg_mpi.app.jobs.keywords import separate
-from dsg_mpi.app.studies.engines import Bench, declares_non_convex
+from dsg_mpi.app.studies.prepared import PreparedInstance, declares_non_convex
 from dsg_mpi.app.studies.sweep import Candidate, Case, Sweep
 from dsg_mpi.core.errors import InputError, UnusedSetting
 from dsg_mpi.core.options.experiment import SECTIONS
@@ -23,11 +23,11 @@ from dsg_mpi.results.sweeps.grid import Step, Value
 from dsg_mpi.results.tables import short_name
 from dsg_mpi.runtime.setup.plan import Choice, find_method
 
-# For what neither a flag nor the file sets. A sweep's poor steps run to the limit, so it is lower than a run's.
+# These apply if neither a flag nor the file sets them. Poor steps run to the limit, so it is lower than a run's.
 DEFAULTS = {"method": "tracking,nids,auto", "engine": "local", "iterations": 20_000}
 DEFAULT_TARGET = 1e-6
 SAMPLED_METHODS = "dsgd@schedule=cosine,momentum-tracking@schedule=cosine,nids@schedule=cosine"
-TRAINING_STEPS = "0.025..6.4"  # as a model has no L
+TRAINING_STEPS = "0.025..6.4"  # These are plain numbers, since a PyTorch model has no L.
 NO_CHECKPOINTS = {"checkpoint": False, "checkpoint_every": None, "checkpoint_seconds": None}
 OPTIONS = {name for section in SECTIONS.values() for name in section.names()} - set(RUN_OPTIONS)
 OPTIONS |= {"costs", "impairments", "slow_node"}
@@ -37,21 +37,24 @@ SHORTHANDS = {"steps": "step", "graphs": "graph", "seeds": "seed"}
 
 
 def design(file: Path | None, keywords: Mapping[str, Any], request: StopRequest) -> Sweep:
-    """`keywords` are those of `run`, with `vary` and the shorthands for it. They override the file."""
+    """Return the sweep to run. `keywords` are those of `run`, with `vary` and its shorthands, and override the file."""
     options = {key: value for key, value in keywords.items() if key not in ("vary", *SHORTHANDS)}
-    for name in filter(options.get, NO_CHECKPOINTS):
-        raise InputError(f"a sweep keeps finished runs, and no checkpoints. Leave out `{name}`.")
+    if asked := [name for name in NO_CHECKPOINTS if options.get(name)]:
+        raise InputError(f"a sweep keeps finished runs, and no checkpoints. Leave out `{asked[0]}`.")
     in_file = read_toml(file) if file else {}
     given = _axes(keywords, options)
     filed = {key: values for key, values in _file_axes(in_file.pop("vary", {})).items() if key not in options | given}
     axes = filed | given
-    for key in axes.keys() & FIXED:
-        raise InputError(f"{flag(key)} is the same throughout a sweep, so it cannot be varied. Give it as an option.")
+    if fixed := axes.keys() & FIXED:
+        raise InputError(
+            f"{flag(fixed.pop())} is the same throughout a sweep, so it cannot be varied. Give it as an option."
+        )
     if "graph" in axes and "graph_sequence" in options | axes:
         raise InputError("--graph-sequence stands in place of --graphs. Give only one of them.")
 
     seeds = axes.pop("seed", None)
-    varied = {key: grid.parse_values(key, axes.pop(key)) for key in sorted(axes, key="graph".__ne__) if key in OPTIONS}
+    graph_first = sorted(axes, key=lambda key: key != "graph")
+    varied = {key: grid.parse_values(key, axes.pop(key)) for key in graph_first if key in OPTIONS}
     grid.require_few(math.prod(map(len, varied.values())))
     cases = [
         _case(file, in_file, options, dict(zip(varied, names, strict=True)), varied, filed)
@@ -75,6 +78,7 @@ def design(file: Path | None, keywords: Mapping[str, Any], request: StopRequest)
 
 
 def _axes(keywords: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the values of each key that the keywords vary, through `vary` or a shorthand such as `steps`."""
     vary = keywords.get("vary") or {}
     if not isinstance(vary, Mapping):
         raise InputError("`vary` takes a dictionary of lists, as in vary={'packet_loss': [0, 0.1]}.")
@@ -83,14 +87,16 @@ def _axes(keywords: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, 
         if (values := keywords.get(name)) is not None:
             if key in axes:
                 raise InputError(f"{key} is varied twice, by --{name} and by --vary. Leave one of them out.")
-            counts = name == "seeds" and len(grid.listed(values)) == 1 and grid.listed(values)[0] is values
-            axes[key] = grid.parse_seeds(str(values)) if counts else values
-    for key in axes.keys() & options.keys():
-        raise InputError(f"{flag(key)} is both set and varied. Leave one of them out.")
+            # A lone value of `seeds`, as opposed to a list, may be a count.
+            may_be_count = name == "seeds" and len(grid.listed(values)) == 1 and grid.listed(values)[0] is values
+            axes[key] = grid.parse_seeds(str(values)) if may_be_count else values
+    if both := axes.keys() & options.keys():
+        raise InputError(f"{flag(both.pop())} is both set and varied. Leave one of them out.")
     return axes
 
 
 def _file_axes(table: object) -> dict[str, Any]:
+    """Return the values of each key in the file's table [vary]."""
     if not isinstance(table, dict):
         raise InputError("`vary` must be a table. Write a line [vary], and under it lines such as l2 = [0.01, 0.1].")
     axes: dict[str, Any] = {}
@@ -100,6 +106,7 @@ def _file_axes(table: object) -> dict[str, Any]:
 
 
 def _keyed(axes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the same values, with underscores for the hyphens in their keys."""
     return {str(key).strip().replace("-", "_"): values for key, values in axes.items()}
 
 
@@ -115,7 +122,11 @@ def _case(
     varied: Mapping[str, Mapping[Value, Any]],
     filed: Mapping[str, Any],
 ) -> Case:
-    # A flag or a file has no other way to say that an option is off.
+    """Return the case with the named value of each varied option, and with a sweep's defaults filled in.
+
+    `varied` holds each option's values by name, and `filed` holds the keys that the file varies.
+    """
+    # The text "none" means None, since a flag or a file has no other way to say that an option is off.
     chosen = {key: None if name == "none" and key in UNSET else varied[key][name] for key, name in names.items()}
     # What the file varies is read as part of the file, so that its paths start from there.
     held = {key: value for key, value in in_file.items() if key != "graph_sequence" or "graph" not in chosen}
@@ -132,7 +143,8 @@ def _case(
     if run.non_convex is None and is_code(experiment.problem.problem) and declares_non_convex(experiment, objects):
         experiment = experiment.changed(non_convex=True)
     if experiment.run.non_convex and "tol" not in given:
-        experiment = experiment.changed(tol=0)  # To stop soonest is no merit where runs stop at different points.
+        # Non-convex runs stop at different points, so the one that stops first need not be the best.
+        experiment = experiment.changed(tol=0)
     measured = experiment.run.reference and experiment.run.observer
     if measured and not (given.keys() & {"tol", "target_error"} or run.batch_size):
         experiment = experiment.changed(target_error=DEFAULT_TARGET)
@@ -144,7 +156,10 @@ def _case(
 
 
 def _candidates(case: Case, steps: tuple[Step, ...], axes: Mapping[str, Any], request: StopRequest) -> list[Candidate]:
-    """`axes` are the varied keys that are no options, so each must be a setting of some method."""
+    """Return every method at every step and setting.
+
+    `axes` holds the varied keys that are not options, so each must be a setting of some method.
+    """
     candidates, used = [], set[str]()
     for method in case.experiment.run.method:
         choice = find_method(method, case.objects)
@@ -161,7 +176,8 @@ def _candidates(case: Case, steps: tuple[Step, ...], axes: Mapping[str, Any], re
                 candidates.append(Candidate(choice.label, text, choice.takes_step, step, settings))
     if len({each.label for each in candidates}) < len(case.experiment.run.method):
         raise InputError("two of the methods have the same `name` and settings. Give your own method another.")
-    for key in axes.keys() - used:
+    if unused := axes.keys() - used:
+        key = unused.pop()
         labels = ", ".join(dict.fromkeys(each.label for each in candidates))
         cause = f"nothing uses '{key}': it is no option, and no setting that is left open in {labels}."
         try:
@@ -173,7 +189,10 @@ def _candidates(case: Case, steps: tuple[Step, ...], axes: Mapping[str, Any], re
 
 
 def _offered(choice: Choice, axes: Mapping[str, Any]) -> dict[str, str]:
-    """The key that offers each setting to this method. METHOD.KEY wins over KEY, and its own @KEY over both."""
+    """Return the varied key that supplies each setting to this method.
+
+    METHOD.KEY takes precedence over KEY, and the method's own @KEY over both.
+    """
     owners = ("", choice.method.name.replace("-", "_").lower())
     keys = {key.rpartition(".")[2]: key for owner in owners for key in axes if key.rpartition(".")[0].lower() == owner}
     taken = {*choice.settings, *([] if choice.takes_step else ["step"])}
@@ -183,11 +202,14 @@ def _offered(choice: Choice, axes: Mapping[str, Any]) -> dict[str, str]:
 def _accepted(
     case: Case, method: str, step: Step, values: dict[str, dict[Value, Any]], request: StopRequest
 ) -> dict[str, dict[Value, Any]]:
-    """Those of the settings that the method has. Only configuring it tells, since `configure` may read any."""
+    """Return those of the varied settings that the method has.
+
+    Only configuring the method can tell, since its `configure` may read any setting.
+    """
     while values:
         text = _with(method, {name: next(iter(each.values())) for name, each in values.items()})
         try:
-            Bench(case.experiment.changed(method=[text], step=step), request, case.objects)
+            PreparedInstance(case.experiment.changed(method=[text], step=step), request, case.objects)
             break
         except UnusedSetting as error:
             if values.pop(error.key, None) is None:
@@ -196,5 +218,6 @@ def _accepted(
 
 
 def _with(method: str, settings: Mapping[str, Any]) -> str:
+    """Return the method's name with these settings added."""
     name, own = split_settings(method)
     return with_settings(name, {**own, **settings})

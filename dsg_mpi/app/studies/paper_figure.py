@@ -7,17 +7,19 @@ from dsg_mpi.app.studies import paper
 from dsg_mpi.app.studies.claims import REPORTED
 from dsg_mpi.app.studies.paper import BASELINE, Case
 from dsg_mpi.results.report.curves import Curve, draw_curves
-from dsg_mpi.results.report.style import add_legend, house_style, legend_height, method_styles, new_figure, save_figure
+from dsg_mpi.results.report.style import add_legend, legend_height, method_styles, new_figure, report_style, save_figure
 
-CEILING = 3.0  # errors start at 1, and only two decades lie between there and the target
+CEILING = 3.0  # Errors start at 1, and only two decades lie between there and the target.
 LABELS = {BASELINE: "baseline, 1/(3L)"} | {method: f"{method} (ours)" for method in paper.OUR_METHODS}
 
 
 def write_paper_figure(stem: Path, shown: Sequence[Case]) -> None:
+    """Write STEM.png and STEM.pdf, with stars at the counts that the paper reports."""
     labels = [LABELS.get(method, method) for method in paper.METHODS]
     for index, method in enumerate(paper.METHODS):
-        labels[index] += " (diverged)" * all(case.trials[method, ""].status == "diverged" for case in shown)
-    with house_style():
+        if all(case.trials[method, ""].status == "diverged" for case in shown):
+            labels[index] += " (diverged)"
+    with report_style():
         figure = new_figure(2.7 * len(shown) + legend_height([*labels, "", ""]))
         marks = {}
         for axes, case in zip(figure.subplots(len(shown), squeeze=False)[:, 0], shown, strict=True):

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsg_mpi.app.studies.paper import Case
 from dsg_mpi.results.model import Result
-from dsg_mpi.results.tables import Table, figure
+from dsg_mpi.results.tables import Table, format_number
 
 # The engines add in different orders, and spectral steps amplify rounding, so the curves part after a while.
 COMPARED = 20
@@ -20,6 +20,8 @@ NOTE = (
 
 @dataclass(frozen=True)
 class Comparison:
+    """One method's run on one instance, with both engines."""
+
     nodes: int
     seed: int
     method: str
@@ -32,6 +34,7 @@ class Comparison:
 
 
 def compare(case: Case, on_ranks: Result) -> Comparison:
+    """Compare the run on ranks with the case's own run of that method, over their first iterations."""
     local, ranks = case.trials[on_ranks.method, ""], case.trial(on_ranks)
     ours, theirs = case.curves[on_ranks.method][1], on_ranks.history["relative_error"]
     shared = min(len(ours), len(theirs), COMPARED + 1)
@@ -54,6 +57,6 @@ def comparison_table(comparisons: Sequence[Comparison]) -> Table:
     table = [["n", "method", "seed", "one process", "real ranks", "early difference", "engines"]]
     for c in comparisons:
         ends = [(c.local_status, c.local_iterations), (c.mpi_status, c.mpi_iterations)]
-        row = [str(c.nodes), c.method, str(c.seed), *(status if k is None else figure(k) for status, k in ends)]
-        table.append([*row, figure(c.early_difference, ".0e"), "agree" if c.agrees else "DIFFER"])
+        row = [str(c.nodes), c.method, str(c.seed), *(status if k is None else format_number(k) for status, k in ends)]
+        table.append([*row, format_number(c.early_difference, ".0e"), "agree" if c.agrees else "DIFFER"])
     return table

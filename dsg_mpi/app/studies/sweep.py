@@ -5,7 +5,7 @@ from collections.abc import Generator, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
-from dsg_mpi.app.studies.engines import Bench, run_on_ranks
+from dsg_mpi.app.studies.prepared import PreparedInstance, run_on_ranks
 from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.core.options.references import Objects
 from dsg_mpi.core.options.run import RunOptions, step_over_lipschitz
@@ -18,7 +18,7 @@ from dsg_mpi.runtime.job.model import Interrupted
 
 @dataclass(frozen=True)
 class Case:
-    """One graph, with one value of each varied option. Methods are tuned for each case apart."""
+    """One graph, with one value of each varied option. Methods are tuned for each case separately."""
 
     graph: str
     options: dict[str, Value]
@@ -34,7 +34,7 @@ class Case:
 class Candidate:
     """One method at one setting."""
 
-    label: str  # of the method as the user named it
+    label: str  # the method as the user named it
     method: str  # as an experiment names it, with the varied settings
     takes_step: bool
     step: Step
@@ -42,6 +42,8 @@ class Candidate:
 
 
 class Task(NamedTuple):
+    """One run of a sweep."""
+
     case: Case
     seed: int
     candidate: Candidate
@@ -49,7 +51,7 @@ class Task(NamedTuple):
 
 @dataclass(frozen=True)
 class Sweep:
-    """Its runs are numbered by case, then seed, then candidate. An instance is a case with a seed."""
+    """A grid of runs, numbered by case, then seed, then candidate. An instance is a case with a seed."""
 
     cases: list[Case]
     seeds: tuple[int, ...]
@@ -65,31 +67,35 @@ class Sweep:
         return len(self.cases) * len(self.seeds) * len(self.candidates)
 
     def task(self, number: int) -> Task:
+        """Return the run with this number."""
         instance, candidate = divmod(number, len(self.candidates))
         case, seed = divmod(instance, len(self.seeds))
         return Task(self.cases[case], self.seeds[seed], self.candidates[candidate])
 
     def by_instance(self, numbers: Iterable[int]) -> list[list[int]]:
+        """Return the runs' numbers, which must be in order, grouped by their instance."""
         return [list(group) for _, group in itertools.groupby(numbers, lambda number: number // len(self.candidates))]
 
-    def bench(self, case: Case, seed: int, request: StopRequest) -> Bench:
+    def prepare(self, case: Case, seed: int, request: StopRequest) -> PreparedInstance:
+        """Set up one instance, with each method at its first setting."""
         firsts = {each.label: each for each in reversed(self.candidates)}.values()
-        # With a step of the grid, since a method's own default may need an L that the costs lack.
+        # A step of the grid is used, since a method's own default may need an L that the costs lack.
         step = next((each.step for each in self.candidates if each.takes_step), None)
         methods = list(dict.fromkeys(each.method for each in firsts))[::-1]
-        return Bench(case.experiment.changed(seed=seed, step=step, method=methods), request, case.objects)
+        return PreparedInstance(case.experiment.changed(seed=seed, step=step, method=methods), request, case.objects)
 
-    def row(self, number: int, bench: Bench, result: Result) -> Row:
+    def row(self, number: int, instance: PreparedInstance, result: Result) -> Row:
+        """Return the row for a finished run."""
         case, seed, candidate = self.task(number)
         value = result.parameters.get("alpha")
         if multiple := step_over_lipschitz(candidate.step):
-            value = multiple / (result.constants.get("lipschitz") or bench.lipschitz)
+            value = multiple / (result.constants.get("lipschitz") or instance.lipschitz)
         elif candidate.step:
             value = float(candidate.step)
         step = str(candidate.step or OWN_STEP) if candidate.takes_step else None
-        about = case.graph, bench.nodes, bench.spectral_gap, seed, candidate.label, step, value
+        about = case.graph, instance.nodes, instance.spectral_gap, seed, candidate.label, step, value
         return Row(
-            *about, **outcome(result), error_kind=bench.error_kind, options=case.options, settings=candidate.settings
+            *about, **outcome(result), error_kind=instance.error_kind, options=case.options, settings=candidate.settings
         )
 
     def to_json(self) -> dict[str, Any]:
@@ -111,31 +117,34 @@ class Runner:
 
     def __init__(self, sweep: Sweep, request: StopRequest) -> None:
         self._sweep, self._request = sweep, request
-        self._benches: dict[tuple[str, int], Bench] = {}
+        self._instances: dict[tuple[str, int], PreparedInstance] = {}
 
     def run(self, number: int) -> Row:
         case, seed, candidate = self._sweep.task(number)
-        if (case.name, seed) not in self._benches:
-            self._benches.clear()
-            self._benches[case.name, seed] = self._sweep.bench(case, seed, self._request)
-        bench = self._benches[case.name, seed]
-        return self._sweep.row(number, bench, bench.run(candidate.method, step=candidate.step))
+        if (case.name, seed) not in self._instances:
+            self._instances.clear()
+            self._instances[case.name, seed] = self._sweep.prepare(case, seed, self._request)
+        instance = self._instances[case.name, seed]
+        return self._sweep.row(number, instance, instance.run(candidate.method, step=candidate.step))
 
 
 def rows_on_ranks(
     sweep: Sweep, numbers: list[int], request: StopRequest, launching: Mapping[str, Any]
 ) -> Generator[tuple[int, Row], None, None]:
+    """Make these runs on real ranks, and yield each one's number and row."""
     for group in sweep.by_instance(numbers):
         case, seed, _ = sweep.task(group[0])
-        bench, candidates = sweep.bench(case, seed, request), {n: sweep.task(n).candidate for n in group}
+        instance, candidates = sweep.prepare(case, seed, request), {n: sweep.task(n).candidate for n in group}
         # Launching costs more than most runs, so the methods that share a step share a launch.
         for step in dict.fromkeys(each.step for each in candidates.values()):
             if request.signal:
                 raise Interrupted(request.signal)
             wanted = {number: each.method for number, each in candidates.items() if each.step == step}
             methods = list(dict.fromkeys(wanted.values()))
-            runs, stopped = run_on_ranks(bench.experiment.changed(method=methods, step=step), case.objects, launching)
+            runs, stopped = run_on_ranks(
+                instance.experiment.changed(method=methods, step=step), case.objects, launching
+            )
             done = dict(zip(methods, runs, strict=False))
-            yield from ((n, sweep.row(n, bench, done[method])) for n, method in wanted.items() if method in done)
+            yield from ((n, sweep.row(n, instance, done[method])) for n, method in wanted.items() if method in done)
             if stopped:
                 raise Interrupted(stopped)

@@ -1,1 +1,1 @@
-"""Tables, figures and pages, made from results alone."""
+"""Figures and HTML pages, made from results alone."""

@@ -12,29 +12,33 @@ from dsg_mpi.results.atomic import file_name
 from dsg_mpi.results.records import BATCH_COLUMNS, HISTORY_COLUMNS
 
 
-class Cost(NamedTuple):
+class CostAxis(NamedTuple):
+    """A column of the history that can be the x axis."""
+
     word: str  # in file names, and as `x`
     label: str
     unit: str = ""
 
 
 COSTS = {
-    "iteration": Cost("iterations", "iterations"),
-    "rounds": Cost("rounds", "communication rounds"),
-    "gradients": Cost("gradients", "gradients evaluated by a node"),
-    "epochs": Cost("epochs", "passes over the rows"),
-    "bytes": Cost("bytes", "bytes sent by all nodes", "B"),
-    "seconds": Cost("time", "time in the loop", "s"),
+    "iteration": CostAxis("iterations", "iterations"),
+    "rounds": CostAxis("rounds", "communication rounds"),
+    "gradients": CostAxis("gradients", "gradients evaluated by a node"),
+    "epochs": CostAxis("epochs", "passes over the rows"),
+    "bytes": CostAxis("bytes", "bytes sent by all nodes", "B"),
+    "seconds": CostAxis("time", "time in the loop", "s"),
 }
 COST_WORDS = {cost.word: column for column, cost in COSTS.items()} | {column: column for column in COSTS}
-FALLING = ("relative_error", "consensus_error", "gradient_norm", "objective_gap")  # towards 0, and never below it
+FALLING = ("relative_error", "consensus_error", "gradient_norm", "objective_gap")  # These tend to 0 from above.
 LABELS = {"test_rmse": "test RMSE", "step_min": "least step", "step_mean": "mean step", "step_max": "largest step"}
+ALWAYS_LOGARITHMIC = ("relative_error", "consensus_error", "gradient_norm", "step_min", "step_mean", "step_max")
 SYNONYMS = {"error": "relative_error", "loss": "objective"}
-ROUNDING = 1e-9  # of a gap's largest size: how far below 0 it may dip and still be taken for 0
-WIDE = 100  # ratio of a measure's largest value to its least, past which its axis is logarithmic
+ROUNDING = 1e-9  # A gap that dips below 0 by at most this share of its largest value still counts as 0.
+WIDE = 100  # A measure's axis is logarithmic if its largest value is more than this many times its least.
 
 
 def history_column(name: str, histories: Iterable[Mapping[str, Floats]]) -> str:
+    """Return the column that the user means by `name`, or raise if no history has it."""
     columns = dict.fromkeys(column for history in histories for column in history)
     name = str(getattr(name, "__name__", name))  # A measure may be given as its function.
     column = name if name in columns else SYNONYMS.get(name, name.replace("-", "_"))
@@ -44,6 +48,7 @@ def history_column(name: str, histories: Iterable[Mapping[str, Floats]]) -> str:
 
 
 def require_cost(column: str, histories: Iterable[Mapping[str, Floats]]) -> None:
+    """Raise if a history lacks this column, which can happen only to the epochs."""
     if any(history and column not in history for history in histories):
         raise InputError(
             "only a run with --batch-size counts epochs. Without it, a gradient is one: plot against those."
@@ -51,15 +56,19 @@ def require_cost(column: str, histories: Iterable[Mapping[str, Floats]]) -> None
 
 
 def axis_label(column: str, error_kind: str) -> str:
-    """Ready for Matplotlib, which would read a measure's $ as mathematics."""
+    """Return the column's label. A $ is escaped, since Matplotlib would read it as the start of mathematics."""
     errors = {"relative_error": f"{error_kind} error", "consensus_error": f"{error_kind} consensus error"}
     return (LABELS | errors).get(column, column.replace("_", " ")).strip().replace("$", r"\$")
 
 
 def is_logarithmic(column: str, curves: Sequence[Floats]) -> bool:
-    """Errors are. A measure is only if it stays above 0 and spans decades."""
+    """Return whether the column's axis is logarithmic.
+
+    It always is for errors and steps. For a measure, it is only if the values stay above 0 and span decades.
+    """
     values = np.concatenate([np.empty(0), *curves])
-    if not len(values := values[np.isfinite(values)]) or column in (*FALLING[:3], *LABELS.keys() - {"test_rmse"}):
+    values = values[np.isfinite(values)]
+    if not len(values) or column in ALWAYS_LOGARITHMIC:
         return True
     if column == "objective_gap":
         return bool(values.min() >= -ROUNDING * values.max() and values.max() > 0)
@@ -67,13 +76,13 @@ def is_logarithmic(column: str, curves: Sequence[Floats]) -> bool:
 
 
 def chosen_figures(histories: Sequence[Mapping[str, Floats]], *, errors: bool) -> Iterator[tuple[str, str, str, str]]:
-    """The x, y, file name and caption of each figure. Costs that would give the same picture share one."""
+    """Yield the x, y, file name and caption of each figure. Costs that would give the same picture share one."""
     if not histories:
         return
     alike: dict[str, list[str]] = {}
     sampled = all("epochs" in history for history in histories)
     for cost in [cost for cost in COSTS if errors and (sampled or cost != "epochs")]:
-        # Most methods take one gradient more than they make iterations, which no picture shows.
+        # Counts that differ by 1 look the same. Most methods take one gradient more than they make iterations.
         twins = (other for other in alike if all(np.abs(h[cost] - h[other]).max() <= 1 for h in histories))
         twin = None if COSTS[cost].unit else next(twins, None)
         alike.setdefault(twin or cost, []).append(cost)

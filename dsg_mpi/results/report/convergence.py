@@ -24,15 +24,16 @@ from dsg_mpi.results.report.columns import (
 from dsg_mpi.results.report.curves import Curve, draw_curves
 from dsg_mpi.results.report.document import Drawing, require_x_scale
 from dsg_mpi.results.report.style import (
-    house_style,
     legend_figure,
     method_styles,
     on_users_axes,
+    report_style,
     save_figure,
     say_empty,
 )
 
-Sources: TypeAlias = Mapping[str, ExperimentRecord]  # by the names that tell them apart in a legend; "" for a lone one
+# Results by the names that tell them apart in a legend. If there is only one, its name is "".
+Sources: TypeAlias = Mapping[str, ExperimentRecord]
 ERROR_MEANINGS = {
     "relative": "The error is the nodes' mean distance from the optimum, divided by the optimum's norm.",
     "absolute": "The optimum is 0, so the error is absolute: the nodes' mean distance from it.",
@@ -49,13 +50,13 @@ CHANGES = (
 
 
 def write_convergence_plot(path: Path, results: ExperimentRecord) -> None:
-    """The plot that every run leaves behind."""
-    with house_style():
+    """Write convergence.png, the plot that a run puts in its folder."""
+    with report_style():
         save_figure(history_figure({"": results}, _main_error(results), "iteration"), path)
 
 
 def _main_error(results: ExperimentRecord) -> str:
-    """The first of these that every run has a curve of."""
+    """Return the column to draw by default, which is the most telling one that every run has recorded."""
     histories = [run.history for run in results.runs if run.history]
     for column in ("objective",) if _meaning(results) == "non-convex" else ("relative_error", "gradient_norm"):
         if all(np.isfinite(history.get(column, np.nan)).any() for history in histories):
@@ -64,11 +65,12 @@ def _main_error(results: ExperimentRecord) -> str:
 
 
 def history_figure(sources: Sources, y: str, x: str, x_scale: str = "auto") -> Figure:
-    """One column of the history against another, for every method."""
+    """Return a figure of one column of the history against another, for every method."""
     return legend_figure(lambda axes: draw_history(axes, sources, y, x, x_scale))
 
 
 def history_drawings(sources: Sources, x_scale: str) -> Iterator[Drawing]:
+    """Yield the report's figures of errors and measures."""
     histories = [run.history for results in sources.values() for run in results.runs if run.history]
     errors = any(results.about["error_kind"] for results in sources.values())
     for x, y, name, caption in chosen_figures(histories, errors=errors):
@@ -76,6 +78,7 @@ def history_drawings(sources: Sources, x_scale: str) -> Iterator[Drawing]:
 
 
 def plot_results(results: ExperimentRecord, axes: Axes | None, x: str, y: str | None, x_scale: str) -> Axes:
+    """Check the arguments of `Results.plot`, and draw on the user's axes."""
     require_known_keys([x], COST_WORDS, "plot's x")
     require_x_scale(x_scale)
     require_cost(COST_WORDS[x], (run.history for run in results.runs))
@@ -84,6 +87,7 @@ def plot_results(results: ExperimentRecord, axes: Axes | None, x: str, y: str | 
 
 
 def draw_history(axes: Axes, sources: Sources, y: str, x: str, x_scale: str) -> list[Any]:
+    """Draw a curve for each run, and return the lines for the legend."""
     runs = [(name, results, run) for name, results in sources.items() for run in results.runs]
     styles = method_styles([run.method for *_, run in runs], axes)
     drawn = [(style, *each) for style, each in zip(styles, runs, strict=True) if y in each[-1].history]
@@ -113,24 +117,26 @@ def draw_history(axes: Axes, sources: Sources, y: str, x: str, x_scale: str) -> 
 
 
 def _changes(run: RunRecord, x: str) -> list[tuple[float, bool]]:
-    """Where on the axis `x` nodes left or joined."""
+    """Return each position on the axis `x` at which nodes left or joined, and whether they joined."""
     moments = dict.fromkeys((change["iteration"], change["event"] == "joined") for change in run.changes or ())
     return [(float(np.interp(k, run.history["iteration"], run.history[x])), joined) for k, joined in moments]
 
 
 def _gaps(run: RunRecord, x: str) -> list[float]:
-    """Where the history goes on after a real death, which takes the latest rows with it."""
+    """Return the positions on the axis `x` at which the history resumes after a real death, which loses rows."""
     deaths = {change["iteration"] for change in run.changes or () if change["event"] in REAL_DEATHS}
     rows = np.searchsorted(run.history["iteration"], sorted(deaths))
     return [float(run.history[x][row]) for row in rows if 0 < row < len(run.history[x])]
 
 
 def _shared_target(sources: Sources) -> float | None:
+    """Return the target error, if all results have the same one."""
     targets = {results.about["experiment"].get("target_error") for results in sources.values()}
     return targets.pop() if len(targets) == 1 else None
 
 
 def legend_label(results: ExperimentRecord, run: RunRecord, source: str = "") -> str:
+    """Return a run's label, with the step that it used."""
     settings: dict[str, Any] = dict(split_settings(run.method)[1])
     step = results.about["experiment"].get("step")
     if step and not any(note.startswith(f"Warning: {run.method} sets its own step") for note in results.notes):
@@ -138,18 +144,20 @@ def legend_label(results: ExperimentRecord, run: RunRecord, source: str = "") ->
     elif "alpha" in run.parameters and "alpha" not in settings:
         alpha, lipschitz = run.parameters["alpha"], run.constants.get("lipschitz")
         settings.setdefault("step", f"{alpha * lipschitz:.3g}/L" if lipschitz else f"{alpha:.3g}")
-    remarks = [run.status] * (run.status in ("diverged", "interrupted"))
+    remarks = [run.status] if run.status in ("diverged", "interrupted") else []
     return method_label(run.method, settings, remarks, source)
 
 
 def method_label(method: str, settings: Mapping[str, Any], remarks: Sequence[str], source: str = "") -> str:
-    """As in "ring: nids (step=0.5/L, diverged)"."""
+    """Return a label such as "ring: nids (step=0.5/L, diverged)"."""
     name, own = split_settings(method)
     details = ", ".join([*(f"{key}={value}" for key, value in {**own, **settings}.items()), *remarks])
-    return f"{source}: " * bool(source) + name + f" ({details})" * bool(details)
+    label = f"{name} ({details})" if details else name
+    return f"{source}: {label}" if source else label
 
 
 def _meaning(results: ExperimentRecord) -> str | None:
+    """Return the key of ERROR_MEANINGS that says what these results' error is."""
     if results.about["experiment"].get("non_convex"):
         return "non-convex"
     kind = results.about["error_kind"]
@@ -157,20 +165,24 @@ def _meaning(results: ExperimentRecord) -> str | None:
 
 
 def curve_notes(sources: Sources) -> str:
-    """How to read the curves."""
+    """Return the paragraph that says how to read the curves."""
     runs = [run for results in sources.values() for run in results.runs]
     if not any(run.history for run in runs):
         return "No history was recorded, so there are no curves. Run without --no-observer to get them."
     kinds = {name: _meaning(results) for name, results in sources.items()}
-    notes = [f"{name}: " * (len(set(kinds.values())) > 1) + ERROR_MEANINGS[kind] for name, kind in kinds.items()]
-    notes += ["The grey line is the target."] * bool(_shared_target(sources))
-    notes += ["A cross ends the curve of a run that diverged."] * any(run.status == "diverged" for run in runs)
-    notes += [CHANGES] * any(run.changes for run in runs)
+    kinds_differ = len(set(kinds.values())) > 1
+    notes = [(f"{name}: " if kinds_differ else "") + ERROR_MEANINGS[kind] for name, kind in kinds.items()]
+    if _shared_target(sources):
+        notes.append("The grey line is the target.")
+    if any(run.status == "diverged" for run in runs):
+        notes.append("A cross ends the curve of a run that diverged.")
+    if any(run.changes for run in runs):
+        notes.append(CHANGES)
     if any(results.about["experiment"]["engine"] == "local" for results in sources.values()):
         notes.append("Times from the local engine include no communication, since all nodes are in one process.")
     return " ".join(dict.fromkeys(notes))
 
 
 def is_centralized(run: RunRecord) -> bool:
-    """Whether it sent messages, but none over the graph's links."""
+    """Return whether the run sent messages, but none over the graph's links."""
     return run.traffic.messages > 0 and run.traffic.links is not None and not run.traffic.links[:, 2].any()

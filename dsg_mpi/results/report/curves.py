@@ -1,5 +1,6 @@
-"""Draw curves on one axis, so that no run squashes the others."""
+"""Draw several curves on one pair of axes, with limits chosen so that a diverging run does not hide the others."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,24 +13,27 @@ from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocat
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.results.report.style import GREY, draw_grid, line_style, say_empty
 
-BLOW_UP_SHOWN = 100  # how far above the healthy curves a diverging one is followed
-HEALTHY_RISE = 1e4  # a curve that climbs further than this above its start no longer sets the scale
-BELOW_TARGET = 100  # runs overshoot their target, and some by many decades
-MARKED_SAMPLES = 20
-LOG_X_BEYOND = 50  # ratio of the longest run to the shortest, which is then about 2 mm long
-DRAWABLE = 1e100  # matplotlib's logarithmic ticks overflow near the largest float
+BLOW_UP_SHOWN = 100  # A diverging curve is drawn up to this many times the height of the others.
+HEALTHY_RISE = 1e4  # A curve that climbs to more than this many times its start no longer sets the scale.
+BELOW_TARGET = 100  # The axis ends at most this factor below the target, which some runs overshoot by many decades.
+MARKED_SAMPLES = 20  # the most markers on a sparsely sampled curve
+# The x axis turns logarithmic if the longest run is this many times the shortest, which is then about 2 mm long.
+LOG_X_BEYOND = 50
+DRAWABLE = 1e100  # Values are clipped to this, since Matplotlib's logarithmic ticks overflow near the largest float.
 
 
 @dataclass(frozen=True)
 class Curve:
+    """One line of a figure."""
+
     label: str
     x: Floats
     y: Floats
-    style: int  # a method keeps its own from figure to figure
+    style: int  # an index for `line_style`, which a method keeps from figure to figure
     diverged: bool = False
     band: tuple[Floats, Floats, Floats] | None = None  # x, low and high
     changes: Sequence[tuple[float, bool]] = ()  # the x at which a node left or joined, and whether it joined
-    gaps: Sequence[float] = ()  # the x at which the history goes on, after rows were lost
+    gaps: Sequence[float] = ()  # each x at which the history resumes after rows were lost
 
 
 def draw_curves(
@@ -42,7 +46,10 @@ def draw_curves(
     ceiling: float | None = None,
     log_y: bool = True,
 ) -> list[Any]:
-    """Return the legend's lines, each curve's first. Nothing above `ceiling` is shown; by default the curves set it."""
+    """Draw the curves, and return the lines for the legend, with the curves' own lines first.
+
+    On a logarithmic y axis, nothing above `ceiling` is shown. By default it follows from the curves.
+    """
     sparse = [bool(np.isnan(curve.y[:-1]).any()) for curve in curves]
     curves = [_drawable(curve, log_y) for curve in curves]
     if log_y:
@@ -58,7 +65,7 @@ def draw_curves(
         # Markers are spaced along a line's length, and a short line would get none.
         few: dict[str, Any] = {"markevery": None} if len(x) < 4 or not np.ptp(x) else {}
         if is_sparse and not few:
-            few = {"markevery": -(-len(x) // MARKED_SAMPLES)}  # on real samples only
+            few = {"markevery": math.ceil(len(x) / MARKED_SAMPLES)}  # This puts the markers on real samples only.
         handles += axes.plot(*_broken(x, y, curve.gaps), label=curve.label, **line_style(curve.style) | few)
         colour = handles[-1].get_color()
         if curve.band:
@@ -86,13 +93,16 @@ def draw_curves(
 
 
 def _broken(x: Floats, y: Floats, gaps: Sequence[float]) -> tuple[Floats, Floats]:
-    """A straight line over a gap would show a course that nobody measured."""
+    """Return the points with a NaN at each gap, since a line across it would show values that nobody measured."""
     places = np.searchsorted(x, gaps)
     return np.insert(x.astype(float), places, np.nan), np.insert(y.astype(float), places, np.nan)
 
 
 def _mark_changes(axes: Axes, curves: Sequence[Curve], lines: Sequence[Any], *, log_x: bool) -> list[Any]:
-    """In a curve's own colour, unless several have the change in one place. Return lines for the legend."""
+    """Draw a dotted line wherever nodes left or joined, and return lines for the legend.
+
+    A line has its curve's colour, or is grey if several curves have the same change at the same place.
+    """
     colours: dict[tuple[float, bool], Any] = {}
     for curve, line in zip(curves, lines, strict=True):
         colours |= {change: GREY if change in colours else line.get_color() for change in curve.changes}
@@ -120,7 +130,7 @@ def _scale_log_y(axes: Axes, low: float, high: float, target: float | None) -> N
 
 
 def _scale_linear_y(axes: Axes, curves: Sequence[Curve]) -> None:
-    """To the healthy curves and the starts of the others, which may then leave the picture."""
+    """Fit the y axis to the curves that did not diverge, and to the first points of those that did."""
     healthy = [curve for curve in curves if not curve.diverged and len(curve.y)] or curves
     parts = [part for curve in healthy for part in (curve.y, *(curve.band or ())[1:])]
     values = np.concatenate([*parts, *(curve.y[:1] for curve in curves)])
@@ -137,14 +147,15 @@ def label_log_axis(axis: Axis) -> None:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 5 * low else MaxNLocator(4))
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
     else:
-        axis.set_minor_locator(NullLocator())  # They would take longer to draw than all else.
+        axis.set_minor_locator(NullLocator())  # Minor ticks would take longer to draw than everything else.
 
 
 def scale_x(axes: Axes, *, log: bool, unit: str = "") -> None:
-    """Without a unit, the axis counts."""
+    """Set the x axis's scale, limits and ticks. Without a unit, its values are plain counts."""
     if log:
         axes.set_xscale("log")
-        axes.set_xlim(right=max(axes.get_xlim()[1], 11 * axes.get_xlim()[0]))  # so that it has a labelled tick
+        # The axis spans more than a decade, so that it has a labelled tick.
+        axes.set_xlim(right=max(axes.get_xlim()[1], 11 * axes.get_xlim()[0]))
         axes.xaxis.set_minor_locator(NullLocator())
     else:
         axes.set_xlim(0, axes.dataLim.x1 * 1.03 if axes.dataLim.x1 > 0 else 1)
@@ -153,11 +164,13 @@ def scale_x(axes: Axes, *, log: bool, unit: str = "") -> None:
 
 
 def _drawable(curve: Curve, log_y: bool) -> Curve:
+    """Return the curve without the points that the axes cannot show."""
     kept = np.isfinite(curve.x) & np.isfinite(curve.y) & ((curve.y > 1 / DRAWABLE) | (not log_y))
     return replace(curve, x=curve.x[kept], y=np.clip(curve.y[kept], -DRAWABLE, DRAWABLE))
 
 
 def _ceiling(curves: Sequence[Curve]) -> float:
+    """Return the height above which diverging curves are cut off."""
     drawn = [curve for curve in curves if len(curve.y)]
     if all(curve.diverged for curve in drawn):
         return DRAWABLE
@@ -168,7 +181,7 @@ def _ceiling(curves: Sequence[Curve]) -> float:
 
 
 def _until_blow_up(curve: Curve, ceiling: float) -> Curve:
-    """End a diverged curve where it passes the ceiling for the last time."""
+    """Return the curve, ended where it passes the ceiling for the last time if it diverged."""
     under = np.flatnonzero(curve.y <= ceiling)
     if not curve.diverged or not len(under) or under[-1] == len(curve.y) - 1:
         return curve

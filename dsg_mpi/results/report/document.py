@@ -17,10 +17,10 @@ from dsg_mpi.core.options.problem import REGULARIZER_OPTIONS
 from dsg_mpi.core.options.references import PYTHON, is_object
 from dsg_mpi.results.atomic import write_text
 from dsg_mpi.results.report.earlier import SIGNATURE, earlier_page, remove_figures
-from dsg_mpi.results.report.style import house_style, save_figure
+from dsg_mpi.results.report.style import report_style, save_figure
 from dsg_mpi.results.tables import Table, short_name
 
-Drawing: TypeAlias = tuple[str, str, str, Figure]  # its topic, the name of its files, its caption, and itself
+Drawing: TypeAlias = tuple[str, str, str, Figure]  # topic, file name, caption and figure
 
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """
@@ -49,6 +49,8 @@ STYLE += "".join(f".text-{n} tr > :nth-child(-n+{n}) {{ text-align: left }}\n" f
 
 @dataclass(frozen=True)
 class Picture:
+    """A figure that has been saved, with the image for the page."""
+
     topic: str
     name: str  # of its files, without the suffix
     caption: str
@@ -60,32 +62,35 @@ def require_x_scale(x_scale: str) -> None:
 
 
 def write_document(folder: Path, drawings: Iterable[Drawing], page: Callable[[list[Picture]], str]) -> Path:
+    """Save the figures, write the page that `page` makes from them, and return the page's path."""
     path, figures = folder / "report.html", folder / "figures"
-    for needed in filter(Path.is_file, (folder, figures)):
-        raise InputError(f"{needed} is a file, where the report needs a folder. Move it away.")
+    for needed in (folder, figures):
+        if needed.is_file():
+            raise InputError(f"{needed} is a file, where the report needs a folder. Move it away.")
     if folder.exists() and not os.access(folder, os.W_OK):
         raise InputError(f"cannot write to the folder {folder}. Name another with --out.")
     if (earlier := earlier_page(folder)) and SIGNATURE not in earlier:
         raise InputError(f"{path} does not come from dsg-mpi, and would be replaced. Move it, or name another --out.")
     pictures = []
-    with house_style():
+    with report_style():
         for topic, name, caption, figure in drawings:
             pictures.append(Picture(topic, name, caption, save_figure(figure, figures / f"{name}.png")))
             save_figure(figure, figures / f"{name}.pdf")
     write_text(path, page(pictures))
-    remove_figures(folder, earlier, but=[each.name for each in pictures])  # They would pass for part of this report.
+    # An earlier report's other figures would be mistaken for part of this one.
+    remove_figures(folder, earlier, but=[each.name for each in pictures])
     return path
 
 
 def html_page(title: str, sections: Mapping[str, Iterable[str]], version: str) -> str:
-    """A section with nothing in it is left out."""
+    """Return the whole page, from each section's pieces of HTML. An empty section is left out."""
     title, sections = escape(title), {name: parts for name, each in sections.items() if (parts := list(each))}
     return "\n".join(
         [
             '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
-            '<link rel="icon" href="data:,">',  # or the browser asks the server for one
+            '<link rel="icon" href="data:,">',  # Without this, the browser asks the server for an icon.
             f"<title>{title}</title>\n<style>{STYLE}</style>\n</head>\n<body>\n<h1>{title}</h1>",
             "<nav>" + " ".join(f'<a href="#{name.lower()}">{name}</a>' for name in sections) + "</nav>",
             *(
@@ -98,18 +103,20 @@ def html_page(title: str, sections: Mapping[str, Iterable[str]], version: str) -
 
 
 def problem_name(experiment: Mapping[str, Any]) -> str:
+    """Return a phrase for a title, with the problem, its data, its model and its regularizers."""
     if is_object(problem := experiment["problem"]):
         return short_name(problem)
     data = experiment.get("data")
     asked = filter(experiment.get, REGULARIZER_OPTIONS)
-    terms = [f"{key} = {shown(experiment[key])}" for key in asked]
+    terms = [f"{key} = {format_option(experiment[key])}" for key in asked]
     name = f"problem {short_name(problem)}" + (f" on {short_name(data)}" if data else "")
     if model := experiment.get("model"):
         terms.insert(0, short_name(model) if is_object(model) else f"the model {short_name(model)}")
     return name + (f" with {' and '.join(terms)}" if terms else "")
 
 
-def shown(value: object) -> str:
+def format_option(value: object) -> str:
+    """Return an option's value as text for a table."""
     if isinstance(value, float):
         return f"{value:.6g}"
     text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
@@ -117,14 +124,15 @@ def shown(value: object) -> str:
 
 
 def differences(experiments: Mapping[str, Mapping[str, Any]]) -> Table:
-    """The options that are not the same in all."""
+    """Return a table of the options that are not the same in all experiments."""
     keys = dict.fromkeys(key for each in experiments.values() for key in each)
-    rows = [[key, *(shown(each.get(key, "-")) for each in experiments.values())] for key in keys]
+    rows = [[key, *(format_option(each.get(key, "-")) for each in experiments.values())] for key in keys]
     return [["option", *experiments], *(row for row in rows if len(set(row[1:])) > 1)]
 
 
 def listing(heading: str, values: Mapping[str, object]) -> Table:
-    return [[heading, "value"], *([key, shown(value)] for key, value in values.items() if value is not None)]
+    """Return a table of names and values, without those that are None."""
+    return [[heading, "value"], *([key, format_option(value)] for key, value in values.items() if value is not None)]
 
 
 def paragraph(text: str) -> str:
@@ -132,6 +140,7 @@ def paragraph(text: str) -> str:
 
 
 def figure_grid(pictures: Sequence[Picture], topic: str) -> str:
+    """Return the HTML of the pictures on this topic, with their images embedded."""
     figures = [
         f'<figure><img alt="{escape(p.caption)}" src="data:image/png;base64,{base64.b64encode(p.png).decode()}">'
         f"<figcaption>{escape(p.caption)} <code>figures/{escape(p.name)}.pdf</code></figcaption></figure>"

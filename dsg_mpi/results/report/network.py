@@ -1,4 +1,4 @@
-"""The network, drawn with the traffic on its links."""
+"""The network in a report: where its nodes are drawn, and the traffic on its links as figures and tables."""
 
 import functools
 import textwrap
@@ -14,23 +14,24 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dsg_mpi.core.arrays import Bools, Floats, Ints
+from dsg_mpi.inputs.files.messages import counted
 from dsg_mpi.results.records import LINK_COLUMNS, ExperimentRecord, RunRecord
 from dsg_mpi.results.report.style import COLOUR_MAP, COLOURS, WIDTH
-from dsg_mpi.results.tables import Table, byte_size, figure
+from dsg_mpi.results.tables import Table, byte_size, format_number
 
 LABELLED_UP_TO = 40  # nodes
 ARROWS_UP_TO = 1500  # links
-VECTOR_UP_TO = 5000  # more lines than this are an image inside the PDF, which would otherwise be slow to open
+VECTOR_UP_TO = 5000  # More lines than this become an image inside the PDF, which would otherwise be slow to open.
 LINKS_DRAWN = 100_000
 LONGEST_LABEL = 16
 PLAIN_LINK, LOST_LINK, DOWN = "#7a7a7a", "#e0e0e0", "#d62728"
-SPRINGS_UP_TO = 150  # their cost grows with the square of the node count
-PIVOTS = 30
+SPRINGS_UP_TO = 150  # nodes. The cost of a spring layout grows with the square of their number.
+PIVOTS = 30  # the nodes from which distances are measured in a larger graph
 MESSAGES, BYTES, DELIVERED = (LINK_COLUMNS.index(name) for name in ("messages", "bytes", "delivered"))
 
 
 def network_figure(results: ExperimentRecord, points: Floats) -> Figure:
-    """The graph, with the traffic of the methods that loaded all its links alike."""
+    """Return a figure of the graph, whose caption gives the traffic of the methods that used all links equally."""
     even = [(run, links) for run in results.runs if (links := used_links(run)) is not None and is_even(links)]
     lines = [f"{run.method}: {link_summary(links)}" for run, links in even]
     if lines:
@@ -47,7 +48,7 @@ def network_figure(results: ExperimentRecord, points: Floats) -> Figure:
 
 
 def traffic_figure(results: ExperimentRecord, points: Floats, run: RunRecord) -> Figure:
-    """The graph, with each link's colour and width showing what it carried in one run."""
+    """Return a figure of the graph, with each link's colour and width showing what it carried in one run."""
     links = used_links(run)
     assert links is not None
     caption = [f"{run.method}, on one link in one direction:", link_summary(links)]
@@ -56,7 +57,7 @@ def traffic_figure(results: ExperimentRecord, points: Floats, run: RunRecord) ->
     # Under packet loss all links send alike, and differ in what arrives.
     column = next((c for c in (BYTES, MESSAGES) if np.ptp(links[:, c])), DELIVERED)
     norm = Normalize(links[:, column].min(), links[:, column].max())
-    colours = ListedColormap(colormaps[COLOUR_MAP](np.linspace(0.9, 0, 256)))  # the busiest darkest
+    colours = ListedColormap(colormaps[COLOUR_MAP](np.linspace(0.9, 0, 256)))  # The busiest link is darkest.
 
     shown = _sample(links)
     starts, ends, load = points[shown[:, 0]], points[shown[:, 1]], shown[:, column]
@@ -89,8 +90,9 @@ def _mark_those_down(axes: Axes, points: Floats, results: ExperimentRecord, runs
 
 
 def _tick_label(value: float, links: Ints, column: int) -> str:
+    """Return a label for the colour bar. Bytes are also given in messages, if all messages have one size."""
     if column != BYTES:
-        return figure(value)
+        return format_number(value)
     size = links[:, BYTES].sum() / links[:, MESSAGES].sum()
     one_size = np.allclose(links[:, BYTES], size * links[:, MESSAGES], rtol=0.01)
     return byte_size(value) + (f"\n{value / size:,.0f} msg" if one_size else "")
@@ -99,9 +101,12 @@ def _tick_label(value: float, links: Ints, column: int) -> str:
 def _canvas(
     results: ExperimentRecord, points: Floats, caption: list[str], lines: int, right: float = 0
 ) -> tuple[Figure, Axes]:
-    """A figure with the nodes and a caption, ready for so many lines, with `right` inches left free."""
+    """Return a figure with the nodes and a caption, and its axes.
+
+    `lines` is the number of links to be drawn, and `right` is the inches to leave free for a colour bar.
+    """
     caption = [part for line in caption for part in textwrap.wrap(line, 54 if right else 68)]
-    # Placed by hand: the layout engine pushes a long caption off the page when the axes must stay square.
+    # The axes are placed by hand, since the layout engine pushes a long caption off the page to keep them square.
     below, side = 0.15 + 0.16 * len(caption), WIDTH - right
     drawing = Figure(figsize=(WIDTH, height := below + side + 0.35))
     axes = drawing.add_axes((0, below / height, side / WIDTH, side / height))
@@ -110,7 +115,7 @@ def _canvas(
     axes.set_xlabel("\n".join(caption), fontsize=9, parse_math=False)
     n, links = len(points), len(results.edges)
     kind = "one-way link" if results.about["network"]["directed"] else "link"
-    title = f"{n:,} node{'s' * (n != 1)}, {links:,} {kind}{'s' * (links != 1)}"
+    title = f"{counted(n, 'node')}, {counted(links, kind)}"
     axes.set_title(title + (" (a sample is drawn)" if lines > LINKS_DRAWN else ""))
     _draw_nodes(axes, points, results.labels)
     return drawing, axes
@@ -136,7 +141,7 @@ def _draw_nodes(axes: Axes, points: Floats, labels: list[str]) -> None:
 
 
 def _readable(label: str, node: int) -> str:
-    """The label, cut to fit; or the node's number, where the font would draw empty boxes."""
+    """Return the label, cut to fit. If the font lacks one of its letters, return the node's number instead."""
     if not label.isprintable() or any(ord(letter) not in _glyphs() for letter in label):
         return f"#{node}"
     return label if len(label) <= LONGEST_LABEL else label[: LONGEST_LABEL - 1] + "…"
@@ -148,6 +153,7 @@ def _glyphs() -> Collection[int]:
 
 
 def _sample(links: Ints) -> Ints:
+    """Return the links, or a random LINKS_DRAWN of them if there are more."""
     if len(links) <= LINKS_DRAWN:
         return links
     return links[np.random.default_rng(0).choice(len(links), LINKS_DRAWN, replace=False)]
@@ -165,7 +171,7 @@ def _draw_links(axes: Axes, starts: Floats, ends: Floats, widths: Any, **colouri
 
 
 def _draw_arrows(axes: Axes, starts: Floats, ends: Floats, colours: Any) -> None:
-    """An arrowhead part of the way along each link, where no node covers it."""
+    """Draw an arrowhead part of the way along each link, where no node covers it."""
     if not 0 < len(starts) <= ARROWS_UP_TO:
         return
     along = ends - starts
@@ -183,7 +189,7 @@ def _draw_arrows(axes: Axes, starts: Floats, ends: Floats, colours: Any) -> None
 
 
 def node_positions(results: ExperimentRecord) -> Floats:
-    """The graph's own coordinates if it has any, or else a layout; either way within the unit square."""
+    """Return the graph's own coordinates if it has any, or else a layout, scaled into the unit square."""
     points = results.positions
     if points is None or points.shape[1] < 2 or not np.isfinite(points).all():
         points = _layout(len(results.labels), results.edges)
@@ -206,7 +212,7 @@ def _layout(n: int, edges: Any) -> Floats:
 
 
 def _from_pivots(n: int, edges: Any) -> Floats:
-    """Classical scaling of the hop counts to a few nodes, in time linear in the graph's size."""
+    """Return a layout by pivot MDS: classical scaling of the hop counts to a few nodes, in near-linear time."""
     from scipy import sparse
     from scipy.sparse.csgraph import shortest_path
 
@@ -216,18 +222,18 @@ def _from_pivots(n: int, edges: Any) -> Floats:
     squares = hops.T**2
     centred = squares - squares.mean(axis=0) - squares.mean(axis=1, keepdims=True) + squares.mean()
     points = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -2:]
-    # Nodes equally far from every pivot would hide one another.
+    # A little noise separates nodes that are equally far from every pivot, which would hide one another.
     return points + rng.normal(scale=0.004 * (np.ptp(points) or 1), size=points.shape)
 
 
 def used_links(run: RunRecord) -> Ints | None:
-    """The run's rows of LINK_COLUMNS, unless nothing crossed any link."""
+    """Return the run's rows of LINK_COLUMNS, or None if nothing crossed any link."""
     links = run.traffic.links
     return links if links is not None and links[:, MESSAGES].any() else None
 
 
 def is_even(links: Ints) -> bool:
-    """Whether all links carried and delivered the same."""
+    """Return whether all links carried and delivered the same."""
     return not np.ptp(links[:, MESSAGES:], axis=0).any()
 
 
@@ -235,20 +241,22 @@ def has_losses(links: Ints) -> bool:
     return bool((links[:, DELIVERED] != links[:, MESSAGES]).any())
 
 
-def span(values: Ints, show: Callable[[float], str] = figure) -> str:
+def span(values: Ints, show: Callable[[float], str] = format_number) -> str:
+    """Return "LEAST to MOST", or one value if they read the same."""
     return " to ".join(dict.fromkeys([show(values.min()), show(values.max())]))
 
 
 def link_summary(links: Ints) -> str:
-    """What one link carried in one direction."""
+    """Return a phrase for what one link carried in one direction."""
     text = f"{span(links[:, MESSAGES])} messages, {span(links[:, BYTES], byte_size)}"
     return f"{text}; {span(links[:, DELIVERED])} delivered" if has_losses(links) else text
 
 
 def algorithm_table(results: ExperimentRecord) -> Table:
+    """Return a table of what each method sent."""
     table = [["method", "messages", "bytes", "messages a link", "bytes a link", "delivered"]]
     for run in results.runs:
-        row = [run.method, figure(run.traffic.messages), byte_size(run.traffic.bytes)]
+        row = [run.method, format_number(run.traffic.messages), byte_size(run.traffic.bytes)]
         if (links := used_links(run)) is None:
             table.append([*row, "-", "-", "-"])
         else:
@@ -258,13 +266,18 @@ def algorithm_table(results: ExperimentRecord) -> Table:
 
 
 def observer_table(results: ExperimentRecord) -> Table:
-    rows = [[r.method, figure(r.traffic.observer_calls), byte_size(r.traffic.observer_bytes)] for r in results.runs]
+    """Return a table of what was sent to measure each method's errors."""
+    rows = [
+        [r.method, format_number(r.traffic.observer_calls), byte_size(r.traffic.observer_bytes)] for r in results.runs
+    ]
     return [["method", "calls", "bytes"], *rows]
 
 
 def link_table(links: Ints, labels: list[str], most: int) -> Table:
-    """Every link in the order of its sender, or else the `most` busiest."""
+    """Return a table of all links in the order of their senders, or of the `most` busiest if there are more."""
     if len(links) > most:
         links = links[np.argsort(-links[:, BYTES], kind="stable")[:most]]
-    rows = [[labels[sender], labels[receiver], *map(figure, counts)] for sender, receiver, *counts in links.tolist()]
+    rows = [
+        [labels[sender], labels[receiver], *map(format_number, counts)] for sender, receiver, *counts in links.tolist()
+    ]
     return [list(LINK_COLUMNS), *rows]

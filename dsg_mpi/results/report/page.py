@@ -1,10 +1,11 @@
-"""The report on one run's results."""
+"""The report on one experiment, and the report that compares several."""
 
 import os
 from collections.abc import Iterator, Sequence
 from html import escape
 from pathlib import Path
 
+from dsg_mpi.inputs.files.messages import counted
 from dsg_mpi.results.allocation import allocation_header, allocation_rows
 from dsg_mpi.results.atomic import file_name
 from dsg_mpi.results.records import ExperimentRecord
@@ -34,7 +35,7 @@ from dsg_mpi.results.report.network import (
     used_links,
 )
 from dsg_mpi.results.report.steps import mean_step_figure, node_step_figure, steps_vary
-from dsg_mpi.results.tables import figure, html_table, run_advice, run_table, short_name
+from dsg_mpi.results.tables import format_number, html_table, run_advice, run_table, short_name
 
 LINKS_LISTED = 2000  # for each method
 ROWS_LISTED = 2000  # of the allocation
@@ -47,6 +48,7 @@ def write_report(folder: Path, results: ExperimentRecord, x_scale: str) -> None:
 
 
 def report_page(results: ExperimentRecord, pictures: Sequence[Picture]) -> str:
+    """Return the HTML of report.html. The function for each section yields its pieces of HTML."""
     sections = {
         "Results": _results(results),
         "Convergence": _convergence(results, pictures),
@@ -60,10 +62,12 @@ def report_page(results: ExperimentRecord, pictures: Sequence[Picture]) -> str:
 
 
 def run_title(results: ExperimentRecord) -> str:
+    """Return a title that names the problem, the graph and the number of nodes."""
     experiment, n = results.about["experiment"], len(results.labels)
     graphs = ", ".join(map(short_name, experiment.get("graph_sequence") or [experiment["graph"]]))
     graphs = "of its branches" if "generator_buses" in results.about else graphs
-    title = f"{problem_name(experiment)}, {'graph ' * (graphs != 'your graph')}{graphs}, {n:,} node{'s' * (n != 1)}"
+    network = graphs if graphs == "your graph" else f"graph {graphs}"
+    title = f"{problem_name(experiment)}, {network}, {counted(n, 'node')}"
     return title[0].upper() + title[1:]
 
 
@@ -89,7 +93,7 @@ def _steps(results: ExperimentRecord, pictures: Sequence[Picture]) -> Iterator[s
     traced = [run for run in results.runs if run.node_steps is not None]
     if not traced:
         yield paragraph("No steps were recorded. The table of results gives the last ones.")
-    if fixed := [f"{run.method} ({figure(run.step_range[1], '.3g')})" for run in traced if not steps_vary(run)]:
+    if fixed := [f"{run.method} ({format_number(run.step_range[1], '.3g')})" for run in traced if not steps_vary(run)]:
         yield paragraph(f"One step at every node, throughout: {', '.join(fixed)}.")
     yield figure_grid(pictures, "steps")
 
@@ -131,31 +135,32 @@ def _set_up(results: ExperimentRecord) -> Iterator[str]:
 
 
 def _pairs(values: dict[str, float]) -> str:
-    return ", ".join(f"{name} = {figure(value, '.4g')}" for name, value in values.items()) or "none"
+    return ", ".join(f"{name} = {format_number(value, '.4g')}" for name, value in values.items()) or "none"
 
 
 def allocation_section(results: ExperimentRecord) -> Iterator[str]:
+    """Yield the section on a coupled problem: its least cost, its prices, and each node's variables."""
     if not (shared := results.about.get("shared")):
         return
     if (least := results.about["optimal_objective"]) is not None:
-        yield paragraph(f"The least total cost is {figure(least, ',.8g')}.")
+        yield paragraph(f"The least total cost is {format_number(least, ',.8g')}.")
     yield paragraph("A price is what one more unit on the right side of a shared constraint would save.")
     names = [f"shared_{kind}, row {row}" for kind, count in shared.items() for row in range(count)]
     names = ["power balance, for each MW"] if "generator_buses" in results.about else names
-    prices = [[name, *(figure(run.solution[k], ",.6g") for run in results.runs)] for k, name in enumerate(names)]
+    prices = [[name, *(format_number(run.solution[k], ",.6g") for run in results.runs)] for k, name in enumerate(names)]
     yield html_table([["price of", *results], *prices[:ROWS_LISTED]], text_columns=1)
     for run in results.runs:
-        rows = [[str(a), str(b), figure(float(value), ",.6g")] for a, b, value in allocation_rows(results, run)]
+        rows = [[str(a), str(b), format_number(float(value), ",.6g")] for a, b, value in allocation_rows(results, run)]
         which = f"the first {ROWS_LISTED:,} rows of allocation.csv" if len(rows) > ROWS_LISTED else "the allocation"
         table, opened = (
             html_table([allocation_header(results), *rows[:ROWS_LISTED]]),
-            " open" * (len(rows) <= ROWS_OPENED),
+            " open" if len(rows) <= ROWS_OPENED else "",
         )
         yield f"<details{opened}><summary>{escape(run.method)}: {which}</summary>{table}</details>"
 
 
 def figures(results: ExperimentRecord, x_scale: str = "auto") -> Iterator[Drawing]:
-    """They are drawn one at a time, to keep memory low."""
+    """Yield each figure that these results allow. They are drawn one at a time, to keep memory low."""
     yield from history_drawings({"": results}, x_scale)
     yield from coefficient_drawings(results)
     if any(run.history for run in results.runs):
@@ -179,7 +184,7 @@ def figures(results: ExperimentRecord, x_scale: str = "auto") -> Iterator[Drawin
 
 
 def folder_names(folders: Sequence[Path]) -> list[str]:
-    """The shortest ends of their paths that tell them apart."""
+    """Return the shortest ends of the folders' paths that tell them apart."""
     paths = [Path(os.path.abspath(folder)).parts for folder in folders]
     depths = range(1, max(map(len, paths)) + 1)
     depth = next(depth for depth in depths if len({parts[-depth:] for parts in paths}) == len(set(paths)))
@@ -187,6 +192,8 @@ def folder_names(folders: Sequence[Path]) -> list[str]:
 
 
 def write_comparison(folder: Path, sources: Sources, x_scale: str) -> Path:
+    """Write one report on the results of several experiments, and return its page's path."""
+
     def page(pictures: list[Picture]) -> str:
         table = differences({name: results.about["experiment"] for name, results in sources.items()})
         sections = {

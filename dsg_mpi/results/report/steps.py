@@ -1,4 +1,4 @@
-"""The steps that the nodes took."""
+"""Figures of the step sizes that the nodes used."""
 
 from typing import Any
 
@@ -14,10 +14,11 @@ from dsg_mpi.results.report.convergence import legend_label
 from dsg_mpi.results.report.curves import DRAWABLE, Curve, draw_curves, label_log_axis, scale_x
 from dsg_mpi.results.report.style import COLOUR_MAP, COLOURS, GREY, legend_figure, method_styles, new_figure
 
-MOST_POINTS = 300  # spectral steps jump at every iteration, and more would fill the plot with ink
+MOST_POINTS = 300  # Spectral steps jump at every iteration, so more points would make the plot unreadable.
 
 
 def mean_step_figure(results: ExperimentRecord, x_scale: str = "auto") -> Figure:
+    """Return a figure of each method's step, averaged over the nodes."""
     curves = [
         Curve(legend_label(results, run), *_block_means(run.history["iteration"], run.history["step_mean"]), style)
         for style, run in zip(method_styles([run.method for run in results.runs]), results.runs, strict=True)
@@ -32,12 +33,13 @@ def mean_step_figure(results: ExperimentRecord, x_scale: str = "auto") -> Figure
 
 
 def steps_vary(run: RunRecord) -> bool:
+    """Return whether the recorded steps differ between nodes or over time."""
     steps = _usable(run.node_steps) if run.node_steps is not None else np.empty((0, 0))
     return steps.shape[1] > 1 and not np.isnan(steps).all() and bool(np.nanmax(steps) > np.nanmin(steps))
 
 
 def node_step_figure(run: RunRecord) -> Figure:
-    """Each traced node's step as a line, and again as a row of colours that tells the nodes apart."""
+    """Return a figure of each traced node's step as a line, and below it as a row of colours."""
     assert run.node_steps is not None
     steps, stride = _usable(run.node_steps), run.node_steps_stride
     iterations = stride * np.arange(steps.shape[1])
@@ -50,7 +52,7 @@ def node_step_figure(run: RunRecord) -> Figure:
         _mark_level(lines, 1 / lipschitz, "1/L")
     label_log_axis(lines.yaxis)
 
-    # A few outliers would leave all other steps one colour.
+    # The colours span the 1st to the 99th percentile, or a few outliers would leave all other steps one colour.
     low, high = np.nanpercentile(steps, [1, 99])
     norm = LogNorm(low, high) if high > 1.01 * low else LogNorm()
     extent = (-stride / 2, iterations[-1] + stride / 2, -0.5, len(steps) - 0.5)
@@ -70,11 +72,12 @@ def _mark_level(axes: Axes, level: float, name: str) -> None:
 
 
 def _usable(steps: Floats) -> Floats:
+    """Return the steps, with NaN for those that a logarithmic axis cannot show."""
     return np.where((steps > 1 / DRAWABLE) & (steps < DRAWABLE), steps, np.nan)
 
 
 def _block_means(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """Average over blocks that grow with the iteration, so that the start keeps its detail."""
+    """Return the curve averaged over blocks that grow with the iteration, so that the start keeps its detail."""
     if len(x) <= MOST_POINTS:
         return x, y
     starts = np.unique(np.geomspace(1, len(x), MOST_POINTS).astype(int) - 1)

@@ -30,24 +30,25 @@ from dsg_mpi.results.sweeps.grid import Value
 from dsg_mpi.results.sweeps.record import SweepRecord, require_curves
 from dsg_mpi.results.sweeps.rows import Row, pairs
 
-LOG_BEYOND = 12  # ratio of the largest value on an axis to the least
-TICKS_AT_VALUES = 7  # or fewer
+LOG_BEYOND = 12  # An axis is logarithmic if its largest value is more than this many times its least.
+TICKS_AT_VALUES = 7  # Up to this many values of a varied key each get a tick of their own.
 Where = Mapping[str, Any]
 QUANTILES = (0.25, 0.5, 0.75)
 GRID_POINTS = 200
 
 
 def plot_sweep(results: SweepRecord, axes: Axes | None, x: str, y: str | None, x_scale: str, where: Where) -> Axes:
+    """Check the arguments of `SweepResults.plot`, and draw the kind of figure that `x` asks for."""
     require_x_scale(x_scale)
     if not results.best:
         raise InputError("the sweep stopped before any method had run all its settings on a seed. Resume it first.")
     keys, x = varied_keys(results), x.replace("-", "_")
     where = {key.replace("-", "_"): value for key, value in where.items()}
-    require_known_keys(where, place(results.runs[0]), "plot's where")
+    require_known_keys(where, case_values(results.runs[0]), "plot's where")
     if not any(_matches(row, where) for row in results.runs):
         cases = "; ".join(dict.fromkeys(best.case for best in results.best))
         raise InputError(f"no case has {', '.join(pairs(where))}. The cases are: {cases}.")
-    # A setting may be called `rounds` too. A cost, or "error", as y then shows that the setting is meant.
+    # A method's setting may have a cost's name, such as `rounds`. The setting is meant if y is a cost or "error".
     if x in keys and (x not in COST_WORDS or y in (*COST_WORDS, "error")):
         known = [*COST_WORDS, "error", *results.runs[0].measures]
         require_known_keys([cost := (y or results.goal.heading).replace("-", "_")], known, f"plot's y against {x}")
@@ -60,35 +61,40 @@ def plot_sweep(results: SweepRecord, axes: Axes | None, x: str, y: str | None, x
 
 
 def main_error(results: SweepRecord) -> str:
+    """Return the column that curves show by default."""
     if results.goal.column == "objective":
         return "objective"
     return "relative_error" if any(row.relative_error is not None for row in results.runs) else "consensus_error"
 
 
-def place(row: Row) -> dict[str, Value]:
-    """What makes a run's case."""
+def case_values(row: Row) -> dict[str, Value]:
+    """Return the graph and the varied options that define a run's case."""
     return {"graph": row.graph, **row.options}
 
 
 def varied_keys(results: SweepRecord) -> dict[str, list[Value]]:
+    """Return the values that were tried for the graph, for each varied option, and for each tuned setting."""
     keys: dict[str, dict[Value, None]] = {}
     for row in results.runs:
-        for key, value in (place(row) | row.tuning).items():
+        for key, value in (case_values(row) | row.tuning).items():
             keys.setdefault(key, {})[value] = None
     return {key: list(values) for key, values in keys.items()}
 
 
 def _matches(row: Row, where: Where) -> bool:
-    return all(value == place(row)[key] or str(value) == str(place(row)[key]) for key, value in where.items())
+    return all(
+        value == case_values(row)[key] or str(value) == str(case_values(row)[key]) for key, value in where.items()
+    )
 
 
 def _case_names(rows: Sequence[Row], without: str = "") -> Callable[[Row], str]:
-    """Name a run's case by only what differs among these runs."""
-    keys = [key for key in place(rows[0]) if key != without and len({place(row)[key] for row in rows}) > 1]
+    """Return a function that names a run's case by only what differs among these runs."""
+    keys = [key for key in case_values(rows[0]) if key != without and len({case_values(row)[key] for row in rows}) > 1]
     return lambda row: ", ".join(row.graph if key == "graph" else f"{key}={row.options[key]}" for key in keys)
 
 
 def draw_bands(axes: Axes, results: SweepRecord, x: str, y: str, x_scale: str, where: Where) -> list[Any]:
+    """Draw each method's median curve and band at its best setting, and return the lines for the legend."""
     found = [best for best in results.best if _matches(best.runs[0], where) and y in best.runs[0].curves]
     kinds = {run.error_kind for best in found for run in best.runs}
     axes.set(xlabel=COSTS[x].label, ylabel=axis_label(y, (kinds.pop() or "absolute") if len(kinds) == 1 else ""))
@@ -108,7 +114,10 @@ def draw_bands(axes: Axes, results: SweepRecord, x: str, y: str, x_scale: str, w
 
 
 def draw_costs(axes: Axes, results: SweepRecord, key: str, cost: str, x_scale: str, where: Where) -> list[Any]:
-    """At each value of `key`, a method is at the best of its other settings."""
+    """Draw the cost against a varied key, and return the lines for the legend.
+
+    At each value of `key`, a method is shown at the best of its other settings.
+    """
     rows = [row for compared in results.compared for row in compared if _matches(row, where)]
     if not rows:
         say_empty(axes, "no run of this case has finished")
@@ -123,7 +132,7 @@ def draw_costs(axes: Axes, results: SweepRecord, key: str, cost: str, x_scale: s
         points = dict(sorted(points.items(), key=lambda point: positions.get(point[0], 0)))
         low, middle, high = np.array([_quartiles(results, best, cost) for best in points.values()]).T
         look: dict[str, Any] = line_style(style) | {"markevery": None, "label": _label(method, case, key, points)}
-        if None in points:  # It has no such setting, so it is a level to compare with.
+        if None in points:  # The method has no such setting, so it is drawn as a horizontal line.
             look["marker"] = "none"
             handles.append(axes.axhline(middle[0], **look))
         else:
@@ -138,11 +147,11 @@ def draw_costs(axes: Axes, results: SweepRecord, key: str, cost: str, x_scale: s
 
 
 def _value(row: Row, key: str) -> Value | None:
-    return (place(row) | row.tuning).get(key)
+    return (case_values(row) | row.tuning).get(key)
 
 
 def _quartiles(results: SweepRecord, best: Best, cost: str) -> list[float]:
-    """NaN, which leaves a gap, unless every seed succeeded."""
+    """Return the cost's three quartiles over the seeds. If a seed failed they are NaN, which leaves a gap."""
     if not best.score:
         return [math.nan] * 3
     name = {"iteration": "iterations"}.get(column := COST_WORDS.get(cost, ""), column)
@@ -155,6 +164,7 @@ def _quartiles(results: SweepRecord, best: Best, cost: str) -> list[float]:
 
 
 def _label(method: str, case: str, key: str, points: Mapping[Any, Best]) -> str:
+    """Return a method's label, with the settings that were best at every point, and how many points failed."""
     chosen = [best.runs[0].tuning for best in points.values() if best.score]
     keys = [name for name in (chosen[0] if chosen else ()) if name != key]
     same = {name: chosen[0][name] for name in keys if all(each[name] == chosen[0][name] for each in chosen)}
@@ -165,19 +175,20 @@ def _label(method: str, case: str, key: str, points: Mapping[Any, Best]) -> str:
 
 
 def _number(key: str, value: Value) -> float | None:
+    """Return the value's position on a numerical axis, or None if it has none."""
     if key == "step" and value != "default":
         return step_over_lipschitz(value) or float(value)
     return None if isinstance(value, str | bool) else value
 
 
 def _are_numbers(key: str, values: Sequence[Value]) -> bool:
-    """Steps in units of 1/L and plain ones have no common scale."""
+    """Return whether the values fit on one numerical axis. Steps in units of 1/L and plain steps do not mix."""
     units = {str(value).upper().endswith(("L", "L)")) for value in values}
     return all(_number(key, value) is not None for value in values) and len(units) == 1
 
 
 def _draw_key_axis(axes: Axes, key: str, values: Sequence[Value], x_scale: str) -> dict[Any, float]:
-    """Return the place of each value."""
+    """Set up the x axis for a varied key, and return the position of each value."""
     axes.set_xlabel(key.replace("_", " "))
     if not _are_numbers(key, values):
         names = [text if len(text := str(value)) <= 24 else f"…{text[-23:]}" for value in values]
@@ -231,10 +242,11 @@ def _draw_cost_axis(axes: Axes, results: SweepRecord, cost: str, heights: Sequen
 
 
 def median_curve(runs: Sequence[Row], x: str, y: str, label: str, style: int, *, log_y: bool) -> Curve:
-    """No run ever drops out, since the survivors alone would flatter a method.
+    """Return the median of several runs' curves, with the band between their quartiles.
 
-    One that has ended keeps its last value. One that has diverged has an endless error from then on; and
-    since a measure has no known worst value, a measure's curve ends with the first run that diverges.
+    No run is ever left out, since the remaining ones alone would make a method look better. A run that has ended keeps
+    its last value, and one that has diverged has the largest drawable error from then on. A measure has no known worst
+    value, so its curve ends with the first run that diverges.
     """
     lines, diverged = [_samples(run, x, y, log_y) for run in runs], [run.status == "diverged" for run in runs]
     if len(runs) == 1:
@@ -242,7 +254,7 @@ def median_curve(runs: Sequence[Row], x: str, y: str, label: str, style: int, *,
     if not all(len(xs) for xs, _ in lines):
         return Curve(label, np.empty(0), np.empty(0), style)
     ends = np.array([xs[-1] for xs, _ in lines])
-    # Past this, the median would be of runs that stand still.
+    # The line ends here, because beyond it most runs have ended and only repeat their last values.
     last = np.sort(np.where(diverged, ends.max(), ends))[len(runs) // 2]
     early = np.geomspace(max(ends.max(), 1e-300) / 1e4, max(ends.max(), 1e-300), GRID_POINTS // 4)
     grid = np.unique(
@@ -250,13 +262,13 @@ def median_curve(runs: Sequence[Row], x: str, y: str, label: str, style: int, *,
     )
     grid = grid[(grid >= max(xs[0] for xs, _ in lines)) & (grid <= ends.max())]
 
-    forth, back = (np.log, np.exp) if log_y else (np.asarray, np.asarray)
+    to_scale, from_scale = (np.log, np.exp) if log_y else (np.asarray, np.asarray)
     worst = float(np.log(DRAWABLE)) if log_y and y in FALLING else np.nan
     rows = [
-        np.interp(grid, xs, forth(ys), right=worst if blown else None)
+        np.interp(grid, xs, to_scale(ys), right=worst if blown else None)
         for (xs, ys), blown in zip(lines, diverged, strict=True)
     ]
-    low, middle, high = back(np.quantile(rows, QUANTILES, axis=0))
+    low, middle, high = from_scale(np.quantile(rows, QUANTILES, axis=0))
     band = grid <= max(last, np.quantile(np.where(diverged, ends.max(), ends), QUANTILES[-1], method="higher"))
     line = grid <= last
     return Curve(
@@ -265,7 +277,7 @@ def median_curve(runs: Sequence[Row], x: str, y: str, label: str, style: int, *,
 
 
 def _samples(run: Row, x: str, y: str, log_y: bool) -> tuple[Floats, Floats]:
-    """A measure is NaN between its samples."""
+    """Return the points of a run's curve that can be drawn. A measure is NaN between its samples."""
     xs, ys = run.curves[x], run.curves[y]
     kept = np.isfinite(ys) & np.isfinite(xs) & ((ys > 1 / DRAWABLE) | (not log_y))
     return xs[kept], np.clip(ys[kept], -DRAWABLE, DRAWABLE)

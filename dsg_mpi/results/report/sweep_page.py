@@ -20,11 +20,11 @@ from dsg_mpi.results.report.document import (
     write_document,
 )
 from dsg_mpi.results.report.style import legend_figure
-from dsg_mpi.results.report.sweep_figures import Where, draw_bands, draw_costs, main_error, place, varied_keys
+from dsg_mpi.results.report.sweep_figures import Where, case_values, draw_bands, draw_costs, main_error, varied_keys
 from dsg_mpi.results.sweeps.best import Best, grouped
 from dsg_mpi.results.sweeps.record import NO_CURVES, TITLE, SweepRecord, sweep_notes, sweep_table
 from dsg_mpi.results.sweeps.rows import pairs
-from dsg_mpi.results.tables import Table, figure, html_table
+from dsg_mpi.results.tables import Table, format_number, html_table
 
 BANDS_NOTE = (
     "Each method is at its best setting. A line is the median over the seeds, and its band runs from the 25% to the "
@@ -43,8 +43,9 @@ def write_sweep_report(folder: Path, results: SweepRecord, x_scale: str) -> Path
 
 
 def sweep_drawings(results: SweepRecord, x_scale: str = "auto") -> Iterator[Drawing]:
+    """Yield the curves of each case, and then the cost against each key that has several values."""
     values = varied_keys(results)
-    cases = {best.case: place(best.runs[0]) for best in results.best}
+    cases = {best.case: case_values(best.runs[0]) for best in results.best}
 
     def differing(where: Where) -> Where:
         return {key: value for key, value in where.items() if len(values[key]) > 1}
@@ -60,8 +61,9 @@ def sweep_drawings(results: SweepRecord, x_scale: str = "auto") -> Iterator[Draw
 
     cost = results.goal.heading
     for key in (key for key in values if len(values[key]) > 1):
-        others = {repr(rest): rest for where in cases.values() for rest in [{k: where[k] for k in where if k != key}]}
-        for where in others.values():
+        # There is one figure for each combination of the other keys' values.
+        others = [{name: value for name, value in where.items() if name != key} for where in cases.values()]
+        for where in {repr(other): other for other in others}.values():
             caption = f"{cost.capitalize()} {results.goal.until}, against {key}"
             caption += f", with {', '.join(pairs(differing(where)))}." if differing(where) else "."
             draw = functools.partial(draw_costs, results=results, key=key, cost=cost, x_scale="auto", where=where)
@@ -69,12 +71,14 @@ def sweep_drawings(results: SweepRecord, x_scale: str = "auto") -> Iterator[Draw
 
 
 def sweep_page(results: SweepRecord, pictures: Sequence[Picture]) -> str:
+    """Return the HTML of a sweep's report.html."""
     experiments = list(results.about["experiments"].values())
     shared = {key: value for key, value in experiments[0].items() if all(e.get(key) == value for e in experiments)}
     shared = {key: value for key, value in shared.items() if key not in ("seed", "step")}
     table, _, texts = sweep_table(results)
     tried = {key: ", ".join(map(str, values)) for key, values in varied_keys(results).items()}
     tried["seed"] = ", ".join(map(str, results.about["grid"]["seeds"]))
+    has_cost_figures = any(not picture.topic for picture in pictures)
     sections = {
         "Results": [
             html_table(table, text_columns=texts),
@@ -83,7 +87,7 @@ def sweep_page(results: SweepRecord, pictures: Sequence[Picture]) -> str:
             *map(paragraph, [note for note in results.notes if note.startswith("Warning")]),
         ],
         "Curves": list(_curves(results, pictures)),
-        "Costs": [paragraph(POINTS_NOTE), figure_grid(pictures, "")] * any(not each.topic for each in pictures),
+        "Costs": [paragraph(POINTS_NOTE), figure_grid(pictures, "")] if has_cost_figures else [],
         "Set-up": [
             html_table(listing("tried", tried)),
             *map(paragraph, [note for note in results.notes if not note.startswith("Warning")]),
@@ -95,10 +99,12 @@ def sweep_page(results: SweepRecord, pictures: Sequence[Picture]) -> str:
 
 
 def _last_measures(results: SweepRecord) -> Iterator[str]:
+    """Yield a table of the measures at the end of the runs with the best settings."""
+
     def middle(best: Best, name: str) -> str:
         values = [value for run in best.runs if (value := run.measures.get(name)) is not None]
         whole = best.score and len(values) == len(best.runs)
-        return figure(median(values) if whole else None, ".1%" if name == "test_accuracy" else ".6g")
+        return format_number(median(values) if whole else None, ".1%" if name == "test_accuracy" else ".6g")
 
     if names := list(dict.fromkeys(name for best in results.best for name in best.runs[0].measures)):
         table: Table = [["case", "method", *(axis_label(name, "") for name in names)]]

@@ -1,1 +1,1 @@
-"""The results of a sweep: its rows, its best settings, and its stored format."""
+"""The data of a sweep: its grid, a row for each run, and each method's best setting."""

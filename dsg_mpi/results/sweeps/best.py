@@ -12,7 +12,7 @@ from dsg_mpi.core.options.run import ENDLESS, RunOptions
 from dsg_mpi.results.sweeps.grid import Value
 from dsg_mpi.results.sweeps.rows import OWN_STEP, Row, case_name
 from dsg_mpi.results.sweeps.spread import Spread
-from dsg_mpi.results.tables import Table, byte_size, figure
+from dsg_mpi.results.tables import Table, byte_size, format_number
 
 Key = TypeVar("Key")
 Edge: TypeAlias = Literal["smallest", "largest"]
@@ -20,17 +20,18 @@ Edge: TypeAlias = Literal["smallest", "largest"]
 
 @dataclass(frozen=True)
 class Goal:
-    """What the best setting makes least."""
+    """What the best setting minimizes."""
 
-    column: str
-    heading: str
-    until: str  # where a run's cost is counted up to
+    column: str  # the field of a Row, or the measure, that is compared
+    heading: str  # "rounds", "error" or "objective"
+    until: str  # a phrase for where a run's cost stops being counted, such as "to error 1e-06"
 
     @classmethod
     def of(cls, *options: RunOptions) -> "Goal":
-        """Of one case, or of several that differ at most in the goal's size."""
+        """Return the goal of one case, or of several that differ at most in their target, tolerance or length."""
 
         def size(name: str, pattern: str, if_varied: str) -> str:
+            """Return the option's value in `pattern` if all cases share it, or else `if_varied`."""
             values = {getattr(each, name) for each in options}
             return pattern.format(*values) if len(values) == 1 else if_varied
 
@@ -45,17 +46,20 @@ class Goal:
         return cls("relative_error", "error", until) if options[0].reference else cls("objective", "objective", until)
 
     def succeeded(self, row: Row) -> bool:
+        """Return whether the run converged, or if the goal is a last value, whether it ran to its limit."""
         return row.status.removeprefix("split:") == ("converged" if self.heading == "rounds" else "max_iterations")
 
     def score(self, row: Row) -> float | None:
-        """None for a run that failed."""
+        """Return the value that is compared, or None for a run that failed."""
         if not self.succeeded(row):
             return None
         return row.measures["objective"] if self.column == "objective" else getattr(row, self.column)
 
     def cost(self, row: Row, name: str) -> float | None:
-        """The iterations, rounds, gradients, bytes or seconds that it took to reach the goal."""
-        return getattr(row, name + "_to_target" * (self.column == "rounds_to_target")) if self.succeeded(row) else None
+        """Return the iterations, rounds, gradients, bytes or seconds that the goal took, or None for a failed run."""
+        if not self.succeeded(row):
+            return None
+        return getattr(row, f"{name}_to_target" if self.column == "rounds_to_target" else name)
 
 
 @dataclass(frozen=True)
@@ -63,15 +67,15 @@ class Best:
     """One method in one case, at its best setting."""
 
     graph: str
-    options: dict[str, Value]  # the varied ones
+    options: dict[str, Value]  # the varied options
     method: str
-    seeds: int  # 1 if they changed nothing
-    identical_seeds: int  # how many were run, if they changed nothing; or else 0
-    most_seeds: int  # that any one setting succeeded on
+    seeds: int  # how many seeds count: 1 if they all gave identical runs
+    identical_seeds: int  # how many seeds were run if they all gave identical runs, or else 0
+    most_seeds: int  # the most seeds on which any one setting succeeded
     takes_step: bool
-    runs: Sequence[Row] = field(repr=False)  # one a seed, at the best setting; or if all failed, at the least bad
-    # The rest is empty if every setting failed on some seed.
-    step: str | None = None  # also None if it takes none from the grid
+    runs: Sequence[Row] = field(repr=False)  # one per seed, at the best setting, or the least bad if all failed
+    # The fields below are empty if every setting failed on some seed.
+    step: str | None = None  # also None if the method takes no step from the grid
     settings: dict[str, Value] = field(default_factory=dict)
     edges: dict[str, Edge] = field(default_factory=dict)  # for each key whose best value lies at an end of the grid
     score: Spread | None = None
@@ -88,23 +92,24 @@ class Best:
         return figures | {"edge": self.edges.get("step"), "score": self.score and self.score.to_json()}
 
 
-def whole_seeds(rows: Sequence[Row], runs_a_seed: Mapping[str, int]) -> list[list[Row]]:
-    """The rows of each case and method. A seed counts only if all its settings ran, as an interruption may prevent."""
+def complete_seeds(rows: Sequence[Row], runs_per_seed: Mapping[str, int]) -> list[list[Row]]:
+    """Return the rows of each case and method, leaving out any seed for which not all settings have run."""
     found = []
     for of_case in grouped(rows, lambda row: row.case).values():
-        for method, needed in runs_a_seed.items():
+        for method, needed in runs_per_seed.items():
             runs = Counter(row.seed for row in of_case if row.method == method)
             found.append([row for row in of_case if row.method == method and runs[row.seed] == needed])
     return list(filter(None, found))
 
 
 def best_of(rows: Sequence[Row], goal: Goal) -> Best:
-    """`rows` are one method's in one case."""
+    """Return the best setting among `rows`, which are one method's runs in one case."""
     groups = list(grouped(rows, lambda row: tuple(row.tuning.items())).values())
     identical = len(groups[0]) if len(groups[0]) > 1 and all(map(_are_identical, groups)) else 0
     groups = [group[:1] for group in groups] if identical else groups
 
     def rank(group: list[Row]) -> tuple[float, ...]:
+        """Order settings by their failures, then their median score. The last two keys only break ties."""
         score = Spread.of(map(goal.score, group))
         errors = Spread.of(None if row.status == "diverged" else row.relative_error for row in group)
         return score.failed, score.median, errors.median if score.failed else score.high, _size(group, "step") or 0
@@ -125,7 +130,7 @@ def best_of(rows: Sequence[Row], goal: Goal) -> Best:
 
 
 def _size(runs: Sequence[Row], key: str) -> float | None:
-    """None for a value that has no place in an order."""
+    """Return the numerical value of the setting `key` in these runs, or None if it is not a number."""
     if key == "step":
         return None if runs[0].step in (None, OWN_STEP) else median(row.step_value or 0 for row in runs)
     value = runs[0].settings[key]
@@ -133,11 +138,13 @@ def _size(runs: Sequence[Row], key: str) -> float | None:
 
 
 def _are_identical(runs: Sequence[Row]) -> bool:
-    # Format 1 has no digest, but its last errors have all their bits.
+    """Return whether all these runs gave the same bits."""
+    # Format 1 has no digest, but it stores the last errors at full precision.
     return len({row.digest or (row.iterations, row.relative_error, row.consensus_error) for row in runs}) == 1
 
 
 def grouped(rows: Iterable[Row], key: Callable[[Row], Key]) -> dict[Key, list[Row]]:
+    """Return the rows grouped by `key`, in the order in which each group first appears."""
     groups = defaultdict(list)
     for row in rows:
         groups[key(row)].append(row)
@@ -145,6 +152,7 @@ def grouped(rows: Iterable[Row], key: Callable[[Row], Key]) -> dict[Key, list[Ro
 
 
 def best_table(found: Sequence[Best], goal: Goal, varied: Sequence[str] = ()) -> Table:
+    """Return a row for each method in each case. `varied` names the options that get a column."""
     pattern = {"error": ".2e", "objective": ".4g", "rounds": ",.0f"}[goal.heading]
     tuned = any(best.runs[0].settings for best in found)
     table = [["graph", *varied, "method", "best setting" if tuned else "best step", goal.heading, "range"]]
@@ -153,7 +161,7 @@ def best_table(found: Sequence[Best], goal: Goal, varied: Sequence[str] = ()) ->
         row = [best.graph, *(str(best.options[key]) for key in varied), best.method, _setting(best, named=tuned)]
         if best.score:
             row += [best.score.median_text(pattern), "-" if best.identical_seeds else best.score.range_text(pattern)]
-            row += [figure(best.iterations), figure(best.gradients), byte_size(best.bytes or 0)]
+            row += [format_number(best.iterations), format_number(best.gradients), byte_size(best.bytes or 0)]
         else:
             row += ["failed", "-", "-", "-", "-"]
         table.append([*row, "all alike" if best.identical_seeds else f"{best.most_seeds} of {best.seeds}"])
@@ -161,10 +169,11 @@ def best_table(found: Sequence[Best], goal: Goal, varied: Sequence[str] = ()) ->
 
 
 def _setting(best: Best, *, named: bool) -> str:
+    """Return the table's cell for the best setting. With `named`, each value follows its key."""
     if not (tuning := best.runs[0].tuning):
         return "as given" if "step" in split_settings(best.method)[1] else "its own"
     marks = {key: f" ({edge} tried)" for key, edge in best.edges.items()}
-    parts = [f"{key}=" * named + f"{value}{marks.get(key, '')}" for key, value in tuning.items()]
+    parts = [(f"{key}=" if named else "") + f"{value}{marks.get(key, '')}" for key, value in tuning.items()]
     return ", ".join(parts) if best.score else "none"
 
 
@@ -184,6 +193,7 @@ def table_notes(found: Sequence[Best], goal: Goal) -> list[str]:
 
 
 def seed_warnings(found: Sequence[Best]) -> list[str]:
+    """Return a warning if different seeds gave identical runs."""
     if not (alike := [best for best in found if best.identical_seeds]):
         return []
     which = "" if len(alike) == len(found) else " for " + "; ".join(f"{best.method} on {best.case}" for best in alike)

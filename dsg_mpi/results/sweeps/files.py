@@ -1,4 +1,4 @@
-"""What both studies store: a CSV that grows a row at a time, a table in two markups, and a summary."""
+"""The kinds of file that `sweep` and `reproduce` both write: a growing CSV, tables, and a JSON summary."""
 
 import csv
 import dataclasses
@@ -17,16 +17,17 @@ from dsg_mpi.results.tables import Table, markdown_table, markdown_text, one_lin
 
 
 def holds_sweep(folder: Path) -> bool:
+    """Return whether the folder holds a sweep, and not a run."""
     return (folder / "sweep.json").exists() and not (folder / "summary.json").exists()
 
 
 def columns_of(record: Any) -> list[str]:
-    """The header of a CSV whose rows are this dataclass. A field that holds a dictionary is no column."""
+    """Return the header of a CSV whose rows are this dataclass. Fields that hold dictionaries are left out."""
     return [field.name for field in dataclasses.fields(record) if field.default_factory is not dict]
 
 
-def header_stamp(record: Any) -> str:
-    """The start of that header, which every release has written, and by which a folder is known as ours."""
+def header_marker(record: Any) -> str:
+    """Return the start of that header. Every release has written it, so it marks a folder as written by dsg-mpi."""
     return ",".join(columns_of(record)[:4])
 
 
@@ -37,7 +38,7 @@ def csv_line(cells: Iterable[object]) -> str:
 
 
 def append_line(path: Path, line: str) -> None:
-    """The line is in the file when this returns, however the process ends afterwards."""
+    """Append the line and close the file, so that the line is kept even if the process is killed afterwards."""
     try:
         with open(path, "a", encoding="utf-8", errors="backslashreplace", newline="") as file:
             file.write(line)

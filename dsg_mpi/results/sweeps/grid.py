@@ -13,7 +13,7 @@ from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.run import parse_step, step_over_lipschitz
 
 Step: TypeAlias = float | str | None  # a number, a multiple of 1/L, or the method's own default
-Value: TypeAlias = float | str  # of a varied key, as tables give it
+Value: TypeAlias = float | str  # one value of a varied key, as tables show it
 
 # Tracking on a sparse graph wants steps near 0.01/L, and logistic costs allow far more than 1/L.
 DEFAULT_STEPS = "0.0078125/L..16/L"
@@ -22,7 +22,7 @@ LARGEST_SEED = 2**63 - 1
 
 
 def parse_steps(text: str) -> tuple[Step, ...]:
-    """Steps, `default`, and ranges LOW..HIGH, which rise by factors of √2."""
+    """Return the steps in a list of numbers, `default`, and ranges LOW..HIGH, which rise by factors of √2."""
     steps: list[Step] = []
     for word in _words(text, "--steps"):
         try:
@@ -35,7 +35,7 @@ def parse_steps(text: str) -> tuple[Step, ...]:
                 f"cannot read the step '{word}'. Give positive numbers, multiples of 1/L such as 0.5/L, "
                 "`default`, or a rising range such as 0.1/L..2/L."
             ) from None
-    # 1/(2L) and 0.5/L are one step.
+    # Repeats are dropped, and 1/(2L) counts as a repeat of 0.5/L.
     return tuple({(step_over_lipschitz(step),) if isinstance(step, str) else step: step for step in steps}.values())
 
 
@@ -49,18 +49,20 @@ def _step_range(first: str, last: str) -> list[Step]:
 
 
 def _rising(low: float, high: float, digits: int = 4) -> list[float]:
+    """Return the values from `low` up to `high` in factors of √2, rounded to so many significant digits."""
     if not (low > 0 and 1 <= high / low <= 1e100):
         raise ValueError
     values: list[float] = []
     while (value := low * 2 ** (len(values) / 2)) <= high * 1.001:
-        values.append(float(f"{value:.{digits}g}"))  # so that the value in the table is exactly the one that ran
+        # Rounding here makes the value in the table exactly the one that ran.
+        values.append(float(f"{value:.{digits}g}"))
     return values
 
 
 def parse_values(key: str, given: Any) -> dict[Value, Any]:
-    """The values of a varied key, each under the name that tables give it.
+    """Return the values of a varied key, each under the name that tables show for it.
 
-    They come as a text with commas and ranges, as a list, or as a dictionary that names them.
+    They may be given as a text with commas and ranges, as a list, or as a dictionary that names them.
     """
     if isinstance(given, Mapping):
         named: dict[Value, Any] = {str(name): value for name, value in given.items()}
@@ -76,11 +78,12 @@ def parse_values(key: str, given: Any) -> dict[Value, Any]:
 
 
 def listed(given: Any) -> list[Any]:
-    """A graph or a frame can be iterated over too, but is one value."""
+    """Return the values as a list. A graph or a frame counts as one value, although it can be iterated over."""
     return list(given) if isinstance(given, list | tuple | range | np.ndarray | Iterator) else [given]
 
 
 def _expanded(key: str, word: str) -> list[Any]:
+    """Return the values of a range LOW..HIGH, or else a list of only the word."""
     if not (ends := re.fullmatch(r"(-?\.?\d[\d.e+-]*?)\.\.(-?\.?\d[\d.e+-]*)", word)):
         return [word]
     try:
@@ -95,6 +98,7 @@ def _expanded(key: str, word: str) -> list[Any]:
 
 
 def _name(key: str, value: Any, index: int) -> Value:
+    """Return what tables show for a value. An object, such as a graph, is named by its key and its place."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, str) and key != "graph":
@@ -109,7 +113,10 @@ def _name(key: str, value: Any, index: int) -> Value:
 
 
 def parse_seeds(text: str, *, lone_number_counts: bool = True) -> tuple[int, ...]:
-    """A count from 0, or else seeds and inclusive ranges: 3,5,10-19."""
+    """Return the seeds in a list with inclusive ranges, such as 3,5,10-19.
+
+    With `lone_number_counts`, a single number N means the seeds 0 to N − 1.
+    """
     flag = "--seeds" if lone_number_counts else "--seed"
     if lone_number_counts and re.fullmatch(r"[0-9]{1,19}", text.strip()):
         spans = [(0, int(text) - 1)]
@@ -117,13 +124,14 @@ def parse_seeds(text: str, *, lone_number_counts: bool = True) -> tuple[int, ...
         matches = [re.fullmatch(r"([0-9]{1,19})(?:(?:-|\.\.)([0-9]{1,19}))?", word) for word in _words(text, flag)]
         spans = [(int(match[1]), int(match[2] or match[1])) if match else (0, -1) for match in matches]
     if not all(first <= last <= LARGEST_SEED for first, last in spans):
-        count = "a count such as 10, " * lone_number_counts
+        count = "a count such as 10, " if lone_number_counts else ""
         raise InputError(f"cannot read {flag} '{text}'. Give {count}a list such as 3,5,8 or a range such as 10-19.")
     require_few(sum(last - first + 1 for first, last in spans))
-    return _once(seed for first, last in spans for seed in range(first, last + 1))
+    return _without_repeats(seed for first, last in spans for seed in range(first, last + 1))
 
 
 def require_few(runs: int) -> None:
+    """Raise if a sweep would have more than MOST_RUNS runs."""
     if runs > MOST_RUNS:
         raise InputError(
             f"that makes {runs:,} runs or more, over the limit of {MOST_RUNS:,}. Use fewer seeds or values."
@@ -136,5 +144,5 @@ def _words(text: str, flag: str) -> list[str]:
     raise InputError(f"{flag} is empty. Give one value, or several with commas between.")
 
 
-def _once(seeds: Iterable[int]) -> tuple[int, ...]:
+def _without_repeats(seeds: Iterable[int]) -> tuple[int, ...]:
     return tuple(dict.fromkeys(seeds))

@@ -7,7 +7,7 @@ from typing import Any
 
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.run import RunOptions
-from dsg_mpi.results.sweeps.best import Best, Goal, best_of, best_table, seed_warnings, table_notes, whole_seeds
+from dsg_mpi.results.sweeps.best import Best, Goal, best_of, best_table, complete_seeds, seed_warnings, table_notes
 from dsg_mpi.results.sweeps.rows import Row
 from dsg_mpi.results.tables import Table, plain_table
 
@@ -23,7 +23,7 @@ class SweepRecord:
 
     def __init__(self, about: dict[str, Any], numbered: Mapping[int, Row]) -> None:
         self.about = about  # all of sweep.json but its `best` and `runs`
-        self.numbered = dict(sorted(numbered.items()))  # by their places in the grid
+        self.numbered = dict(sorted(numbered.items()))  # The keys are the runs' places in the grid.
         self.runs = list(self.numbered.values())
         keys = ("tol", "target_error", "iterations", "batch_size", "epochs", "reference")
         goals: list[Any] = [{key: each[key] for key in keys if key in each} for each in self._experiments]
@@ -51,8 +51,8 @@ class SweepRecord:
         """
         grid = self.about["grid"]
         if "candidates" in grid:
-            return whole_seeds(self.runs, Counter(each["label"] for each in grid["candidates"]))
-        return whole_seeds(self.runs, {row.method: len(grid["steps"]) if row.step else 1 for row in self.runs})
+            return complete_seeds(self.runs, Counter(each["label"] for each in grid["candidates"]))
+        return complete_seeds(self.runs, {row.method: len(grid["steps"]) if row.step else 1 for row in self.runs})
 
     @functools.cached_property
     def best(self) -> list[Best]:
@@ -93,18 +93,21 @@ class SweepRecord:
 
 
 def sweep_table(results: SweepRecord) -> tuple[Table, int, int]:
-    """The table of best settings, how many of its columns name the case, and how many are text."""
+    """Return the table of best settings, how many of its columns name the case, and how many are text."""
     varied = list(results.runs[0].options) if results.runs else []
     return best_table(results.best, results.goal, varied), len(varied) + 1, len(varied) + 3
 
 
 def sweep_notes(results: SweepRecord) -> list[str]:
+    """Return the sentences that go below that table."""
     notes = table_notes(results.best, results.goal)
     if any(best.identical_seeds for best in results.best):
         notes.append("Where the seeds are all alike, they gave identical bits, and count as one instance.")
     if results.about["status"] != "finished":
         notes.append(f"Stopped after {len(results.runs):,} runs. A seed counts once all its settings ran.")
-    return notes + [NO_CURVES] * (results.about.get("format") == 1)
+    if results.about.get("format") == 1:
+        notes.append(NO_CURVES)
+    return notes
 
 
 def require_curves(results: SweepRecord) -> None:
@@ -115,6 +118,7 @@ def require_curves(results: SweepRecord) -> None:
 
 
 def sweep_text(results: SweepRecord, width: int | None = None) -> str:
+    """Return the table of best settings and its notes, for a terminal of this width."""
     table, cases, texts = sweep_table(results)
     differing = [index for index in range(cases) if len({row[index] for row in table[1:]}) > 1]
     shown = plain_table(table, text_columns=texts, width=width, repeated=[*differing, cases])

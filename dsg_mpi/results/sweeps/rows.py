@@ -13,7 +13,8 @@ from dsg_mpi.results.sweeps.files import columns_of
 from dsg_mpi.results.sweeps.grid import Value
 
 OWN_STEP = "default"
-EVEN_POINTS, EARLY_POINTS = 100, 20  # of a curve: for a linear axis, and for the start of a logarithmic one
+# A curve keeps evenly spaced points for a linear axis, and some early ones for the start of a logarithmic axis.
+EVEN_POINTS, EARLY_POINTS = 100, 20
 LEFT_OUT = ("step_min", "step_max", "rows")
 COUNTS = (*HISTORY_COLUMNS, *BATCH_COLUMNS)  # The other columns of a history are measures.
 
@@ -37,19 +38,19 @@ class Row:
     seconds: float
     relative_error: float | None
     consensus_error: float | None
-    # The first crossing of the target, if the run also ended on it.
+    # These give the first crossing of the target, and are None unless the run also converged.
     iterations_to_target: int | None
     rounds_to_target: int | None
     bytes_to_target: int | None
     seconds_to_target: float | None
-    # Format 1 lacks the rest.
+    # Format 1 lacks the fields below.
     gradients_to_target: float | None = None
     error_kind: str | None = None  # "relative", or "absolute" where the optimum is 0
-    digest: str | None = None  # of the last iterates and all errors, to tell whether two runs were the same
+    digest: str | None = None  # a hash of the last iterates and all errors, to tell whether two runs were the same
     epochs: float | None = None  # with batches
     epochs_to_target: float | None = None
-    options: dict[str, Value] = field(default_factory=dict)  # the varied ones
-    settings: dict[str, Value] = field(default_factory=dict)  # the method's varied ones
+    options: dict[str, Value] = field(default_factory=dict)  # the varied options
+    settings: dict[str, Value] = field(default_factory=dict)  # the method's varied settings
     measures: dict[str, float | None] = field(default_factory=dict)  # at the end
     curves: dict[str, Floats] = field(default_factory=dict, compare=False, repr=False)
 
@@ -59,22 +60,23 @@ class Row:
 
     @property
     def tuning(self) -> dict[str, Value]:
-        """All that the grid set of the method."""
+        """The step and the settings that the grid chose for the method."""
         return ({"step": self.step} if self.step else {}) | self.settings
 
     def to_json(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "curves"}
 
     def flat(self) -> dict[str, Any]:
-        """With a column for each varied key and each measure."""
+        """Return the row's cells by column, with a column for each varied key and each measure."""
         cells = {name: getattr(self, name) for name in columns_of(Row)}
         for key, value in (*self.options.items(), *self.settings.items(), *self.measures.items()):
             if key != "nodes":
-                cells[key + "_" * (key in cells)] = value
+                cells[f"{key}_" if key in cells else key] = value
         return cells
 
 
 def pairs(values: Mapping[str, Any]) -> list[str]:
+    """Return a text KEY=VALUE for each item."""
     return [f"{key}={value}" for key, value in values.items()]
 
 
@@ -83,9 +85,9 @@ def case_name(graph: str, options: Mapping[str, Value]) -> str:
 
 
 def outcome(result: RunRecord) -> dict[str, Any]:
-    """The fields of a Row that the run decides."""
+    """Return the fields of a Row that come from the run's result."""
     history = result.history
-    # A split network has a status for each part. Where they are alike, the row has it too, as in split:converged.
+    # A split network has a status for each part. If all are the same, the row shows it, as in split:converged.
     alike = {part["status"] for part in result.parts or ()} if result.status == "split" else set()
     status = f"split:{alike.pop()}" if len(alike) == 1 else result.status
     crossing = result.iterations_to_target if status.endswith("converged") else None
@@ -114,7 +116,7 @@ def outcome(result: RunRecord) -> dict[str, Any]:
 
 
 def thinned(history: Mapping[str, Floats], crossing: int | None) -> dict[str, Floats]:
-    """Some of the history's rows, among them the first, the last, the crossing, and samples of the measures."""
+    """Return some of the history's rows: the first, the last, the target's crossing, and samples in between."""
     if not history:
         return {}
     iterations = history["iteration"]
@@ -127,6 +129,7 @@ def thinned(history: Mapping[str, Floats], crossing: int | None) -> dict[str, Fl
 
 
 def _spread_out(rows: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+    """Return at most EVEN_POINTS + EARLY_POINTS of these row numbers, including the first and the last."""
     if len(rows) <= EVEN_POINTS + EARLY_POINTS:
         return rows
     places = np.concatenate([np.linspace(1, len(rows), EVEN_POINTS), np.geomspace(1, len(rows), EARLY_POINTS)])

@@ -1,4 +1,4 @@
-"""The median and range of a figure over instances, some of which never gave one."""
+"""The median and range of a value over several instances, some of which may have failed."""
 
 import math
 import statistics
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Spread:
-    """A failure counts as infinity, so it raises the median where leaving it out would lower it."""
+    """A median and a range. A failure counts as infinity, since leaving it out would make a method look better."""
 
     median: float
     low: float
@@ -18,6 +18,7 @@ class Spread:
 
     @classmethod
     def of(cls, values: Iterable[float | None]) -> "Spread":
+        """Return the spread of these values, where None stands for a failure."""
         numbers = [math.inf if value is None else value for value in values]
         failed = sum(map(math.isinf, numbers))
         return cls(statistics.median(numbers), min(numbers), max(numbers), failed, len(numbers))

@@ -21,8 +21,8 @@ from dsg_mpi.runtime.listener import Listener
 from dsg_mpi.runtime.setup.plan import Plan, find_method
 
 
-class Bench:
-    """One graph and one set of costs, with the optimum found once for all runs. Building it checks the input."""
+class PreparedInstance:
+    """One graph and one set of costs, with the optimum found once for all runs. The constructor checks the input."""
 
     def __init__(self, experiment: Experiment, request: StopRequest, objects: Objects | None = None) -> None:
         if request.signal:
@@ -49,11 +49,11 @@ class Bench:
         return self._session.instance.constant("lipschitz")
 
     def identity(self) -> dict[str, Any]:
-        """What the options do not tell: the network, the costs, the held-out rows and the files' contents."""
+        """Return a fingerprint of the inputs: the network, the costs, the held-out rows and the files' contents."""
         return self._session.identity() | {"options": {}}
 
     def plan(self, method: str, **options: Any) -> Plan:
-        """Raises for a method or options that do not suit this instance."""
+        """Return the plan for this method, or raise if the method or the options do not suit this instance."""
         return self._session.variant(find_method(method, self._objects), self._impairments, **options)[1]
 
     def run(self, method: str, **options: Any) -> Result:
@@ -67,7 +67,7 @@ class Bench:
 
 
 def declares_non_convex(experiment: Experiment, objects: Objects) -> bool:
-    """Whether a user's costs do. A sweep must know before it chooses what to compare."""
+    """Return whether a user's costs say that they are non-convex, which decides what a sweep compares."""
     network = experiment.network
     topology = make_topology(experiment, None, look_up(network.graph, objects), look_up(network.weights, objects))
     view = topology.view(range(topology.graph.size))

@@ -1,6 +1,6 @@
-"""Share a sweep's runs among worker processes. `worker` is the other end.
+"""Share a sweep's runs among worker processes, each of which runs `worker.py`.
 
-The standard library's pools would import the user's script again, and cannot carry what a notebook defines.
+The standard library's pools would import the user's script again, and cannot send what a notebook defines.
 """
 
 import os
@@ -24,10 +24,11 @@ from dsg_mpi.launch.threads import THREAD_VARIABLES
 from dsg_mpi.results.sweeps.rows import Row
 from dsg_mpi.runtime.job.model import Interrupted
 
-LOOK_SECONDS = 0.1  # between looks at whether a signal has come
+POLL_SECONDS = 0.1  # between checks for a signal
 
 
 def pack(sweep: Sweep) -> bytes:
+    """Return the sweep pickled for the workers, with the user's objects."""
     try:
         return dumps(sweep)
     except Exception as error:  # A user's object may raise anything here.
@@ -37,13 +38,14 @@ def pack(sweep: Sweep) -> bytes:
 def rows_from_workers(
     packed: bytes, instances: list[list[int]], jobs: int, request: StopRequest
 ) -> Generator[tuple[int, Row], None, None]:
-    """Each run's number and row, as it ends. Closing the generator ends the workers."""
+    """Yield each run's number and row as it finishes. Closing the generator ends the workers."""
     untouched, begun = deque(map(deque, instances)), dict[Channel, deque[int]]()
     with ExitStack() as stack:
         selector = stack.enter_context(selectors.DefaultSelector())
 
         def assign(channel: Channel) -> None:
-            # A worker stays on its instance, since setting one up can cost more than a run. At the end it helps others.
+            # A worker stays on its instance, since setting one up can cost more than a run. Once every instance has
+            # been begun, an idle worker joins the one that has the most runs left.
             if not begun.get(channel):
                 begun[channel] = untouched.popleft() if untouched else max(begun.values(), key=len)
             if begun[channel]:
@@ -57,7 +59,7 @@ def rows_from_workers(
                 channel.send((sys.path, packed))
                 assign(channel)
             while selector.get_map():
-                for key, _ in selector.select(LOOK_SECONDS):
+                for key, _ in selector.select(POLL_SECONDS):
                     if isinstance(answer := key.data.receive(), Exception):
                         raise answer
                     yield answer
@@ -73,12 +75,13 @@ def rows_from_workers(
 
 
 def _start(stack: ExitStack) -> Channel:
+    """Start one worker, which ends when `stack` closes, and return the channel to it."""
     ours, theirs = socket.socketpair()
     stack.enter_context(ours)
     inherited = inherited_variables()
     environment = {name: value for name, value in os.environ.items() if name not in inherited}
     with theirs:
-        # In a session of its own, so that Ctrl-C reaches it only through us.
+        # The worker gets a session of its own, so that Ctrl-C reaches only this process.
         process = subprocess.Popen(
             rank_command([str(theirs.fileno()), str(os.getpid())], "dsg_mpi.app.studies.worker"),
             env=environment | dict.fromkeys(THREAD_VARIABLES, "1"),
@@ -92,5 +95,5 @@ def _start(stack: ExitStack) -> Channel:
 
 def _end(process: "subprocess.Popen[bytes]") -> None:
     with suppress(OSError):
-        os.killpg(process.pid, signal.SIGKILL)  # with anything that the user's code has started
+        os.killpg(process.pid, signal.SIGKILL)  # This also ends any process that the user's code has started.
     process.wait()

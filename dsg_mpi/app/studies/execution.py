@@ -1,4 +1,4 @@
-"""Carry a sweep out, for the command or for Python: check it, make the runs that are lacking, and store them."""
+"""Run a sweep for the command or for Python: check it, make the runs that are lacking, and store them."""
 
 import json
 from collections.abc import Generator, Mapping
@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 from dsg_mpi.app.jobs.keywords import launch_options
 from dsg_mpi.app.studies.design import design
 from dsg_mpi.app.studies.inspection import inspect_sweep, require_unchanged
-from dsg_mpi.app.studies.progress import Tally
+from dsg_mpi.app.studies.pool import pack, rows_from_workers
+from dsg_mpi.app.studies.progress import StudyProgress
 from dsg_mpi.app.studies.sweep import Runner, Sweep, rows_on_ranks
-from dsg_mpi.app.studies.workers import pack, rows_from_workers
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.fields import integer
 from dsg_mpi.core.options.references import PYTHON
@@ -33,21 +33,28 @@ from dsg_mpi.runtime.job.model import Interrupted, Output
 MOST_JOBS = 4096
 
 
-class Ending(NamedTuple):
+class SweepOutcome(NamedTuple):
     results: SweepResults
     folder: Path | None
-    signal: int  # that stopped the runs, or 0
+    signal: int  # the signal that stopped the runs, or 0
 
 
-def conduct(
-    file: Path | None, keywords: Mapping[str, Any], output: Output | None, jobs: Any, tally: Tally, request: StopRequest
-) -> Ending:
+def run_sweep(
+    file: Path | None,
+    keywords: Mapping[str, Any],
+    output: Output | None,
+    jobs: Any,
+    display: StudyProgress,
+    request: StopRequest,
+) -> SweepOutcome:
+    """Run or resume a sweep. With `output`, each run is stored as soon as it has finished."""
     if is_one_of_many_copies():
         raise InputError("a sweep is one process, which starts any ranks itself. Run it without mpiexec.")
     launching = launch_options(keywords)
     with ExitStack() as stack:
         stack.enter_context(request.listening())
-        stack.enter_context(at_most(1))  # as in the workers, since the number of threads changes the rounding
+        # This process uses one BLAS thread as the workers do, since the number of threads changes the rounding.
+        stack.enter_context(at_most(1))
         folder = earlier = None
         if output:
             overwrite = output.overwrite or output.resume
@@ -66,44 +73,48 @@ def conduct(
             find_launcher(launching.get("launcher"))
         notes, inputs = inspect_sweep(sweep, request)
         about = {"version": __version__, "status": "unfinished", "measure": Goal.of(sweep.options).column}
+        # Going through JSON makes this comparable with what an earlier sweep has stored.
         about = json.loads(json.dumps(about | sweep.to_json() | {"notes": notes, "inputs": inputs}))
         if earlier:
             require_unchanged(earlier.about, about)
         rows = dict(earlier.numbered) if earlier else {}
         lacking = [number for number in range(sweep.size) if number not in rows]
         for note in notes:
-            (tally.warn if note.startswith("Warning: ") else tally.note)(note.removeprefix("Warning: "))
-        workers, source = _source(sweep, lacking, jobs, launching, tally, request)
+            if note.startswith("Warning: "):
+                display.warn(note.removeprefix("Warning: "))
+            else:
+                display.note(note)
+        workers, source = _row_source(sweep, lacking, jobs, launching, display, request)
         about["jobs"] = max(workers, earlier.about["jobs"] if earlier else 1)
 
         if request.signal:
-            raise Interrupted(request.signal)  # Nothing has run, so what is in the folder is worth more.
+            raise Interrupted(request.signal)  # Nothing has run yet, so the folder's earlier results are kept.
         if folder:
             if not earlier:
                 sweep_store.clear(folder)
             sweep_store.write_sweep(folder.path, SweepResults(about, rows))
         stopped = 0
-        tally.start(sweep.size, "runs", len(rows))
+        display.start(sweep.size, "runs", len(rows))
         try:
             with closing(source):
                 for number, row in source:
                     if folder:
                         sweep_store.add_run(folder.path, about, number, row, first=not rows)
                     rows[number] = row
-                    tally.advance(
+                    display.advance(
                         f"{', '.join([row.case, f'seed {row.seed}', row.method, *pairs(row.tuning)])}: {row.status}"
                     )
         except Interrupted as interruption:
             stopped = interruption.signal
         finally:
-            tally.finish()
+            display.finish()
             status = "finished" if len(rows) == sweep.size else "interrupted" if stopped else "unfinished"
             results = SweepResults(about | {"status": status}, rows)
             if folder:
                 sweep_store.write_sweep(folder.path, results)
         for warning in seed_warnings(results.best):
-            tally.warn(warning)
-        return Ending(results, folder.path if folder else None, stopped)
+            display.warn(warning)
+        return SweepOutcome(results, folder.path if folder else None, stopped)
 
 
 def _with_stored_label_scaling(sweep: Sweep, stored: Mapping[str, Any]) -> Sweep:
@@ -118,6 +129,7 @@ def _with_stored_label_scaling(sweep: Sweep, stored: Mapping[str, Any]) -> Sweep
 
 
 def _stored_sweep(about: Mapping[str, Any]) -> Sweep:
+    """Return the sweep that sweep.json describes."""
     if f"{PYTHON}:" in json.dumps(about["experiments"]):
         raise InputError(
             "this sweep was given Python objects, which are not stored. "
@@ -126,19 +138,29 @@ def _stored_sweep(about: Mapping[str, Any]) -> Sweep:
     return Sweep.from_json(about)
 
 
-def _source(
-    sweep: Sweep, numbers: list[int], jobs: Any, launching: Mapping[str, Any], tally: Tally, request: StopRequest
+def _row_source(
+    sweep: Sweep,
+    numbers: list[int],
+    jobs: Any,
+    launching: Mapping[str, Any],
+    display: StudyProgress,
+    request: StopRequest,
 ) -> tuple[int, Generator[tuple[int, Row], None, None]]:
-    """How many runs go on at once, and their rows. Nothing starts until the first row is asked for."""
+    """Return how many runs go on at once, and a generator of their numbers and rows.
+
+    Nothing starts until the first row is asked for.
+    """
     try:
         workers = len(usable_cores()) if jobs is None else integer(1, MOST_JOBS)(jobs)
     except ValueError as expected:
         raise InputError(f"--jobs must be {expected}, not {jobs!r}.") from None
-    count = f"Runs: {len(numbers):,}" + f" more of {sweep.size:,}" * (len(numbers) < sweep.size)
+    count = f"Runs: {len(numbers):,}"
+    if len(numbers) < sweep.size:
+        count += f" more of {sweep.size:,}"
     if sweep.options.engine == "mpi":
         if jobs is not None and workers > 1:
             raise InputError("runs on real ranks go one at a time, so that their times hold. Leave out --jobs.")
-        tally.note(f"{count}, on real ranks.")
+        display.note(f"{count}, on real ranks.")
         return 1, rows_on_ranks(sweep, numbers, request, launching)
     if (workers := min(workers, len(numbers))) > 1:
         try:
@@ -146,10 +168,10 @@ def _source(
         except InputError:
             if jobs is not None:
                 raise
-            tally.warn("your objects cannot be sent to other processes, so the sweep uses one core.")
+            display.warn("your objects cannot be sent to other processes, so the sweep uses one core.")
         else:
-            tally.note(f"{count}, in {workers} processes.")
+            display.note(f"{count}, in {workers} processes.")
             return workers, rows_from_workers(packed, sweep.by_instance(numbers), workers, request)
-    tally.note(f"{count}, in this process.")
+    display.note(f"{count}, in this process.")
     runner = Runner(sweep, request)
     return 1, ((number, runner.run(number)) for number in numbers)
