@@ -1,4 +1,4 @@
-"""Rows a second in training a PyTorch model on two ranks, against DistributedDataParallel."""
+"""Rows per second in training a PyTorch model on two ranks, against DistributedDataParallel."""
 
 import tempfile
 from functools import partial
