@@ -12,8 +12,8 @@ from oracles import FORMS, Dense, assert_close, first
 
 import dsg_mpi
 from dsg_mpi import paper_cost, simulate
-from dsg_mpi.comm.network import local
 from dsg_mpi.comm.network import local_chunked as pieces
+from dsg_mpi.comm.network import networks
 from dsg_mpi.core import parallel
 from dsg_mpi.core.seeds import Stream
 from dsg_mpi.graphs.build import build_topology
@@ -32,7 +32,7 @@ def cut_up(monkeypatch, request):
 
     def begin():
         for name in ("LARGE", "LEAST_DEGREE", "LEAST_DIMENSION"):
-            monkeypatch.setattr(local, name, 1)
+            monkeypatch.setattr(networks, name, 1)
         monkeypatch.setattr(pieces, "CACHED", 0)
         monkeypatch.setattr(pieces, "MANY_CHUNKS", 6)
         monkeypatch.setattr(pieces, "CLOSER", request.param)
@@ -44,7 +44,7 @@ def cut_up(monkeypatch, request):
 def node_on(graph, n, dimension=3):
     topology = build_topology([generate(graph, n, seed=0)], "paper")
     oracle = CostOracle(paper_costs(range(n), dimension=dimension, seed=0), stacked=True)
-    return local.local_node(topology.view(range(n)), oracle)
+    return networks.local_node(topology.view(range(n)), oracle)
 
 
 def test_pieces_reach_the_dense_forms(cut_up):

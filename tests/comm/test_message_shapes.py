@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dsg_mpi
-from dsg_mpi.comm.network import local
+from dsg_mpi.comm.network import networks
 
 N, D = 3, 5
 W = np.array([[0.7, 0.3, 0.0], [0.3, 0.5, 0.2], [0.0, 0.2, 0.8]])
@@ -60,8 +60,8 @@ def test_mix_and_exchange(impairments):
 
 
 def test_on_a_large_network(monkeypatch):
-    monkeypatch.setattr(local, "LARGE", 0)
-    monkeypatch.setattr(local, "LEAST_DEGREE", 0)
+    monkeypatch.setattr(networks, "LARGE", 0)
+    monkeypatch.setattr(networks, "LEAST_DEGREE", 0)
     np.testing.assert_allclose(run(in_pieces(), "local").iterates, np.linalg.matrix_power(W, 4) @ START)
 
 

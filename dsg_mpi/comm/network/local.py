@@ -13,20 +13,6 @@ from dsg_mpi.core.node import OnLinks
 from dsg_mpi.core.oracle import Oracle
 from dsg_mpi.core.view import View
 
-# Working in chunks is quicker from these values of links × d, links per node, and d.
-LARGE, LEAST_DEGREE, LEAST_DIMENSION = 2**19, 10, 4
-
-
-def local_node(view: View, oracle: Oracle) -> "LocalNode":
-    """Return the quickest implementation for a network of this size."""
-    links, d = len(view.incoming), oracle.dimension
-    pays = links * d >= LARGE and links >= LEAST_DEGREE * view.size and d >= LEAST_DIMENSION
-    if pays and oracle.dtype == float and np.bincount(view.incoming.own, minlength=view.size).all():
-        from dsg_mpi.comm.network.local_chunked import ChunkedNode
-
-        return ChunkedNode(view, oracle)
-    return LocalNode(view, oracle)
-
 
 class LocalNode(NetworkNode):
     """All nodes of an unimpaired network. It counts the messages and bytes that the same run would send over MPI."""

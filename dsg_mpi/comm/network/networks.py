@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
+import numpy as np
+
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.comm.network.base import NetworkNode
 from dsg_mpi.core.node import Condition
@@ -16,6 +18,9 @@ from dsg_mpi.core.view import View
 if TYPE_CHECKING:
     from dsg_mpi.comm.groups.mpi import MpiGroup
     from dsg_mpi.comm.network.wire import Wire
+
+# Working in chunks is quicker from these values of links × d, links per node, and d.
+LARGE, LEAST_DEGREE, LEAST_DIMENSION = 2**19, 10, 4
 
 
 class Share(NamedTuple):
@@ -88,6 +93,19 @@ class Network(ABC):
     def _wire(self) -> "Wire": ...
 
 
+def local_node(view: View, oracle: Oracle) -> NetworkNode:
+    """Return the quickest implementation of all nodes in one process, for a network of this size."""
+    from dsg_mpi.comm.network.local import LocalNode
+
+    links, d = len(view.incoming), oracle.dimension
+    pays = links * d >= LARGE and links >= LEAST_DEGREE * view.size and d >= LEAST_DIMENSION
+    if pays and oracle.dtype == float and np.bincount(view.incoming.own, minlength=view.size).all():
+        from dsg_mpi.comm.network.local_chunked import ChunkedNode
+
+        return ChunkedNode(view, oracle)
+    return LocalNode(view, oracle)
+
+
 class LocalNetwork(Network):
     """All nodes are in this process, and a round is a product with a sparse matrix."""
 
@@ -97,8 +115,6 @@ class LocalNetwork(Network):
         return Group()
 
     def _clean_node(self, oracle: Oracle) -> NetworkNode:
-        from dsg_mpi.comm.network.local import local_node
-
         return local_node(self.view, oracle)
 
     def _server_node(self, oracle: Oracle) -> NetworkNode:
