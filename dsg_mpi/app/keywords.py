@@ -45,6 +45,7 @@ class SharedOptions(TypedDict, total=False):
     reference: bool
     full_reference: bool
     observer: bool
+    private: bool | None
     measure: "Measure | Sequence[Measure]"
     measure_every: int | None
     check_gradient: bool

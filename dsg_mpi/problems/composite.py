@@ -34,11 +34,14 @@ class CompositeProblem(SmoothProblem):
 
     def validate(self, start: Floats, options: RunOptions, notices: Notices) -> None:
         super().validate(start, options, notices)
+        self._require_feasible(start[0])
+
+    def _require_feasible(self, start: Floats) -> None:
         if self.group.allreduce(lambda: any(cost.parts for cost in self.costs), operator.or_):
             from dsg_mpi.problems.reference.feasibility import require_feasible
 
             with np.errstate(all="ignore"):
-                require_feasible(self.group, self.costs, start[0])
+                require_feasible(self.group, self.costs, start)
 
     def method_for(self, method: Any, conditions: Sequence[Condition]) -> Any:
         method = super().method_for(method, conditions)

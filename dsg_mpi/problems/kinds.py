@@ -12,6 +12,7 @@ from dsg_mpi.core.view import View
 from dsg_mpi.problems.base import Problem
 from dsg_mpi.problems.costs.base import LocalCost, regularizers_of
 from dsg_mpi.problems.gradients import Gradients, SampledGradients
+from dsg_mpi.problems.held_out import HeldOut
 from dsg_mpi.problems.loading.costs import load_costs
 from dsg_mpi.problems.loading.given import GivenCosts
 from dsg_mpi.problems.loading.regularizers import with_regularizers
@@ -24,13 +25,17 @@ def load_problem(group: Group, experiment: Experiment, objects: Objects, view: V
     given = load_costs(group, experiment, objects, view, notices)
     given = with_regularizers(group, experiment.problem, view, given, notices)
     _require_alike(group, view, given.costs)
-    if given.kind is None:
-        given = _with_consensus_kind(group, given, options, notices)
-    assert given.kind
+    kind, test = given.kind, given.test
+    if kind is None:
+        kind, test = _consensus_kind(group, given, options, notices)
+        if options.private:
+            from dsg_mpi.problems.private import private
+
+            kind = private(kind)
     gradients = Gradients()
     if options.batch_size:
         gradients = SampledGradients.of(group, view, given.costs, options.batch_size, options)
-    return given.kind(group, view, given.costs, gradients, given.test, given.files, given.schema)
+    return kind(group, view, given.costs, gradients, test, given.files, given.schema)
 
 
 def _require_alike(group: Group, view: View, costs: Sequence[LocalCost]) -> None:
@@ -46,16 +51,18 @@ def _require_alike(group: Group, view: View, costs: Sequence[LocalCost]) -> None
         group.refuse(f"the nodes' costs differ in dimension: {found}. Give all the same one.")
 
 
-def _with_consensus_kind(group: Group, given: GivenCosts, options: RunOptions, notices: Notices) -> GivenCosts:
-    """Choose among the kinds in which all nodes share one x. Each is imported only if it is the one."""
+def _consensus_kind(
+    group: Group, given: GivenCosts, options: RunOptions, notices: Notices
+) -> tuple[type[SmoothProblem], HeldOut | None]:
+    """Return the kind of a problem with one shared x, and its test rows. A kind is imported only if it is the one."""
     is_composite = bool(regularizers_of(given.costs))
     declared = group.allreduce(lambda: any(cost.non_convex for cost in given.costs), operator.or_)
     if not (declared or options.non_convex):
         if not is_composite:
-            return given._replace(kind=SmoothProblem)
+            return SmoothProblem, given.test
         from dsg_mpi.problems.composite import CompositeProblem
 
-        return given._replace(kind=CompositeProblem)
+        return CompositeProblem, given.test
 
     if options.non_convex is False:
         group.refuse("a model, or a cost that declares it, makes this problem non-convex. Leave out --no-non-convex.")
@@ -65,7 +72,7 @@ def _with_consensus_kind(group: Group, given: GivenCosts, options: RunOptions, n
         from dsg_mpi.problems.models.problem import CompositeModelProblem, ModelProblem
 
         kind = CompositeModelProblem if is_composite else ModelProblem
-        return given._replace(kind=kind, test=given.test or own_test(group, given.costs))
+        return kind, given.test or own_test(group, given.costs)
     from dsg_mpi.problems.non_convex import NonConvexCompositeProblem, NonConvexProblem
 
-    return given._replace(kind=NonConvexCompositeProblem if is_composite else NonConvexProblem)
+    return NonConvexCompositeProblem if is_composite else NonConvexProblem, given.test

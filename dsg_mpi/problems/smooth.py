@@ -1,6 +1,7 @@
 """Minimize a sum of smooth convex costs over one x that all nodes come to agree on."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -127,7 +128,8 @@ class SmoothProblem(Problem):
         if end.status in ("converged", "max_iterations"):
             optimum.refine(end.gradients / self.gradients.epoch, solution, notices)
         extras = self._extras(solution) if is_sound else {}
-        objective, gradient_norm, test = self._fit(end, solution) if is_sound else (None, None, None)
+        objective, test = self._fit(solution) if is_sound else (None, None)
+        gradient_norm = self._gradient_norm(end, solution) if is_sound else None
 
         reference = optimum.reference
         scale = reference.scale if reference else 1.0
@@ -158,13 +160,16 @@ class SmoothProblem(Problem):
 
         return Judge
 
-    def _fit(self, end: EndPoint, x: Floats) -> tuple[float | None, float | None, dict[str, float] | None]:
-        """Return the objective, the gradient's norm and the test score at x."""
-
-        def own() -> tuple[Any, ...]:
-            value, scored = summed_objective(self.costs, x), self.test and self.test.totals(x)
-            return value, summed_gradient(self.costs)(x) + end.subgradients.sum(axis=0), scored
-
-        objective, gradient, scored = self.group.allreduce(own, add)
+    def _fit(self, x: Floats) -> tuple[float | None, dict[str, float] | None]:
+        """Return the objective and the test score at x."""
+        objective, scored = self.group.allreduce(
+            lambda: (summed_objective(self.costs, x), self.test and self.test.totals(x)), add
+        )
         test = {self.test.score: self.test.finish(scored), "rows": int(scored[1])} if self.test else None
-        return finite_or_none(objective), finite_or_none(float(np.linalg.norm(gradient))), test
+        return finite_or_none(objective), test
+
+    def _gradient_norm(self, end: EndPoint, x: Floats) -> float | None:
+        def own() -> Floats:
+            return summed_gradient(self.costs)(x) + end.subgradients.sum(axis=0)
+
+        return finite_or_none(float(np.linalg.norm(self.group.allreduce(own, operator.add))))

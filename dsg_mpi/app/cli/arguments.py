@@ -60,6 +60,7 @@ TOPICS = {
     "preparing the data": ("split", "dirichlet_alpha", "standardize", "intercept", "drop", "categorical", "missing"),
     "reading a table, where that is not detected": tuple(ReadingOptions.__annotations__),
     "measuring": ("target_error", "optimum", "reference", "full_reference", "observer", "measure", "measure_every"),
+    "privacy": ("private",),
     "checkpoints": ("checkpoint", "checkpoint_every", "checkpoint_seconds"),
 }
 

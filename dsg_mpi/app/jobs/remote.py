@@ -65,6 +65,11 @@ def _pack(job: Job) -> PackedJob:
     for_all = dict(job.objects)
     for_root = {name: for_all.pop(name) for name in ONLY_ON_ROOT if name in for_all}
     costs = [] if callable(for_all.get(reference("costs"))) else for_all.pop(reference("costs"), [])
+    if len(costs) and job.experiment.run.private:
+        raise InputError(
+            "`private` cannot be used with a list of costs, which would reach their nodes through rank 0. Give `costs` "
+            "as a function of (rank, size) that reads its own data, or call dsg_mpi.solve under a launcher."
+        )
     try:
         pickled = dumps(for_all), dumps(for_root), [*map(dumps, costs)]
     except Exception as error:  # A user's object may raise anything here.

@@ -7,6 +7,7 @@ from typing import Any, Generic, NoReturn, TypeVar, cast
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.memory import available_memory, require_room
+from dsg_mpi.core.tree import Branch
 
 T = TypeVar("T")
 
@@ -36,7 +37,7 @@ class Group:
         return self.rank == 0
 
     def allreduce(self, work: Callable[[], T], merge: Callable[[T, T], T]) -> T:
-        """Run `work` everywhere, and return the results merged in rank order."""
+        """Run `work` everywhere, and return the results merged. The order is that of the ranks, until `keep_to`."""
         return work()
 
     def each(self, work: Callable[[], T]) -> T:
@@ -81,6 +82,9 @@ class Group:
 
     def renumber(self, node: int) -> None:
         """Renumber the processes, so that each one's rank is the number of its node."""
+
+    def keep_to(self, branch: Branch) -> None:
+        """From now on, send only to this process's parent and children in another tree, and call no collective."""
 
     def guard(self, neighbours: dict[int, str], timeout: float) -> None:
         """From now on, give up on any of these ranks that stays silent for `timeout` seconds."""

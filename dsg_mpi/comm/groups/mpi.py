@@ -2,9 +2,8 @@
 
 import pickle
 import struct
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
-from itertools import chain, repeat
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,19 +13,23 @@ from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.comm.watchdog import SilenceError, Watchdog
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import DsgError, RunError, describe
+from dsg_mpi.core.tree import Branch, binomial_branch
 
 T = TypeVar("T")
 PIECE = 2**30  # the most bytes per message, since MPI counts have 32 bits
+KEEPS_TO_LINKS = 2  # the level of MPI_Pcontrol that tells a profiler that `keep_to` has been called
 LARGE = 2**20  # bytes
 BRIEF = 0.002  # seconds to spin in set-up, where ranks mostly wait for one that is working
 
 
 class MpiGroup(Group):
-    """Values go up and down one fixed binomial tree, so sums never depend on the hosts, and rank 0 has few connections.
+    """Values go up and down one fixed tree, so sums never depend on the hosts, and rank 0 has few connections.
 
     There are two communicators. `observer` carries the group's own messages, and `algorithm` carries a method's
     messages between neighbours and nothing else.
     """
+
+    _uses_collectives = True  # for the sums that run beside the iterations, and for the barrier
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.launched_rank, self.size, self.host = comm.rank, comm.size, MPI.Get_processor_name()
@@ -40,18 +43,16 @@ class MpiGroup(Group):
         self.observer.Set_name("dsg-observer")
         self.algorithm.Set_name("dsg-algorithm")
         self.rank, self.watch = comm.rank, Watchdog(comm)
-        self._build_tree()
-
-    def _build_tree(self) -> None:
-        span = self.rank & -self.rank or self.size
-        steps = (1 << level for level in range(self.size.bit_length()))
-        self._children = [self.rank + step for step in steps if step < span and self.rank + step < self.size]
-        self._parent = self.rank - span
+        self._branch = binomial_branch(self.rank, self.size)
 
     def renumber(self, node: int) -> None:
         renumbered = self.observer.Split(0, node)
         self.close()
         self._adopt(renumbered)
+
+    def keep_to(self, branch: Branch) -> None:
+        self._branch, self._uses_collectives = branch, False
+        MPI.Pcontrol(KEEPS_TO_LINKS)
 
     def guard(self, neighbours: dict[int, str], timeout: float) -> None:
         self.watch.guard(neighbours, timeout)
@@ -114,8 +115,8 @@ class MpiGroup(Group):
     def _down(self, value: Any) -> Any:
         """Pass rank 0's value down the tree, and return it. If it is an error, raise it."""
         if self.rank:
-            value = self._receive(self._parent)
-        for child in reversed(self._children):
+            value = self._receive(self._branch.parent)
+        for child in reversed(self._branch.children):
             self._send(value, child)
         if isinstance(value, DsgError):
             value.shared = True
@@ -124,12 +125,12 @@ class MpiGroup(Group):
 
     def allreduce(self, work: Callable[[], T], merge: Callable[[T, T], T]) -> T:
         value: Any = self._attempt(work)
-        for child in self._children:
+        for child in self._branch.children:
             theirs = self._receive(child)
             if not isinstance(value, DsgError):
                 value = theirs if isinstance(theirs, DsgError) else self._attempt(lambda: merge(value, theirs))  # noqa: B023
         if self.rank:
-            self._send(value, self._parent)
+            self._send(value, self._branch.parent)
         return self._down(value)
 
     def each(self, work: Callable[[], T]) -> T:
@@ -140,11 +141,6 @@ class MpiGroup(Group):
     def broadcast(self, work: Callable[[], T]) -> T:
         return self._down(self._attempt(work) if self.rank == 0 else None)
 
-    def _route(self) -> Iterator[int]:
-        """Yield, for each rank below this one in the tree and in rank order, the child that leads to it."""
-        for child in self._children:
-            yield from repeat(child, min(child - self.rank, self.size - child))
-
     def scatter(self, work: Callable[[], Iterable[T]]) -> list[T]:
         # Items pass one at a time, so no rank holds more than its own and one other.
         items: Any = self._attempt(lambda: iter(work())) if self.rank == 0 else None
@@ -152,29 +148,36 @@ class MpiGroup(Group):
         def take() -> Any:
             nonlocal items
             if self.rank:
-                return self._receive(self._parent)
+                return self._receive(self._branch.parent)
             item = items if isinstance(items, DsgError) else self._attempt(lambda: next(items))
             items = item if isinstance(item, DsgError) else items
             return item
 
-        own = take()
-        for child in self._route():
-            self._send(take(), child)
+        own = []
+        for rank in self._branch.route:
+            if rank == self.rank:
+                own.append(take())
+            else:
+                self._send(take(), rank)
         self.broadcast(lambda: items if isinstance(items, DsgError) else None)
-        return [own]
+        return own
 
     def gather(self, rows: Any) -> Any:
-        parts = chain([rows], map(self._receive, self._route()))
+        parts = (rows if rank == self.rank else self._receive(rank) for rank in self._branch.route)
         if self.rank == 0:
             return np.concatenate(list(parts))
         for part in parts:
-            self._send(part, self._parent)
+            self._send(part, self._branch.parent)
         return None
 
     def start_sum(self, values: Floats) -> Callable[[], None]:
+        if not self._uses_collectives:
+            return self._deferred(values, np.add)
         return self._started(self.observer.Iallreduce(MPI.IN_PLACE, values), values)
 
     def start_maximum(self, values: Floats) -> Callable[[], None]:
+        if not self._uses_collectives:
+            return self._deferred(values, np.maximum)
         source, target = (values, None) if self.rank else (MPI.IN_PLACE, values)
         return self._started(self.observer.Ireduce(source, target, MPI.MAX), values)
 
@@ -182,7 +185,13 @@ class MpiGroup(Group):
         self.operations, self.bytes = self.operations + 1, self.bytes + values.nbytes
         return lambda: self.watch.wait([request])
 
+    def _deferred(self, values: Floats, merge: Any) -> Callable[[], None]:
+        """Return a function that reduces the values over the tree when it is called."""
+        return lambda: np.copyto(values, self.allreduce(lambda: values, merge))
+
     def synchronize(self) -> None:
+        if not self._uses_collectives:
+            return self.each(lambda: None)
         self.watch.wait([self.observer.Ibarrier()], spin=1.0)
         self.operations += 1
 

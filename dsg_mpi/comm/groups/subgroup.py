@@ -4,12 +4,11 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, cast
 
-import numpy as np
 from mpi4py import MPI
 
 from dsg_mpi.comm.groups.mpi import MpiGroup
 from dsg_mpi.comm.watchdog import Watchdog
-from dsg_mpi.core.arrays import Floats
+from dsg_mpi.core.tree import binomial_branch
 
 ABANDONED: list["TaggedComm"] = []  # These are kept alive because MPI may still use their buffers.
 
@@ -65,12 +64,14 @@ class TaggedComm:
 class Subgroup(MpiGroup):
     """Sums go over the tree when they are waited for, and all members get every result."""
 
+    _uses_collectives = False
+
     def __init__(self, whole: MpiGroup, members: Sequence[int], tag: int, *, all_keep_history: bool = False) -> None:
         self._whole, self.launched_rank, self.host, self.watch = whole, whole.launched_rank, whole.host, whole.watch
         self.comms = TaggedComm(whole.observer, members, tag), TaggedComm(whole.algorithm, members, tag)
         self.observer, self.algorithm = cast("tuple[MPI.Intracomm, MPI.Intracomm]", self.comms)
         self.rank, self.size, self._all_keep_history = self.observer.rank, len(members), all_keep_history
-        self._build_tree()
+        self._branch = binomial_branch(self.rank, self.size)
 
     @property
     def keeps_history(self) -> bool:
@@ -78,18 +79,6 @@ class Subgroup(MpiGroup):
 
     def describe_failure(self, error: BaseException) -> str:
         return self._whole.describe_failure(error)
-
-    def start_sum(self, values: Floats) -> Callable[[], None]:
-        return self._deferred(values, np.add)
-
-    def start_maximum(self, values: Floats) -> Callable[[], None]:
-        return self._deferred(values, np.maximum)
-
-    def _deferred(self, values: Floats, merge: Any) -> Callable[[], None]:
-        return lambda: np.copyto(values, self.allreduce(lambda: values, merge))
-
-    def synchronize(self) -> None:
-        self.each(lambda: None)
 
     def abandon(self) -> None:
         for comm in self.comms:

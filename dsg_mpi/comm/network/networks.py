@@ -13,6 +13,7 @@ from dsg_mpi.comm.network.base import NetworkNode
 from dsg_mpi.core.node import Condition
 from dsg_mpi.core.options.impairments import Impairments
 from dsg_mpi.core.oracle import Oracle
+from dsg_mpi.core.tree import Branch
 from dsg_mpi.core.view import View
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ class Share(NamedTuple):
     view: View
     impairments: Impairments
     neighbours: dict[int, str]  # the name of each neighbouring rank, for the message about a time-out
+    branch: Branch | None = None  # its place in a spanning tree of the graph, if all messages must keep to the links
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -34,6 +34,8 @@ class Experiment:
     membership: Membership = field(default_factory=Membership)
 
     def __post_init__(self) -> None:
+        if self.run.private and (cause := self._against_privacy()):
+            raise InputError(f"--private cannot be used with {cause}, or leave out --private.")
         if self.problem.optimum and self.run.non_convex:
             raise InputError("a non-convex problem has no one optimum to measure errors against. Leave out --optimum.")
         if self.problem.optimum and not self.run.reference:
@@ -50,6 +52,21 @@ class Experiment:
                 "delays, bandwidth, stalls, slow nodes and asynchrony happen in real time between ranks. "
                 "Use --engine mpi, or leave them out."
             )
+
+    def _against_privacy(self) -> str | None:
+        """Return what would take data or gradients off the graph's links, with the start of a cure."""
+        run, problem = self.run, self.problem
+        if run.engine == "local":
+            return "--engine local or a sweep: one process then holds all the data. Make one run with --engine mpi"
+        if problem.data and not problem.file_per_node:
+            return "data that rank 0 reads and deals out. Give each node a file of its own, as in 'sites/{rank}.csv'"
+        if flag := self.membership.flag:
+            return f"{flag}: reports could not pass a node that is down. Leave that out"
+        if run.full_reference or (not problem.optimum and (run.target_error or "objective-gap" in run.measure)):
+            return "an option that needs the optimum: seeking it sums gradients on rank 0. Use --tol, give --optimum"
+        if "gradient-norm" in run.measure:
+            return "--measure gradient-norm: it sums gradients on rank 0. Measure the objective"
+        return None
 
     @classmethod
     def from_mapping(cls, values: Mapping[str, Any], where: str = "an experiment") -> Self:

@@ -120,6 +120,9 @@ class RunOptions(Options):
     observer: bool = option(
         True, f.switch, "", "record the history; without it, nodes talk only to their neighbours as they iterate"
     )
+    private: bool | None = option(
+        None, f.switch, "", "keep every message on the graph's links, in set-up and reports too, and seek no optimum"
+    )
     measure: tuple[str, ...] = option(
         (), _measures, "NAME,...", f"add to the history: {', '.join(MEASURES)}, or your own FILE.py:FUNCTION"
     )

@@ -62,6 +62,11 @@ def coupled_problem(
 
 
 def _refuse_options(group: Group, experiment: Experiment) -> None:
+    if experiment.run.private:
+        group.refuse(
+            "--private cannot be used with shared resources: checking that they can be met sums the nodes' "
+            "matrices on rank 0. Leave out --private."
+        )
     unusable = [name for name in experiment.problem.names() if name not in PROBLEM_OPTIONS]
     for options, names in ((experiment.problem, unusable), (experiment.run, OTHER_METHODS_OPTIONS)):
         for field in dataclasses.fields(options):

@@ -129,8 +129,11 @@ class Judge:
     def _is_separable(self, *directions: Floats) -> bool:
         return is_separable(self._group, self._costs, self._x, *directions)
 
+    def _feature_spread(self) -> float | None:
+        return feature_spread(self._group, self._costs)
+
     def _situation(self) -> Situation:
-        spread = feature_spread(self._group, self._costs)
+        spread = self._feature_spread()
         return Situation(
             has_prox=bool(self._costs[0].regularizer),
             sampled=not self._problem.gradients.exact,

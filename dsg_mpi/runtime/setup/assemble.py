@@ -76,12 +76,14 @@ def _share_network(
     def cut() -> Iterator[Share]:
         from dsg_mpi.runtime.setup.layout import shares
 
-        return shares(cast("Layout", layout).topology, experiment.impairments, group.size)
+        return shares(cast("Layout", layout).topology, experiment, group.size)
 
     layout = group.on_root(build)
     if node_of_rank := group.broadcast(lambda: cast("Layout", layout).placement.get("node_of_rank")):
         group.renumber(node_of_rank[group.rank])
     (share,) = group.scatter(cut)
+    if share.branch:
+        group.keep_to(share.branch)
     return layout, share
 
 

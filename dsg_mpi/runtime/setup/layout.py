@@ -13,8 +13,10 @@ from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.core.options.impairments import Impairments
 from dsg_mpi.core.options.references import Objects, is_code, look_up
+from dsg_mpi.core.tree import Branch
 from dsg_mpi.graphs.build import Topology
 from dsg_mpi.graphs.graph import Graph
+from dsg_mpi.graphs.spanning_tree import spanning_branches
 from dsg_mpi.inputs.files.messages import counted
 from dsg_mpi.inputs.network import make_topology
 
@@ -71,19 +73,29 @@ def _describe(layout: Layout, notices: Notices) -> None:
         )
 
 
-def shares(topology: Topology, impairments: Impairments, processes: int) -> Iterator[Share]:
+def shares(topology: Topology, experiment: Experiment, processes: int) -> Iterator[Share]:
     """Yield each process's share. A process holds either one node or all of them."""
-    graph = topology.graph
+    graph, impairments = topology.graph, experiment.impairments
     if impairments.link or impairments.node or impairments.partition:
         impairments = with_node_numbers(impairments, graph)
     if processes == 1:
         yield Share(topology.view(range(graph.size)), impairments, {})
         return
+    branches = _branches(graph) if experiment.run.private else None
     for node in range(graph.size):
         view = topology.view(range(node, node + 1))
         others = {*view.incoming.far.tolist(), *view.outgoing.far.tolist()}
         names = {j: f"neighbour {j}" + (f" ({graph.labels[j]})" if graph.labels[j] != str(j) else "") for j in others}
-        yield Share(view, impairments, names)
+        yield Share(view, impairments, names, branches[node] if branches else None)
+
+
+def _branches(graph: Graph) -> list[Branch]:
+    if graph.directed:
+        raise InputError(
+            "--private sends summaries both ways along the graph's links, and this graph has one-way links. "
+            "Use an undirected graph, or add --undirected."
+        )
+    return spanning_branches(graph)
 
 
 def with_node_numbers(impairments: Impairments, graph: Graph) -> Impairments:
