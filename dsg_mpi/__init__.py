@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dsg_mpi.app.api import load, run, simulate, solve
     from dsg_mpi.app.checking.check import check
     from dsg_mpi.app.checking.verdict import Verdict
+    from dsg_mpi.app.solver import Solver
     from dsg_mpi.app.studies.api import sweep
     from dsg_mpi.core.errors import DsgError, InputError, RunError
     from dsg_mpi.core.node import Condition, Node
@@ -49,6 +50,7 @@ __all__ = [
     "RunError",
     "Settings",
     "Simplex",
+    "Solver",
     "State",
     "SweepResults",
     "Verdict",
@@ -69,6 +71,7 @@ __all__ = [
 
 # Each name is imported on first use, since the command must limit BLAS threads before NumPy is imported.
 _HOMES = {
+    "app.solver": ("Solver",),
     "app.api": ("load", "run", "simulate", "solve"),
     "app.checking.check": ("check",),
     "app.checking.verdict": ("Verdict",),

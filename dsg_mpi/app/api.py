@@ -1,16 +1,15 @@
 """Run experiments from Python."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from dsg_mpi.app.jobs.dispatch import dispatch
-from dsg_mpi.app.jobs.keywords import describe
+from dsg_mpi.app.jobs.keywords import describe, one_method_job, with_callback
 from dsg_mpi.app.keywords import Progress, RunKeywords, SolveOptions
 from dsg_mpi.app.option_docs import lists_options
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.core.options.fields import require_known_keys
 from dsg_mpi.core.options.types import File
 from dsg_mpi.problems.costs.base import Cost
 from dsg_mpi.results.model import Result, Results
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
 
     from dsg_mpi.problems.coupled.participant import Participant
     from dsg_mpi.results.sweep_results import SweepResults
+    from dsg_mpi.runtime.monitors.callback import CallbackView
 
 
 @lists_options(RunKeywords.__annotations__)
@@ -34,6 +34,8 @@ def run(
     resume: bool = False,
     plot: bool = True,
     progress: Progress = "auto",
+    callback: "Callable[[CallbackView], object] | str | None" = None,
+    callback_every: int | None = None,
     **options: Unpack[RunKeywords],
 ) -> Results:
     """Run methods on a problem over a network, as `dsg-mpi run` does.
@@ -54,6 +56,11 @@ def run(
         Write convergence.png into `out`.
     progress : {"auto", "bar", "lines", "off"}, default "auto"
         How to show progress on standard error. With "off", warnings become Python warnings.
+    callback : callable, optional
+        It is called with a view that has `method`, `iteration`, `iterates` of shape (n, d) and `state`. Returning True
+        ends that method, with the status "stopped". It runs in this process; under a launcher, on rank 0.
+    callback_every : int, default 1
+        The iterations between calls. The first call is at iteration 0.
     **options
         Each flag of `dsg-mpi run`, as listed under Other Parameters. Where a flag takes a file or a name, the keyword
         also takes the object itself: a networkx graph, a matrix, a data frame, a pair (X, y), a method or a function.
@@ -95,7 +102,11 @@ def run(
             *describe(file, options, resumed=Path(out) if resume else None), Output(Path(out), overwrite, resume, plot)
         )
 
-    results = dispatch(make_job, {**options, "out": out}, functools.partial(_listener, progress))
+    results = dispatch(
+        lambda: with_callback(make_job(), callback, callback_every),
+        {**options, "out": out},
+        functools.partial(_listener, progress),
+    )
     if callable(model := options.get("model")):
         results._remember(model)
     return results
@@ -146,6 +157,8 @@ def solve(
     graph: "nx.Graph | File | None",
     *,
     comm: "MPI.Intracomm",
+    callback: "Callable[[CallbackView], object] | str | None" = None,
+    callback_every: int | None = None,
     **options: Unpack[SolveOptions],
 ) -> Result:
     """Minimize the sum of the ranks' costs, from inside your own MPI program.
@@ -161,6 +174,11 @@ def solve(
         The network, a family's name or a file. Only rank 0's is used, so other ranks may pass None.
     comm : mpi4py.MPI.Intracomm
         The ranks that take part, such as `world()`.
+    callback : callable, optional
+        It is called with a view that has `method`, `iteration`, `iterates` of shape (n, d) and `state`. Returning True
+        ends that method, with the status "stopped". It runs in this process; under a launcher, on rank 0.
+    callback_every : int, default 1
+        The iterations between calls. The first call is at iteration 0.
     **options
         As listed under Other Parameters. Rank 0's are used, but each rank may pass its own vector as `start`.
 
@@ -183,12 +201,17 @@ def solve(
     'converged'
     """
     fixed = {"costs": lambda rank, size: cost, "graph": graph, "engine": "mpi", "placement": "rank"}
-    return _one_method(fixed, options, comm)
+    return _one_method(fixed, options, comm, callback, callback_every)
 
 
 @lists_options(SolveOptions.__annotations__)
 def simulate(
-    costs: Sequence["Cost | Participant"], graph: "nx.Graph | File", **options: Unpack[SolveOptions]
+    costs: Sequence["Cost | Participant"],
+    graph: "nx.Graph | File",
+    *,
+    callback: "Callable[[CallbackView], object] | str | None" = None,
+    callback_every: int | None = None,
+    **options: Unpack[SolveOptions],
 ) -> Result:
     """Minimize the sum of the costs with all nodes in this process. It needs no MPI.
 
@@ -198,6 +221,11 @@ def simulate(
         One per node.
     graph : networkx.Graph, str or path
         The network, a family's name or a file.
+    callback : callable, optional
+        It is called with a view that has `method`, `iteration`, `iterates` of shape (n, d) and `state`. Returning True
+        ends that method, with the status "stopped". It runs in this process; under a launcher, on rank 0.
+    callback_every : int, default 1
+        The iterations between calls. The first call is at iteration 0.
     **options
         As listed under Other Parameters.
 
@@ -217,19 +245,13 @@ def simulate(
     >>> simulate([paper_cost(node) for node in range(8)], nx.cycle_graph(8), method="nids").status
     'converged'
     """
-    return _one_method({"costs": costs, "graph": graph, "engine": "local"}, options, None)
+    return _one_method({"costs": costs, "graph": graph, "engine": "local"}, options, None, callback, callback_every)
 
 
-def _one_method(fixed: dict[str, Any], options: SolveOptions, comm: "MPI.Intracomm | None") -> Result:
-    keywords = {**options, **fixed}
-
+def _one_method(
+    fixed: dict[str, Any], options: SolveOptions, comm: "MPI.Intracomm | None", callback: Any, every: int | None
+) -> Result:
     def make_job() -> Job:
-        require_known_keys(options, [*SolveOptions.__annotations__, "graph"], "dsg-mpi")
-        if fixed["graph"] is None:
-            raise InputError("the graph is a NoneType. Give a networkx graph, a family's name or a file.")
-        job = Job(*describe(None, keywords))
-        if len(job.experiment.run.method) > 1:
-            raise InputError("this function runs one method. Use dsg_mpi.run to compare several.")
-        return job
+        return with_callback(one_method_job(fixed, options, SolveOptions.__annotations__), callback, every)
 
-    return dispatch(make_job, keywords, WarningListener, comm).runs[0]
+    return dispatch(make_job, {**options, **fixed}, WarningListener, comm).runs[0]

@@ -39,6 +39,8 @@ class SharedOptions(TypedDict, total=False):
     iterations: int
     batch_size: int | None
     epochs: float | None
+    change_every: int | None
+    prediction: int | None
     tol: float
     target_error: float | None
     non_convex: bool | None

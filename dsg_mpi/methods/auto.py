@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsg_mpi.core.node import Node, OnLinks, Scalar, Vector
-from dsg_mpi.methods.base import SYMMETRIC_FAULTS, Method
+from dsg_mpi.methods.base import SYMMETRIC_FAULTS, Method, shift_gradients
 from dsg_mpi.methods.tuning import TunedState, first_load, mixed_sigma, move, probe_curvature
 
 COUPLING = 1.2  # bounds the largest eigenvalue of the link factors; NIDS is stable up to 4/3
@@ -121,3 +121,7 @@ class Auto(Method[AutoState]):
         SY, SR = node.dot(S, Y), node.dot(S, R)
         balance = node.ratio(DAMPING * SY - SR, abs(SY) + abs(SR), -1.0)
         return node.where(node.dot(S, rho) > 0, 1.0, node.minimum(4 * balance, 1.0))
+
+    def after_change(self, node: Node, state: AutoState) -> None:
+        x = state.waiting_x if isinstance(state, ProximalState) else state.x
+        shift_gradients(node, state, x, "u", "past_g", "past_rho")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsg_mpi.core.node import Node, Scalar, Vector
-from dsg_mpi.methods.base import SYMMETRIC_FAULTS, Method
+from dsg_mpi.methods.base import SYMMETRIC_FAULTS, Method, shift_gradients
 from dsg_mpi.methods.tuning import TunedState, first_load, mixed_sigma, move, probe_curvature
 
 BALANCE = 1.8  # the ratio ‖r̄‖/‖s̄‖ that the rule steers toward
@@ -54,6 +54,9 @@ class DsgBalanced(Method[BalancedState]):
         s = r - state.u / state.sigma
         state.u = state.u + node.pull(u, w)
         move_and_balance(node, state, r, s, mixed_sigma(node, state, w, sigma))
+
+    def after_change(self, node: Node, state: BalancedState) -> None:
+        shift_gradients(node, state, state.x, "u")
 
 
 def move_and_balance(

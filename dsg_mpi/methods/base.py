@@ -197,6 +197,20 @@ class Method(ABC, Generic[S]):
         """
         return True
 
+    def after_change(self, node: Node, state: S) -> None:
+        """Adjust the state just after the costs have changed. It may take gradients, but must make no round.
+
+        Most methods need nothing here. One that remembers a gradient should take it again, or its next step will
+        use the old cost, and a secant will read the change as curvature.
+
+        Parameters
+        ----------
+        node : Node
+            Its `gradient` is already that of the new cost.
+        state : State
+            Give its fields new arrays. Do not change the old ones in place.
+        """
+
 
 @dataclass(frozen=True)
 class MethodChoice:
@@ -231,3 +245,11 @@ SYMMETRIC_FAULTS = frozenset({Condition.CHANGING_LINKS, Condition.COMPRESSION})
 def untolerated(method: "Method[Any] | type[Method[Any]]", conditions: Sequence[Condition]) -> list[Condition]:
     """Return those of a network's conditions under which the method is not exact. A centralized one uses no links."""
     return [] if method.centralized else [condition for condition in conditions if condition not in method.tolerates]
+
+
+def shift_gradients(node: Node, state: Any, x: Vector, *others: str) -> None:
+    """Take `state.g` again at x, and add its change to the other named fields, as if the cost had always been so."""
+    g = node.gradient(x.copy())  # A cost may keep its argument, and a fused step overwrites the state in place.
+    for name in others:
+        setattr(state, name, getattr(state, name) + (g - state.g))
+    state.g = g

@@ -30,3 +30,6 @@ class CentralizedSpectral(Safeguarded[CentralizedState]):
         fit = node.ratio(node.dot(s, y), node.dot(s, s), state.sigma)
         state.sigma = node.clip(fit, self.sigma_min, self.sigma_max)
         state.x, state.last_x, state.last_g = x - g / state.sigma, x, g
+
+    def after_change(self, node: Node, state: CentralizedState) -> None:
+        state.last_x = state.x  # The secant would cross the change, so σ must stay as it is for one iteration.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.node import Node, Vector
-from dsg_mpi.methods.base import SYMMETRIC_FAULTS, ConstantStep
+from dsg_mpi.methods.base import SYMMETRIC_FAULTS, ConstantStep, shift_gradients
 from dsg_mpi.methods.tracking import TrackingState
 from dsg_mpi.methods.tuning import ROUNDING
 
@@ -49,3 +49,6 @@ class DgmBbC(ConstantStep[TrackingState]):
         for _ in range(self.R):
             (value,) = node.mix(value)
         return value
+
+    def after_change(self, node: Node, state: TrackingState) -> None:
+        shift_gradients(node, state, state.x, "u")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dsg_mpi.core.node import Node, Scalar, Vector
-from dsg_mpi.methods.base import SYMMETRIC_FAULTS, State
+from dsg_mpi.methods.base import SYMMETRIC_FAULTS, State, shift_gradients
 from dsg_mpi.methods.safeguards import Safeguarded
 
 
@@ -54,6 +54,9 @@ class Dsg(Safeguarded[DsgState]):
         Ws, state.last_mixed = Wx - state.last_mixed, Wx
         return state.sigma * (ss - node.dot(s, Ws))
 
+    def after_change(self, node: Node, state: DsgState) -> None:
+        shift_gradients(node, state, state.x, "last_g")
+
 
 class DsgPrinted(Dsg):
     """The same iteration, with σ⁺ = sᵀy/sᵀs + (1 − sᵀ(Wy)_i/sᵀs) as displayed in section 3.1."""
@@ -64,3 +67,7 @@ class DsgPrinted(Dsg):
     def network_term(self, node: Node, state: DsgState, s: Vector, ss: Scalar, Wx: Vector, Wg: Vector) -> Scalar:
         Wy, state.last_mixed = Wg - state.last_mixed, Wg
         return ss - node.dot(s, Wy)
+
+    def after_change(self, node: Node, state: DsgState) -> None:
+        super().after_change(node, state)
+        state.last_x = state.x  # Wy would hold the neighbours' changes, so σ must stay as it is for one iteration.

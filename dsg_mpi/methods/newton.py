@@ -12,6 +12,7 @@ from dsg_mpi.core.forms import FORMS, Form, affordable_forms, form_named
 from dsg_mpi.core.node import Condition, Node, Scalar, Vector
 from dsg_mpi.core.outline import Outline
 from dsg_mpi.methods.auto import COUPLING, GAIN, LEAST_UPTIME, SMOOTHING, Auto
+from dsg_mpi.methods.base import shift_gradients
 from dsg_mpi.methods.fitting import Fitting
 from dsg_mpi.methods.guard import NewtonState, guarded_move, offset_metric_growth
 from dsg_mpi.methods.metric import Metric, bytes_held
@@ -125,3 +126,6 @@ class AutoNewton(Fitting[NewtonState]):
         state.uptime = node.maximum(state.uptime + 0.05 * (up / state.load - state.uptime), LEAST_UPTIME)
         theirs = mixed_sigma(node, state, node.weights, sigma) - state.sigma
         return rho, state.sigma + SIGMA_MIXING / state.load * theirs
+
+    def after_change(self, node: Node, state: NewtonState) -> None:
+        shift_gradients(node, state, state.x, "u", "past_g", "past_rho")

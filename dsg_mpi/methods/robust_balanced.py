@@ -6,7 +6,7 @@ import numpy as np
 
 from dsg_mpi.core.node import Condition, Node, Vector
 from dsg_mpi.methods.balanced import MARGIN, BalancedState, move_and_balance
-from dsg_mpi.methods.base import Method
+from dsg_mpi.methods.base import Method, shift_gradients
 from dsg_mpi.methods.robust_tracking import RobustState, empty_sums, push_and_exchange
 from dsg_mpi.methods.tuning import mixed_sigma, probe_curvature
 
@@ -40,3 +40,6 @@ class RobustBalanced(Method[RobustBalancedState]):
         r = node.pull(psi, node.weights)
         Wsigma = mixed_sigma(node, state, node.weights, sigma)
         move_and_balance(node, state, r, r - advance, Wsigma, balance=BALANCE, gain=GAIN)
+
+    def after_change(self, node: Node, state: RobustBalancedState) -> None:
+        shift_gradients(node, state, state.x, "u")

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.node import Condition, Node, OnLinks, Scalar, Vector
-from dsg_mpi.methods.base import ConstantStep, State
+from dsg_mpi.methods.base import ConstantStep, State, shift_gradients
 from dsg_mpi.methods.push_pull import safe_step
 from dsg_mpi.methods.settings import Settings
 
@@ -64,3 +64,6 @@ class RobustTracking(ConstantStep[RobustState]):
         state.x = psi + node.pull(pulled, node.weights)
         g = node.gradient(state.x)
         state.u, state.g = state.u + (g - state.g), g
+
+    def after_change(self, node: Node, state: RobustState) -> None:
+        shift_gradients(node, state, state.x, "u")

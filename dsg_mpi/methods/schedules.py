@@ -57,3 +57,6 @@ class Scheduled(Method[Any]):
         # An asynchronous node may make more steps than the run has iterations.
         alpha = vars(self._method)["alpha"] = vars(self)["alpha"] * factor(min(k, length - 1), length)
         return alpha
+
+    def after_change(self, node: Node, state: Any) -> None:
+        self._method.after_change(node, state)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dsg_mpi.core.node import Node, Vector
-from dsg_mpi.methods.base import SYMMETRIC_FAULTS, ConstantStep, State
+from dsg_mpi.methods.base import SYMMETRIC_FAULTS, ConstantStep, State, shift_gradients
 
 
 @dataclass
@@ -32,6 +32,9 @@ class Tracking(ConstantStep[TrackingState]):
         state.x = Wx - move
         g = node.gradient(state.x)
         state.u, state.g = Wu + (g - state.g), g
+
+    def after_change(self, node: Node, state: TrackingState) -> None:
+        shift_gradients(node, state, state.x, "u")
 
 
 class GtSaga(Tracking):

@@ -5,12 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.arrays import Floats, Ints
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.node import Condition
 from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.run import RunOptions
@@ -18,6 +19,7 @@ from dsg_mpi.core.outline import Outline
 from dsg_mpi.core.view import View
 from dsg_mpi.methods.base import Method
 from dsg_mpi.problems.assessment import Assessment, EndPoint
+from dsg_mpi.problems.changing import CostSource, Extrapolated, sample_of
 from dsg_mpi.problems.costs.base import LocalCost, outline_of, stacked_gradient
 from dsg_mpi.problems.costs.user import UserCost
 from dsg_mpi.problems.gradients import Gradients
@@ -50,6 +52,7 @@ class Problem(ABC):
     test: HeldOut | None
     files: Sequence[Path]  # that this process read
     schema: "Schema | None"  # how a table was encoded; only rank 0 has it
+    source: CostSource | None  # None unless the user gave the costs as objects
 
     most_growth: ClassVar[float] = 1e12  # A run has diverged at this many times its largest early iterate.
     other_ends: ClassVar[str] = "--iterations or --target-error"  # what ends a run if the nodes' own test is off
@@ -103,6 +106,45 @@ class Problem(ABC):
     def signature(self, start: Floats) -> list[float] | None:
         """Return numbers that tell the first cost here from another node's, or None if that cannot be told."""
         return None
+
+    # These serve costs that change. They send no message.
+
+    def require_changeable(self, what: str, *, predicts: bool = False) -> None:
+        """Raise InputError unless the costs can be replaced. `what` names the feature that would replace them."""
+        if self.source is None:
+            raise InputError(f"{what} needs costs of your own. Give them as `costs`, or as --problem FILE.py:NAME.")
+        if not self.gradients.exact:
+            raise InputError(
+                f"{what} cannot be used with batches, whose order belongs to one set of rows. Use exact gradients."
+            )
+
+    def with_costs(self, given: Sequence[Any], start: Floats) -> Self:
+        """Return this problem with other costs, one per node here. Each is tried at its starting point."""
+        assert self.source
+        costs = self.source.prepare(given)
+        for node, cost, row in zip(self.view.nodes, costs, start, strict=True):
+            if cost.dimension != self.dimension:
+                raise InputError(
+                    f"the new cost of node {node} has dimension {cost.dimension}. Keep it {self.dimension}."
+                )
+            if cost.parts and not cost.regularizer:
+                raise InputError(
+                    f"the new cost of node {node} has a penalty or a constraint, but the run began with none. "
+                    "Begin with one, such as L1(0)."
+                )
+            if isinstance(cost, UserCost):
+                cost.check(row.copy(), compare=False)
+        return replace(self, costs=costs)
+
+    def at(self, sample: int, start: Floats) -> Self:
+        """Return the problem that the user's changing costs make at this sample."""
+        assert self.source
+        given = [sample_of(cost, node, sample) for cost, node in zip(self.source.given, self.view.nodes, strict=True)]
+        return self.with_costs(given, start)
+
+    def predicted(self, earlier: "Problem") -> Self:
+        """Return the problem that is expected next, if the costs go on changing as they have since `earlier`."""
+        return replace(self, costs=list(map(Extrapolated, self.costs, earlier.costs)))
 
     # These give a method the constants that it asks for.
 

@@ -35,7 +35,7 @@ def load_problem(group: Group, experiment: Experiment, objects: Objects, view: V
     gradients = Gradients()
     if options.batch_size:
         gradients = SampledGradients.of(group, view, given.costs, options.batch_size, options)
-    return kind(group, view, given.costs, gradients, test, given.files, given.schema)
+    return kind(group, view, given.costs, gradients, test, given.files, given.schema, given.source)
 
 
 def _require_alike(group: Group, view: View, costs: Sequence[LocalCost]) -> None:

@@ -104,7 +104,9 @@ class SmoothProblem(Problem):
             found = {}
             if "objective" in names or "objective_gap" in names:
                 found["objective"] = self._summed(lambda x: summed_objective(self.costs, x), points)
-                found["objective_gap"] = found["objective"] - (optimum.objective or 0.0)
+                found["objective_gap"] = found["objective"] - (
+                    math.nan if optimum.objective is None else optimum.objective
+                )
             if gradient:
                 gradients = self._summed(gradient, points).reshape(points.shape)
                 gradients = gradients if subgradients is None else gradients + subgradients

@@ -34,7 +34,7 @@ class Result(RunRecord):
     method : str
         The method's name, with any settings that it was given, as in "nids@step=0.5/L".
     status : str
-        How the run ended, such as "converged", "max_iterations", "stalled", "diverged" or "interrupted".
+        How the run ended, such as "converged", "max_iterations", "stalled", "stopped", "diverged" or "interrupted".
     iterations, rounds : int
         The iterations and the communication rounds that were made.
     gradients : float
@@ -76,6 +76,9 @@ class Result(RunRecord):
         With batches, how many rows all nodes together have read for their gradients.
     epochs : float or None
         The same amount, in passes over all rows.
+    tracking : dict or None
+        With `change_every`: the number of "samples", the mean "error" at the ends of the later half of them, and the
+        dynamic "regret" over all of them.
     survivors : list of str or None
         If nodes may die or join, the labels of those that ran to the end.
     changes : list of dict or None

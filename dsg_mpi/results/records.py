@@ -108,6 +108,7 @@ class RunRecord:
     test: dict[str, float] | None = None
     rows: int | None = None
     epochs: float | None = None
+    tracking: dict[str, Any] | None = None
     survivors: list[str] | None = None
     changes: list[NodeChange] | None = None
     parts: list[PartResult] | None = None

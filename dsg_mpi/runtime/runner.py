@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,14 +15,19 @@ from dsg_mpi.runtime.monitors.standard import standard_monitors
 from dsg_mpi.runtime.setup.instance import Instance
 from dsg_mpi.runtime.setup.plan import Plan
 from dsg_mpi.runtime.solver.collect import collect
-from dsg_mpi.runtime.solver.solver import Origin, Solver
+from dsg_mpi.runtime.solver.solver import Monitor, Origin, Solver
+
+
+class Outcome(NamedTuple):
+    result: Result
+    optimum: Optimum  # of the costs as they were at the end
 
 
 class Runner:
     """Without deaths, a run is a single segment: one solver, from the first iteration to the last."""
 
-    def __init__(self, listener: Listener) -> None:
-        self._listener = listener
+    def __init__(self, listener: Listener, monitors: Sequence[Monitor] = ()) -> None:
+        self._listener, self._monitors = listener, monitors
         self._checkpoints: dict[str, Checkpoints] = {}
 
     def require_suited(self, instance: Instance, methods: Sequence[Any]) -> None:
@@ -42,17 +47,17 @@ class Runner:
 
     # Overflow is how divergence looks, and it is reported as that.
     @np.errstate(all="ignore")
-    def run(self, instance: Instance, plan: Plan, optimum: Optimum, request: StopRequest) -> Result:
+    def run(self, instance: Instance, plan: Plan, optimum: Optimum, request: StopRequest) -> Outcome:
         """Run one method to its end. Every process must call it."""
         listener, checkpoints = self._listener, self._checkpoints.get(plan.label)
         report = None if instance.group.rank else listener.progress
-        monitors = standard_monitors(instance, optimum, report, *filter(None, [checkpoints]))
-        solver = Solver(instance, plan, request, monitors, Origin())
+        monitors = standard_monitors(instance, optimum, report, *self._monitors, *filter(None, [checkpoints]))
+        solver = Solver(instance, plan, optimum, request, monitors, Origin())
         listener.begin(plan.label, instance.options)
         instance.group.synchronize()
         solver.advance(instance.options.iterations, last=True)
         if checkpoints:
             checkpoints.save(solver)
-        result = collect(solver, optimum, listener)
+        result = collect(solver, listener)
         listener.end(result)
-        return result
+        return Outcome(result, solver.optimum)

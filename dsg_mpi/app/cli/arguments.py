@@ -60,6 +60,7 @@ TOPICS = {
     "preparing the data": ("split", "dirichlet_alpha", "standardize", "intercept", "drop", "categorical", "missing"),
     "reading a table, where that is not detected": tuple(ReadingOptions.__annotations__),
     "measuring": ("target_error", "optimum", "reference", "full_reference", "observer", "measure", "measure_every"),
+    "costs that change": ("change_every", "prediction"),
     "privacy": ("private",),
     "checkpoints": ("checkpoint", "checkpoint_every", "checkpoint_seconds"),
 }
@@ -130,6 +131,10 @@ def add_job_flags(parser: Parser) -> None:
     group = parser.add_argument_group("output")
     add_console_flags(group, bar=True)
     group.add_argument("--no-plot", action="store_true", help="leave out convergence.png")
+    group.add_argument(
+        "--callback", metavar="FILE.py:NAME", help="a function that sees all nodes, and may stop the run"
+    )
+    group.add_argument("--callback-every", metavar="K", help="the iterations between its calls (default: 1)")
     add_launch_flags(parser)
 
 

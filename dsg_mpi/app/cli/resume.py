@@ -40,4 +40,8 @@ def _read(words: list[str]) -> Command:
     if (nodes := stored.network.nodes) != experiment.network.nodes:
         raise InputError(f"the run in {given.out} has {nodes} nodes, and that cannot change. Leave out -n.")
     job = Job(experiment, output=Output(given.out, resume=True, plot=not given.no_plot))
+    if given.callback or given.callback_every:
+        from dsg_mpi.app.jobs.keywords import with_callback
+
+        job = with_callback(job, given.callback, given.callback_every)
     return Command(job, given.progress, given.json, flags.launch_options(given))

@@ -31,4 +31,8 @@ def _read(words: list[str]) -> Command:
     given = parser.parse_args(words)
     experiment = read_experiment(given.experiment, flags.experiment_overrides(given))
     job = Job(experiment, output=Output(given.out, given.overwrite, plot=not given.no_plot))
+    if given.callback or given.callback_every:
+        from dsg_mpi.app.jobs.keywords import with_callback
+
+        job = with_callback(job, given.callback, given.callback_every)
     return Command(job, given.progress, given.json, flags.launch_options(given))

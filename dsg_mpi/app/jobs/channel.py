@@ -35,6 +35,12 @@ class Event(NamedTuple):
     arguments: tuple[Any, ...]
 
 
+class CallbackRequest(NamedTuple):
+    """Rank 0 asks the caller to run its callback, and waits for whether to stop."""
+
+    view: Any
+
+
 class Finished(NamedTuple):
     results: "Results"
 

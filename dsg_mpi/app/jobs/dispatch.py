@@ -74,24 +74,10 @@ def _on_these_ranks(
     make_listener: Callable[[], Listener],
     comm: "MPI.Intracomm | None",
 ) -> Results:
-    request, objects = _request(keywords), dict[str, Any]()
-
-    def on_root() -> Job:
-        job = make_job()
-        if comm is None:
-            require_fit(job.experiment, group.size, launch_options(keywords))
-        objects.update(job.objects)
-        return job._replace(objects={})
-
+    request = _request(keywords)
     with request.listening(), join(comm) as group:
-        job = group.broadcast(on_root)
-        objects.update(_own_objects(group, keywords, own_settings=comm is not None))
-        if comm is not None:
-            objects.update(own_starts(group, keywords.get("start")))
-        ignored = ignored_options(group, keywords, own_start=comm is not None)
-        results = execute(
-            job._replace(objects=objects), group, Client(lambda: warned(make_listener(), ignored)), request
-        )
+        job, ignored = share_job(group, make_job, keywords, has_comm=comm is not None)
+        results = execute(job, group, Client(lambda: warned(make_listener(), ignored)), request)
         stopped = max(run.signal or 0 for run in results.runs)
         # Also count a signal that came too late to stop the run. After deaths, this collective call could hang.
         if not job.experiment.membership.survive:
@@ -99,6 +85,26 @@ def _on_these_ranks(
     if stopped:
         raise Interrupted(stopped)
     return results
+
+
+def share_job(
+    group: Group, make_job: Callable[[], Job], keywords: Mapping[str, Any], *, has_comm: bool
+) -> tuple[Job, list[str]]:
+    """Return rank 0's job with this rank's own objects, and warnings about options in which the ranks differ."""
+    objects: dict[str, Any] = {}
+
+    def on_root() -> Job:
+        job = make_job()
+        if not has_comm:
+            require_fit(job.experiment, group.size, launch_options(keywords))
+        objects.update(job.objects)
+        return job._replace(objects={})
+
+    job = group.broadcast(on_root)
+    objects.update(_own_objects(group, keywords, own_settings=has_comm))
+    if has_comm:
+        objects.update(own_starts(group, keywords.get("start")))
+    return job._replace(objects=objects), ignored_options(group, keywords, own_start=has_comm)
 
 
 def _own_objects(group: Group, keywords: Mapping[str, Any], *, own_settings: bool) -> Objects:

@@ -4,7 +4,7 @@ import dataclasses
 import numbers
 import os
 import sys
-from collections.abc import Mapping, Sized
+from collections.abc import Collection, Mapping, Sized
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,15 @@ from typing import Any
 from dsg_mpi.app.keywords import RunKeywords
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.experiment import Experiment, overridden
-from dsg_mpi.core.options.fields import require_known_keys
+from dsg_mpi.core.options.fields import integer, require_known_keys
 from dsg_mpi.core.options.impairments import Impairments
-from dsg_mpi.core.options.references import Objects, reference, split_settings, with_settings
+from dsg_mpi.core.options.references import Objects, is_code, reference, split_settings, with_settings
 from dsg_mpi.core.options.run import method_list
 from dsg_mpi.core.options.types import LaunchOptions
 from dsg_mpi.inputs.experiment_file import read_experiment, stored_experiment, upgraded
 from dsg_mpi.methods.base import MethodChoice
 from dsg_mpi.methods.configuring import settings_of
+from dsg_mpi.runtime.job.model import Callback, Job
 from dsg_mpi.runtime.setup.plan import require_method
 
 MAY_BE_OBJECTS = ("graph", "weights", "data", "test", "start", "optimum")
@@ -147,3 +148,32 @@ def _impairments(given: object) -> dict[str, Any]:
         raise InputError(f"`impairments` is a {type(given).__name__}. Give a dsg_mpi.Impairments.")
     fields = dataclasses.fields(given)
     return {each.name: value for each in fields if (value := getattr(given, each.name)) != each.default}
+
+
+def with_callback(job: Job, function: object, every: object) -> Job:
+    """Return the job with a callback, which is a function or FILE.py:NAME, if one is given."""
+    if function is None:
+        if every is not None:
+            raise InputError("--callback-every does nothing without a callback. Give one, or leave it out.")
+        return job
+    try:
+        interval = integer(1)(1 if every is None else every)
+    except ValueError as expected:
+        raise InputError(f"--callback-every must be {expected}, not {every!r}.") from None
+    if callable(function):
+        name = reference("callback")
+        return job._replace(objects={**job.objects, name: function}, callback=Callback(name, interval))
+    if not (isinstance(function, str) and is_code(function)):
+        raise InputError(f"the callback must be a function of one argument, or FILE.py:NAME, not {function!r}.")
+    return job._replace(callback=Callback(function, interval))
+
+
+def one_method_job(fixed: Mapping[str, Any], options: Mapping[str, Any], known: Collection[str]) -> Job:
+    """Return the job of `solve`, `simulate` or `Solver`, whose own arguments are `fixed`."""
+    require_known_keys(options, [*known, "graph"], "dsg-mpi")
+    if fixed["graph"] is None:
+        raise InputError("the graph is a NoneType. Give a networkx graph, a family's name or a file.")
+    job = Job(*describe(None, {**options, **fixed}))
+    if len(job.experiment.run.method) > 1:
+        raise InputError("this function runs one method. Use dsg_mpi.run to compare several.")
+    return job

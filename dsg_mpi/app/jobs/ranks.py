@@ -16,13 +16,13 @@ from dsg_mpi.launch.ulfm_start import require_ob1
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from dsg_mpi.comm.groups.base import Group
+    from dsg_mpi.comm.groups.mpi import MpiGroup
 
 ONE_PROCESS = "--engine local runs all nodes in one process. Start it without mpiexec."
 
 
 @contextmanager
-def join(comm: "MPI.Intracomm | None" = None, report: Report = print_error) -> Iterator["Group"]:
+def join(comm: "MPI.Intracomm | None" = None, report: Report = print_error) -> Iterator["MpiGroup"]:
     """Yield the group of `comm`, or of all ranks.
 
     An error that only this rank raises would leave the others waiting. So it is given to `report`, and ends the job.
@@ -40,12 +40,17 @@ def join(comm: "MPI.Intracomm | None" = None, report: Report = print_error) -> I
     try:
         yield group
     except BaseException as error:
-        if group.size > 1 and not getattr(error, "shared", False):
-            failure = RunError(group.describe_failure(error))
-            abort_job(group.rank, lambda: report(failure, True))
+        abort_unless_shared(group, error, report)
         raise
     finally:
         group.close()
+
+
+def abort_unless_shared(group: "MpiGroup", error: BaseException, report: Report = print_error) -> None:
+    """End the job for an error that the other ranks know nothing of, since they would wait for this one for ever."""
+    if group.size > 1 and not getattr(error, "shared", False):
+        failure = RunError(group.describe_failure(error))
+        abort_job(group.rank, lambda: report(failure, True))
 
 
 def unused_launching(launching: dict[str, object]) -> list[str]:

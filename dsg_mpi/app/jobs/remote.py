@@ -6,11 +6,11 @@ import socket
 import sys
 import tempfile
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, TextIO
 
-from dsg_mpi.app.jobs.channel import Channel, Event, Failed, Finished, JobRequest, PackedJob
+from dsg_mpi.app.jobs.channel import CallbackRequest, Channel, Event, Failed, Finished, JobRequest, PackedJob
 from dsg_mpi.app.jobs.pickling import dumps
 from dsg_mpi.core.errors import DsgError, InputError, RunError
 from dsg_mpi.core.options.references import look_up, reference
@@ -34,7 +34,7 @@ def execute_on_new_ranks(job: Job, listener: Listener, launching: dict[str, Any]
     with ExitStack() as stack:
         place = tempfile.gettempdir() if len(tempfile.gettempdir()) < LONGEST_SOCKET_FOLDER else "/tmp"
         address = str(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="dsg-", dir=place)), "line"))
-        server = _Server(address, packed, listener, stack)
+        server = _Server(address, packed, listener, job.objects.get(reference("callback")), stack)
         # With nothing to save, a signal need not wait for the nodes to agree on a round.
         signals = STOP_SIGNALS if saves else ()
         watcher = Watcher(_relay(sys.stdout), server.relay_stderr, server.readers, signals, lambda: bool(server.error))
@@ -62,7 +62,7 @@ def execute_on_new_ranks(job: Job, listener: Listener, launching: dict[str, Any]
 
 
 def _pack(job: Job) -> PackedJob:
-    for_all = dict(job.objects)
+    for_all = {name: thing for name, thing in job.objects.items() if name != reference("callback")}
     for_root = {name: for_all.pop(name) for name in ONLY_ON_ROOT if name in for_all}
     costs = [] if callable(for_all.get(reference("costs"))) else for_all.pop(reference("costs"), [])
     if len(costs) and job.experiment.run.private:
@@ -83,8 +83,8 @@ def _pack(job: Job) -> PackedJob:
 class _Server:
     """The caller's end of the channel. Any rank may connect: to take over from rank 0, or to report an error."""
 
-    def __init__(self, address: str, job: PackedJob, listener: Listener, stack: ExitStack) -> None:
-        self._job, self._listener, self._stack = job, listener, stack
+    def __init__(self, address: str, job: PackedJob, listener: Listener, callback: Any, stack: ExitStack) -> None:
+        self._job, self._listener, self._callback, self._stack = job, listener, callback, stack
         self._socket = stack.enter_context(socket.create_server(address, family=socket.AF_UNIX))
         self._show_stderr = _relay(sys.stderr)
         self.readers: dict[int, Callable[[], object]] = {self._socket.fileno(): self.read_waiting}
@@ -114,6 +114,12 @@ class _Server:
             return
         if isinstance(message, Event):
             getattr(self._listener, message.name)(*message.arguments)
+        elif isinstance(message, CallbackRequest):
+            from dsg_mpi.runtime.monitors.callback import asks_to_stop
+
+            answer = asks_to_stop(self._callback(message.view))
+            with suppress(OSError):
+                self._channels[descriptor].send(answer)
         elif isinstance(message, Finished):
             self.results = message.results
         elif isinstance(message, Failed):

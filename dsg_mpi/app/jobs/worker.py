@@ -6,7 +6,7 @@ import sys
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
-from dsg_mpi.app.jobs.channel import Channel, Event, Failed, Finished, JobRequest, PackedJob
+from dsg_mpi.app.jobs.channel import CallbackRequest, Channel, Event, Failed, Finished, JobRequest, PackedJob
 from dsg_mpi.app.jobs.guard import guarded, print_error
 from dsg_mpi.app.jobs.ranks import join
 from dsg_mpi.core.errors import DsgError, InputError
@@ -47,6 +47,10 @@ class Caller:
                 "the hostfile, or start your script under mpiexec or srun."
             )
         return self._channel.receive()
+
+    def call_back(self, view: object) -> bool:
+        """Run the callback in the caller's process, and return whether it asks to stop."""
+        return bool(self.send(CallbackRequest(view)) and self._channel and self._channel.receive())
 
     def report(self, error: DsgError, interrupts: bool) -> None:
         if not self.send(Failed(error)):
@@ -101,7 +105,7 @@ def _receive_job(group: "Group", caller: Caller) -> Job:
         objects = pickle.loads(shared.for_all) | (pickle.loads(whole.for_root) if whole else {})
         if shared.job.experiment.problem.problem == reference("costs"):
             objects.setdefault(reference("costs"), PackedCosts(whole.costs if whole else []))
-        return objects
+        return objects | {reference("callback"): caller.call_back}
 
     return shared.job._replace(objects=group.each(unpickle))
 

@@ -52,7 +52,11 @@ class MpiGroup(Group):
 
     def keep_to(self, branch: Branch) -> None:
         self._branch, self._uses_collectives = branch, False
-        MPI.Pcontrol(KEEPS_TO_LINKS)
+        self.mark(KEEPS_TO_LINKS)
+
+    def mark(self, level: int) -> None:
+        """Tell a PMPI tool which phase begins. MPI itself ignores this call."""
+        MPI.Pcontrol(level)
 
     def guard(self, neighbours: dict[int, str], timeout: float) -> None:
         self.watch.guard(neighbours, timeout)

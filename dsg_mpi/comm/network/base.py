@@ -253,3 +253,9 @@ class NetworkNode(OneNode, Rounds):
 
     def close(self) -> None:
         """Finish and free what is in flight. All nodes call it after the same iteration."""
+
+    def use(self, oracle: Oracle) -> None:
+        """Take gradients from other costs from now on. They must have the same dimension and kind."""
+        self.oracle, self._gradient = oracle, oracle.gradient
+        if oracle.prox:
+            self._prox = oracle.prox

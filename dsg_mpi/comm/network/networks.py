@@ -1,8 +1,7 @@
 """The network that a process's nodes talk over: which links exist, and what happens to a message on the way."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
@@ -76,10 +75,8 @@ class Network(ABC):
         """Return the network among some of the nodes, on the same engine."""
         return replace(self, group=group, view=view, impairments=impairments)
 
-    @contextmanager
-    def iterating(self) -> Iterator[None]:
-        """Mark the method's own traffic, so that a profiler can tell it from set-up and reporting."""
-        yield
+    def mark(self, *, iterating: bool) -> None:  # noqa: B027
+        """Mark where the method's own traffic begins and ends, so that a profiler can tell it from the rest."""
 
     @abstractmethod
     def subgroup(self, members: Sequence[int], tag: int, *, all_keep_history: bool) -> Group:
@@ -136,13 +133,8 @@ class MpiNetwork(Network):
     group: "MpiGroup"
     stacked = False
 
-    @contextmanager
-    def iterating(self) -> Iterator[None]:
-        from mpi4py import MPI
-
-        MPI.Pcontrol(1)  # MPI itself ignores this call, which exists for PMPI tools.
-        yield
-        MPI.Pcontrol(0)
+    def mark(self, *, iterating: bool) -> None:
+        self.group.mark(int(iterating))
 
     def subgroup(self, members: Sequence[int], tag: int, *, all_keep_history: bool) -> Group:
         from dsg_mpi.comm.groups.subgroup import Subgroup

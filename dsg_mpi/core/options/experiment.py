@@ -12,7 +12,7 @@ from dsg_mpi.core.options.impairments import Impairments
 from dsg_mpi.core.options.membership import Membership
 from dsg_mpi.core.options.network import NetworkOptions
 from dsg_mpi.core.options.problem import MODEL_BATCH, ProblemOptions
-from dsg_mpi.core.options.run import DEFAULT_EPOCHS, ENDLESS, RunOptions
+from dsg_mpi.core.options.run import DEFAULT_EPOCHS, DEFAULT_SAMPLES, ENDLESS, RunOptions
 
 SECTIONS: dict[str, type[Options]] = {
     "network": NetworkOptions,
@@ -36,6 +36,8 @@ class Experiment:
     def __post_init__(self) -> None:
         if self.run.private and (cause := self._against_privacy()):
             raise InputError(f"--private cannot be used with {cause}, or leave out --private.")
+        if self.run.change_every and (flag := self.membership.flag or (self.problem.optimum and "--optimum")):
+            raise InputError(f"--change-every cannot be used with {flag}, which assumes fixed costs. Leave one out.")
         if self.problem.optimum and self.run.non_convex:
             raise InputError("a non-convex problem has no one optimum to measure errors against. Leave out --optimum.")
         if self.problem.optimum and not self.run.reference:
@@ -72,7 +74,7 @@ class Experiment:
     def from_mapping(cls, values: Mapping[str, Any], where: str = "an experiment") -> Self:
         """Build from the flat keys that flags and TOML files share."""
         f.require_known_keys(values, (name for kind in SECTIONS.values() for name in kind.names()), where)
-        for defaults in (_model_defaults, _batch_defaults):
+        for defaults in (_change_defaults, _model_defaults, _batch_defaults):
             values = dict(values) | {key: value for key, value in defaults(values).items() if values.get(key) is None}
         sections: dict[str, Any] = {name: kind.from_mapping(values) for name, kind in SECTIONS.items()}
         return cls(**sections)
@@ -89,6 +91,14 @@ class Experiment:
     def changed(self, **values: Any) -> Self:
         """Return a copy with these options overridden."""
         return self.from_mapping(overridden(self.to_mapping(), values))
+
+
+def _change_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the defaults that --change-every implies. Such a run never converges, so it goes by its length."""
+    try:
+        return {"tol": 0, "iterations": DEFAULT_SAMPLES * f.integer(1)(values.get("change_every"))}
+    except ValueError:
+        return {}  # The option is not set, or its own check will report it.
 
 
 def _model_defaults(values: Mapping[str, Any]) -> dict[str, Any]:

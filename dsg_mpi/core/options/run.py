@@ -11,6 +11,7 @@ from dsg_mpi.core.options.method_names import METHODS, require_known
 from dsg_mpi.core.options.references import is_code, split_settings, with_settings
 
 MEASURES = ("objective", "objective-gap", "gradient-norm")
+DEFAULT_SAMPLES = 100
 DEFAULT_EPOCHS = 10
 ENDLESS = 10**9  # the limit on iterations of a run that ends by its number of epochs
 
@@ -108,6 +109,15 @@ class RunOptions(Options):
         "E",
         f"with --batch-size, stop after E passes over the rows (default: {DEFAULT_EPOCHS}, if no other end is set)",
     )
+    change_every: int | None = option(
+        None,
+        f.integer(1),
+        "K",
+        f"every K iterations, move on to each cost's at(t) for the next sample t (default: {DEFAULT_SAMPLES} samples)",
+    )
+    prediction: int | None = option(
+        None, f.integer(0), "P", "spend the first P of each sample's K iterations on an extrapolation of the costs"
+    )
     tol: float = option(
         1e-6, f.number(0, 1), "T", "the tolerance of the nodes' own stopping test; with 0, all --iterations are run"
     )
@@ -151,6 +161,13 @@ class RunOptions(Options):
     checkpoint_seconds: float | None = option(None, f.positive, "S", "also write a checkpoint about every S seconds")
 
     def check(self) -> None:
+        if self.prediction and self.prediction >= (self.change_every or 0):
+            raise InputError("--prediction must be less than --change-every, to leave an iteration for the true cost.")
+        if self.change_every and (self.asks_accuracy or "objective-gap" in self.measure):
+            raise InputError(
+                "with --change-every the optimum moves, so there is no --tol, --target-error or objective gap. "
+                "Leave that out; the history has the tracking error and the regret."
+            )
         if self.non_convex:
             for asked, name, cure in (
                 (self.target_error, "--target-error", "Use --tol, --iterations or --epochs"),

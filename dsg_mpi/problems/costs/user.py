@@ -40,9 +40,10 @@ class UserCost(LocalCost):
         self._name = f"the cost of node {node}"
         for needed in ("dimension", "value", "gradient"):
             if not hasattr(cost, needed) or (needed != "dimension" and not callable(getattr(cost, needed))):
-                raise InputError(
-                    f"{self._name} has no `{needed}`. A cost needs `dimension`, `value(x)` and `gradient(x)`."
-                )
+                cure = "A cost needs `dimension`, `value(x)` and `gradient(x)`."
+                if hasattr(cost, "at"):
+                    cure = "For a cost that changes with `at(t)`, add --change-every K."
+                raise InputError(f"{self._name} has no `{needed}`. {cure}")
         if not isinstance(cost.dimension, numbers.Integral) or not 1 <= int(cost.dimension) <= MAX_DIMENSION:
             raise InputError(
                 f"{self._name} has dimension {cost.dimension!r}. Give a whole number from 1 to {MAX_DIMENSION:,}."

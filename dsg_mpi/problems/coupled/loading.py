@@ -10,13 +10,15 @@ import numpy as np
 
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.arrays import Ints
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.core.options.fields import flag
+from dsg_mpi.problems.changing import CostSource
 from dsg_mpi.problems.costs.base import LocalCost
 from dsg_mpi.problems.coupled.cost import PriceCost
 from dsg_mpi.problems.coupled.participant import Participant
 from dsg_mpi.problems.coupled.problem import CoupledProblem
-from dsg_mpi.problems.coupled.program import checked
+from dsg_mpi.problems.coupled.program import Program, checked
 from dsg_mpi.problems.loading.given import GivenCosts
 
 # A problem's option is refused unless it is here, so that a new one is never silently ignored.
@@ -31,6 +33,7 @@ def coupled_problem(
     nodes: range,
     files: Sequence[Path],
     outputs: Sequence[Ints] | None = None,
+    given: Sequence[Any] = (),
     **about: Any,
 ) -> GivenCosts:
     """Check the participants and return their costs. `outputs` maps each variable to an entry of the allocation."""
@@ -56,9 +59,28 @@ def coupled_problem(
     costs: list[LocalCost] = group.each(lambda: [PriceCost(program) for program in programs])
     shared = {"shared": {"equal": counts[0], "at_most": counts[1]}}
     outputs = outputs or [np.arange(len(program.c)) for program in programs]
+    source = CostSource(given, partial(_replacing, programs, nodes)) if given else None
     return GivenCosts(
-        costs, files, kind=partial(CoupledProblem, programs=programs, outputs=outputs, summary=shared | about)
+        costs, files, source=source, kind=partial(CoupledProblem, outputs=outputs, summary=shared | about)
     )
+
+
+def _replacing(programs: Sequence[Program], nodes: range, participants: Sequence[Any]) -> list[LocalCost]:
+    """Return the costs of participants that take the place of these programs."""
+    costs: list[LocalCost] = []
+    for old, node, participant in zip(programs, nodes, participants, strict=True):
+        if not isinstance(participant, Participant):
+            raise InputError(f"node {node} began as a Participant, and its new cost is none. Give a Participant.")
+        new, counts = checked(participant, node), old.shared.counts
+        if len(new.c) != len(old.c) or any(
+            rows not in (0, due) for rows, due in zip(new.shared.counts, counts, strict=True)
+        ):
+            raise InputError(
+                f"the new participant of node {node} has another number of variables or of shared rows. Keep them, "
+                "and fix a variable that is not in use by equal bounds."
+            )
+        costs.append(PriceCost(new.with_shared_rows(*counts)))
+    return costs
 
 
 def _refuse_options(group: Group, experiment: Experiment) -> None:

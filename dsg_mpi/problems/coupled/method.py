@@ -206,6 +206,16 @@ class PriceAdmm(Method[PriceState]):
     def is_settled(self, state: PriceState, tol: float) -> bool:
         return bool((state.unrest <= MARGIN * tol).all())
 
+    def after_change(self, node: Node, state: PriceState) -> None:
+        """Keep the prices and flows, but begin a new window, since the anchors belong to the old problem."""
+        costs = _costs(node)
+        state.quantity = np.fmax(state.quantity, np.reshape([cost.quantity for cost in costs], state.x.shape))
+        weighted = np.reshape([cost.weighted_cost for cost in costs], state.x.shape)
+        state.weighted_cost = np.fmax(state.weighted_cost, weighted)
+        state.window_start, state.window_end = state.iteration, state.iteration + SHORTEST_WINDOW
+        state.flow_moves = state.price_moves = np.zeros_like(state.x)
+        state.unrest = np.full_like(state.unrest, np.inf)
+
 
 def _costs(node: Node) -> list[PriceCost]:
     return cast(Any, node).oracle.costs

@@ -1,11 +1,12 @@
 """Nodes with variables of their own that share resources. They agree on prices, and are judged by the allocation."""
 
+import functools
 import math
 import operator
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from dsg_mpi.methods import built_in
 from dsg_mpi.problems.assessment import Assessment, EndPoint, Status, finite_or_none
 from dsg_mpi.problems.base import Problem
 from dsg_mpi.problems.coupled import reference as central
+from dsg_mpi.problems.coupled.cost import PriceCost
 from dsg_mpi.problems.coupled.method import PriceAdmm, PriceState
 from dsg_mpi.problems.coupled.program import Program
 from dsg_mpi.problems.coupled.units import Floors, floors_of
@@ -58,11 +60,15 @@ class AllocationOptimum(Optimum):
 class CoupledProblem(Problem):
     """The iterates are the nodes' estimates of the prices, and each cost is a `PriceCost`."""
 
-    programs: Sequence[Program]  # one per node of this process
     outputs: Sequence[Ints]  # for each program, the entry of its allocation that each variable is added into
     summary: dict[str, Any]
 
     most_growth = 1e100  # The first prices may be 0, or far below the optimal ones.
+
+    @functools.cached_property
+    def programs(self) -> list[Program]:
+        """One per node of this process."""
+        return [cast(PriceCost, cost).program for cost in self.costs]
 
     @property
     def about(self) -> dict[str, Any]:
@@ -92,6 +98,11 @@ class CoupledProblem(Problem):
             f"not meet it. Leave out {flag}."
         )
 
+    def require_changeable(self, what: str, *, predicts: bool = False) -> None:
+        super().require_changeable(what)
+        if predicts:
+            raise InputError("--prediction extrapolates gradients, and shared resources have none. Leave it out.")
+
     def _checksum(self) -> int:
         arrays = (each for p in self.programs for each in (p.Q, p.c, p.lower, p.upper, *p.private, *p.shared))
         return zlib.crc32(b"".join(array.astype(np.float32).tobytes() for array in arrays))
@@ -109,20 +120,26 @@ class CoupledProblem(Problem):
         """Solve centrally. This runs even under --no-reference, since it also finds out whether there is a solution."""
         group, programs = self.group, self.programs
         with group.without_timeout():
-            floors = floors_of(group, programs)
-            constant = group.allreduce(lambda: sum(program.constant for program in programs), operator.add)
-            found = central.solve_centrally(group, programs, self.view.nodes, floors)
-        optimum = AllocationOptimum(found, floors, constant)
+            optimum = self._without_solution()
+            found = optimum.found = central.solve_centrally(group, programs, self.view.nodes, optimum.floors)
         if found is None:
             cause = "rounding hid whether the problem has a solution; it may be barely feasible, or badly scaled"
             if options.target_error:
                 group.refuse(f"{cause}. Use --tol in place of --target-error.")
             notices.warn(f"{cause}. Errors are not reported.")
         elif options.reference:
-            optimum.reference, optimum.objective = Reference(found.prices, found.price_noise), found.cost + constant
+            optimum.reference, optimum.objective = (
+                Reference(found.prices, found.price_noise),
+                found.cost + optimum.constant,
+            )
             # Optimal prices need not be unique, so the error is that of the allocation.
             optimum.error_rule = ErrorRule(self._totals, lambda totals: found.errors(totals, programs[0].shared))
         return optimum
+
+    def _without_solution(self) -> AllocationOptimum:
+        floors = floors_of(self.group, self.programs)
+        constant = self.group.allreduce(lambda: sum(program.constant for program in self.programs), operator.add)
+        return AllocationOptimum(None, floors, constant)
 
     def _variables(self, state: PriceState) -> list[Floats]:
         return [row[: len(program.c)] for program, row in zip(self.programs, state.allocation, strict=True)]
@@ -136,7 +153,8 @@ class CoupledProblem(Problem):
         return totals
 
     def assess(self, end: EndPoint, optimum: Optimum, options: RunOptions, notices: Notices) -> Assessment:
-        assert isinstance(optimum, AllocationOptimum)
+        if not isinstance(optimum, AllocationOptimum):  # The costs have changed, and theirs was not found.
+            optimum = self._without_solution()
         group, shared, variables = self.group, self.programs[0].shared, self._variables(end.state)
         totals = group.allreduce(lambda: self._totals(end.state), operator.add)
         broken = shared.violations(totals[1:])

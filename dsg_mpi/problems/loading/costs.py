@@ -4,7 +4,7 @@ import inspect
 import operator
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from dsg_mpi.comm.groups.base import Group, require_memory
@@ -15,6 +15,7 @@ from dsg_mpi.core.options.problem import DISPATCH
 from dsg_mpi.core.options.references import Objects, is_code
 from dsg_mpi.core.usercode import load_object, source_file
 from dsg_mpi.core.view import View
+from dsg_mpi.problems.changing import CostSource, sample_of
 from dsg_mpi.problems.costs.base import LocalCost
 from dsg_mpi.problems.costs.quadratic import paper_costs
 from dsg_mpi.problems.costs.user import UserCost
@@ -70,14 +71,16 @@ def _user_costs(group: Group, experiment: Experiment, source: Any, view: View) -
             raise InputError(f"there are {len(source)} costs for {view.size} nodes. Give every rank the whole list.")
         return [source[node] for node in view.nodes]
 
+    given: list[Any] = []
     costs: list[Any] = []
 
     def kinds() -> dict[bool, int]:
-        costs.extend(build())
-        if any(isinstance(cost, type) and inspect.isfunction(vars(cost).get("__init__")) for cost in costs):
+        given.extend(build())
+        if any(isinstance(cost, type) and inspect.isfunction(vars(cost).get("__init__")) for cost in given):
             raise InputError(
                 "a cost is a class. Give an instance for each node, or the class itself in place of the list."
             )
+        costs.extend(map(sample_of, given, view.nodes, [0] * len(given)) if experiment.run.change_every else given)
         return {_is_participant(cost): node for cost, node in zip(costs, view.nodes, strict=True)}
 
     node_of, files = group.allreduce(kinds, operator.or_), list(filter(None, [source_file(name)]))
@@ -86,10 +89,13 @@ def _user_costs(group: Group, experiment: Experiment, source: Any, view: View) -
     if True in node_of:
         from dsg_mpi.problems.coupled.loading import coupled_problem
 
-        return coupled_problem(group, experiment, costs, view.nodes, files)
-    nodes = zip(costs, view.nodes, strict=True)
-    own = group.each(lambda: [cost if isinstance(cost, LocalCost) else UserCost(cost, node) for cost, node in nodes])
-    return GivenCosts(own, files)
+        return coupled_problem(group, experiment, costs, view.nodes, files, given=given)
+
+    def prepare(objects: Sequence[Any]) -> list[LocalCost]:
+        nodes = zip(objects, view.nodes, strict=True)
+        return [cost if isinstance(cost, LocalCost) else UserCost(cost, node) for cost, node in nodes]
+
+    return GivenCosts(group.each(lambda: prepare(costs)), files, source=CostSource(given, prepare))
 
 
 def _is_participant(cost: object) -> bool:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from dsg_mpi.problems.base import Problem
+from dsg_mpi.problems.changing import CostSource
 from dsg_mpi.problems.costs.base import LocalCost
 from dsg_mpi.problems.held_out import HeldOut
 
@@ -18,4 +19,5 @@ class GivenCosts(NamedTuple):
     schema: "Schema | None" = None  # on rank 0
     test: HeldOut | None = None
     # This builds the problem from `Problem`'s fields. If it is None, the costs decide the kind.
+    source: CostSource | None = None
     kind: Callable[..., Problem] | None = None

@@ -41,11 +41,12 @@ def with_regularizers(
 
     intercept, labels = group.broadcast(lambda: _layout(options, given.schema))
 
-    def attach() -> list[LocalCost]:
+    def attach(bare: list[LocalCost]) -> list[LocalCost]:
         costs: list[LocalCost] = []
-        for node, cost in zip(view.nodes, given.costs, strict=True):
+        are_alike = not (private or any(cost.parts for cost in bare))
+        for node, cost in zip(view.nodes, bare, strict=True):
             costs.append(cost := copy.copy(cost))  # It may be the user's object, which other runs use too.
-            if len(costs) > 1 and not private and cost.dimension == costs[0].dimension:
+            if len(costs) > 1 and are_alike and cost.dimension == costs[0].dimension:
                 cost.regularizer = costs[0].regularizer
                 continue
             blocks = np.arange(cost.dimension).reshape(cost.outputs, -1)
@@ -55,7 +56,9 @@ def with_regularizers(
             cost.regularizer = Partial(regularizer, covered.ravel()) if intercept else regularizer
         return costs
 
-    return given._replace(costs=group.each(attach))
+    return given._replace(
+        costs=group.each(lambda: attach(given.costs)), source=given.source and given.source.then(attach)
+    )
 
 
 def _layout(options: ProblemOptions, schema: "Schema | None") -> tuple[bool, list[Any]]:

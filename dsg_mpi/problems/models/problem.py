@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats
+from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.problems.gradients import SampledGradients
@@ -23,6 +24,9 @@ class ModelProblem(NonConvexProblem):
         start = super().default_start(options, notices)
         start[:] = common_start(self.group, self.costs, self.view.nodes, options, notices)
         return start
+
+    def require_changeable(self, what: str, *, predicts: bool = False) -> None:
+        raise InputError(f"{what} cannot be used with a PyTorch model, whose costs share one module. Start a new run.")
 
     def fingerprint(self, start: Floats) -> dict[str, Any]:
         others = super().fingerprint(start)

@@ -18,7 +18,7 @@ from dsg_mpi.runtime.setup.instance import Instance
 # Options that shape the iterates other than through the costs and W, which are compared directly.
 BINDING: tuple[str, ...] = ("nodes", "seed", "engine", "step", "safeguards", "lipschitz", "convexity", "graph_period")
 BINDING += ("reference", "observer", "fuse", "optimum", "measure", "measure_every", "test", *Impairments.names())
-BINDING += ("batch_size", "non_convex", "crash", "join")
+BINDING += ("batch_size", "non_convex", "crash", "join", "change_every", "prediction")
 
 
 def fingerprint(experiment: Experiment, instance: Instance, files: Sequence[Path]) -> dict[str, Any]:

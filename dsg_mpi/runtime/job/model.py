@@ -21,10 +21,18 @@ class Output(NamedTuple):
     plot: bool = True
 
 
+class Callback(NamedTuple):
+    """It is no part of the experiment, so a run can be resumed without it."""
+
+    function: str  # FILE.py:NAME, or a reference to one of the job's objects
+    every: int
+
+
 class Job(NamedTuple):
     experiment: Experiment
     objects: Objects = {}  # noqa: RUF012 (it is only read)
     output: Output | None = None
+    callback: Callback | None = None
 
 
 class Client(NamedTuple):
@@ -47,7 +55,10 @@ class Interrupted(Exception):
 def exit_status(runs: "Sequence[Result]", *, asks_accuracy: bool) -> int:
     if signal := next((run.signal for run in runs if run.signal), None):
         return 128 + signal
-    missed = any(run.status == "diverged" or (asks_accuracy and not _has_converged(run)) for run in runs)
+    missed = any(
+        run.status == "diverged" or (asks_accuracy and run.status != "stopped" and not _has_converged(run))
+        for run in runs
+    )
     return MISSED_ACCURACY if missed else 0
 
 

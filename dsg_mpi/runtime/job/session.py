@@ -10,22 +10,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dsg_mpi.comm.groups.base import Group, OnRoot
+from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.impairments import Impairments
 from dsg_mpi.core.options.references import is_code, split_settings
-from dsg_mpi.core.usercode import source_file
+from dsg_mpi.core.usercode import load_object, source_file
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.launch.threads import at_most
 from dsg_mpi.methods.schedules import Scheduled
 from dsg_mpi.results.model import Result, Results
 from dsg_mpi.runtime.checkpoints.fingerprint import fingerprint, object_prints
 from dsg_mpi.runtime.checkpoints.store import EPOCH_FILE, folder_of
-from dsg_mpi.runtime.job.model import Client, Interrupted, Job
+from dsg_mpi.runtime.job.model import Callback, Client, Interrupted, Job
 from dsg_mpi.runtime.listener import Listener
-from dsg_mpi.runtime.runner import Runner
+from dsg_mpi.runtime.runner import Outcome, Runner
 from dsg_mpi.runtime.setup.assemble import Setup, given_optimum, set_up
 from dsg_mpi.runtime.setup.hosts import survey_hosts
 from dsg_mpi.runtime.setup.instance import Instance
 from dsg_mpi.runtime.setup.plan import Choice, Plan, find_methods, make_plan, make_plans
+from dsg_mpi.runtime.solver.collect import collect
+from dsg_mpi.runtime.solver.solver import Monitor, Solver
 
 if TYPE_CHECKING:
     from dsg_mpi.results.folder import OutputFolder
@@ -84,7 +87,7 @@ class Session:
             return Coordinator(self.experiment, job.output, folder, setup.layout, schema, listener, client)
 
         self._coordinator = OnRoot(group, coordinate)
-        self._runs: list[Result] = []
+        self._outcomes: list[Outcome] = []
 
     def prepare_folder(self, *, resume: bool) -> None:
         """Clear the results folder, or with `resume`, load its newest complete checkpoints."""
@@ -118,14 +121,14 @@ class Session:
 
     def run(self, plan: Plan, request: StopRequest) -> Result:
         """Run one method, and have the coordinator store its result."""
-        result = self._runner.run(self.instance, plan, self.optimum, request)
-        self._runs.append(result)
-        self._without_timeout(lambda coordinator: coordinator.keep(result, self.instance, self.optimum))
+        result, optimum = outcome = self._runner.run(self.instance, plan, self.optimum, request)
+        self._outcomes.append(outcome)
+        self._without_timeout(lambda coordinator: coordinator.keep(result, self.instance, optimum))
         return result
 
     def _keep_all(self, coordinator: "Coordinator") -> None:
-        for result in self._runs:
-            coordinator.keep(result, self.instance, self.optimum)
+        for result, optimum in self._outcomes:
+            coordinator.keep(result, self.instance, optimum)
 
     def variant(self, choice: Choice, impairments: Impairments | None = None, **options: Any) -> tuple[Instance, Plan]:
         """Plan another run on the same costs in this process, as a sweep does. Raise if the method does not suit."""
@@ -141,18 +144,28 @@ class Session:
     def run_variant(self, choice: Choice, request: StopRequest, **options: Any) -> Result:
         """Make such a run, and store nothing."""
         # With a copy, the errors of one run do not depend on whether an earlier one helped to find the optimum.
-        return self._runner.run(*self.variant(choice, **options), copy.copy(self.optimum), request)
+        return self._runner.run(*self.variant(choice, **options), copy.copy(self.optimum), request).result
 
     def conclude(self) -> Results:
         """Deliver the results. The coordinator gets all of them, and the other ranks the figures and the model."""
         self._without_timeout(lambda coordinator: coordinator.deliver())
         # This is a phase of its own, so that a successor does not deliver the results again if plotting is cut short.
         self._without_timeout(lambda coordinator: coordinator.plot())
-        shared = attrgetter("results.about", "results.optimum", "results.model")
-        about, optimum, model = self._coordinator.ask(shared)
+        results = self._shared([outcome.result for outcome in self._outcomes])
         self._coordinator.dismiss()
-        here = self._coordinator.here
-        return here.results if here else Results(about, self._runs, optimum=optimum, model=model)
+        return self._coordinator.here.results if self._coordinator.here else results
+
+    def report_on(self, solver: Solver, notices: Notices) -> Result:
+        """Return the present result of a solver that the caller advances."""
+        result = collect(solver, notices)
+        self._without_timeout(lambda coordinator: coordinator.keep(result, solver.instance, solver.optimum))
+        results = self._shared([result])
+        return (self._coordinator.here.results if self._coordinator.here else results).runs[0]
+
+    def _shared(self, runs: list[Result]) -> Results:
+        """Return these runs with what the coordinator knows of the whole experiment."""
+        about, optimum, model = self._coordinator.ask(attrgetter("results.about", "results.optimum", "results.model"))
+        return Results(about, runs, optimum=optimum, model=model)
 
     def _without_timeout(self, work: Callable[["Coordinator"], None]) -> None:
         """Writing files and plots may take long, and the other ranks must not take that for a frozen rank."""
@@ -181,5 +194,18 @@ def _choose_runner(job: Job, setup: Setup, choices: Sequence[Choice], listener: 
     if setup.experiment.membership.flag or setup.instance.group.broadcast(resumes_after_changes):
         from dsg_mpi.runtime.recovery.runner import RecoveringRunner
 
+        if job.callback:
+            setup.instance.group.refuse(
+                "a callback sees all nodes at one iteration, which nodes that die or join do not share. "
+                "Leave out the callback, or --crash, --join and --survive."
+            )
         return RecoveringRunner(setup, listener)
-    return Runner(listener)
+    return Runner(listener, [_callback_monitor(job.callback, job, setup.instance.group)] if job.callback else [])
+
+
+def _callback_monitor(callback: Callback, job: Job, group: Group) -> Monitor:
+    from dsg_mpi.runtime.monitors.callback import CallbackMonitor
+
+    if job.experiment.run.private:
+        group.refuse("a callback gathers every node's state on rank 0, gradients too. Leave out it or --private.")
+    return CallbackMonitor(group.on_root(lambda: load_object(callback.function, job.objects)), callback.every)

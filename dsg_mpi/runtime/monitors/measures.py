@@ -4,12 +4,14 @@ Each costs about as much as an iteration, so they are sampled only now and then.
 evaluated many at a time, so that the nodes seldom wait for each other.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.options.references import is_code
+from dsg_mpi.problems.base import Problem
 from dsg_mpi.problems.optimum import Optimum
 from dsg_mpi.runtime.setup.instance import Instance
 from dsg_mpi.runtime.solver.solver import Monitor, Solver
@@ -52,6 +54,10 @@ class Measures(Monitor):
     def visit(self, solver: Solver) -> None:
         if solver.iteration == self._due:
             self._sample(solver)
+
+    def before_change(self, solver: Solver, problem: Problem) -> None:
+        self.flush()
+        self._instance, self._evaluate = replace(self._instance, problem=problem), problem.measurer(self._names)
 
     def finish(self, solver: Solver) -> None:
         if solver.iteration not in self._table[:, 0] and solver.iteration not in self._iterations:

@@ -17,11 +17,17 @@ def standard_monitors(
     instance: Instance, optimum: Optimum, report: Callable[[Progress], None] | None, *others: Monitor
 ) -> list[Monitor]:
     """Return the monitors for one solver, in the order in which they must be called."""
+    every = instance.options.change_every
+    optimum = Optimum() if every else optimum  # A moving optimum is followed by a monitor of its own.
     observer = Observer(optimum) if instance.options.observer else None
     monitors: list[Monitor] = [observer] if observer else []
     if observer and (names := measure_names(instance, optimum)):
         monitors.append(Measures(instance, optimum, names))
     monitors += others
+    if every:
+        from dsg_mpi.runtime.monitors.changes import ChangingCosts
+
+        monitors.append(ChangingCosts(every))
     return [*monitors, ProgressMonitor(report, observer)] if report else monitors
 
 

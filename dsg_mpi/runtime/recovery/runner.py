@@ -12,13 +12,12 @@ from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.membership import Membership
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.problems.optimum import Optimum
-from dsg_mpi.results.model import Result
 from dsg_mpi.runtime.listener import Listener
 from dsg_mpi.runtime.recovery.checkpoints import EpochCheckpoints
 from dsg_mpi.runtime.recovery.process_group import ProcessGroup, ReplicatedInputs, Roster
 from dsg_mpi.runtime.recovery.run import RecoveringRun
 from dsg_mpi.runtime.recovery.schedule import Schedule
-from dsg_mpi.runtime.runner import Runner
+from dsg_mpi.runtime.runner import Outcome, Runner
 from dsg_mpi.runtime.setup.assemble import Setup
 from dsg_mpi.runtime.setup.instance import Instance
 from dsg_mpi.runtime.setup.plan import Plan
@@ -72,8 +71,9 @@ class RecoveringRunner(Runner):
         return any(epochs.verified for epochs in self._epochs.values())
 
     @np.errstate(all="ignore")
-    def run(self, instance: Instance, plan: Plan, optimum: Optimum, request: StopRequest) -> Result:
-        return RecoveringRun(instance, plan, optimum, self.processes, request, self._epochs.get(plan.label)).run()
+    def run(self, instance: Instance, plan: Plan, optimum: Optimum, request: StopRequest) -> Outcome:
+        run = RecoveringRun(instance, plan, optimum, self.processes, request, self._epochs.get(plan.label))
+        return Outcome(run.run(), optimum)
 
 
 def _share_roster(instance: Instance, membership: Membership) -> Roster:

@@ -92,7 +92,7 @@ class Segment:
         monitors = standard_monitors(instance, self.optimum, lambda now: processes.listener.progress(now), *others)
         # Nodes that stopped before the last scheduled change would never notice it.
         earliest_stop = processes.schedule.last_before(instance.options.iterations) + 1 - begun
-        self.solver = Solver(instance, plan, request, monitors, Origin(begun, self.nodes, earliest_stop))
+        self.solver = Solver(instance, plan, self.optimum, request, monitors, Origin(begun, self.nodes, earliest_stop))
         instance.group.synchronize()
 
     def advance(self, until: int) -> None:
@@ -115,7 +115,7 @@ class Segment:
         self.propagation, self._rounds = Propagation(solver.node, solver.state), solver.node.rounds
 
     def result(self) -> Result:
-        result = collect(self.solver, self.optimum, Notices())
+        result = collect(self.solver, Notices())
         return replace(result, advice=NO_MINIMUM) if self._lacks_minimum else result
 
     @property

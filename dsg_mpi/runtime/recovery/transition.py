@@ -45,10 +45,12 @@ def discover_parts(
         return list(parts_of(processes.replicated.topology.graph, after & taking_part))
     if not taking_part[0]:
         return []
-    with whole.network.iterating():
-        return _on_a_rank(
-            whole, processes, affected, before | after, processes.tag(iteration, DISCOVERY), most_steps, after
-        )
+    whole.network.mark(iterating=True)
+    parts = _on_a_rank(
+        whole, processes, affected, before | after, processes.tag(iteration, DISCOVERY), most_steps, after
+    )
+    whole.network.mark(iterating=False)
+    return parts
 
 
 def _on_a_rank(

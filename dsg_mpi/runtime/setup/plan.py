@@ -51,6 +51,7 @@ class Plan(NamedTuple):
     constants: dict[str, float]  # the network-wide ones that the method asked for
     warnings: list[str]
     choice: Choice
+    prediction: int  # the iterations per sample that are spent on predicted costs
 
 
 def find_method(text: str, objects: Objects) -> Choice:
@@ -104,6 +105,7 @@ def make_plan(choice: Choice, instance: Instance) -> Plan:
     choice = choice._replace(method=problem.method_for(choice.method, conditions))
     _refuse_for_network(choice.method, instance.network)
 
+    prediction = _prediction(choice, instance)
     method, settings, schedule = _configure(choice, instance)
     warnings = []
     if options.step and not choice._replace(settings={}).takes_step:
@@ -114,7 +116,18 @@ def make_plan(choice: Choice, instance: Instance) -> Plan:
     if schedule != CONSTANT:
         method = Scheduled(method, schedule, problem.gradients.schedule_length(options))
     tol = options.tol if exact and not options.target_error else 0.0
-    return Plan(choice.label, method, tol, exact, settings.used, warnings, choice)
+    return Plan(choice.label, method, tol, exact, settings.used, warnings, choice, prediction)
+
+
+def _prediction(choice: Choice, instance: Instance) -> int:
+    """With costs that change, any method takes @prediction=P, which overrides --prediction."""
+    options = instance.options
+    if not options.change_every:
+        return 0
+    if "prediction" in choice.settings:
+        options = replace(options, prediction=choice.settings["prediction"])  # type: ignore[arg-type]
+    instance.problem.require_changeable("--change-every", predicts=bool(options.prediction))
+    return options.prediction or 0
 
 
 def _configure(choice: Choice, instance: Instance) -> tuple[Method[Any], Settings, str]:
@@ -133,7 +146,7 @@ def _configure(choice: Choice, instance: Instance) -> tuple[Method[Any], Setting
         step_over_lipschitz=step_over_lipschitz(options.step),
         safeguards=options.safeguards,
         constant=lambda constant: getattr(options, constant) if constant in own else instance.constant(constant),
-        given=choice.settings,
+        given={key: value for key, value in choice.settings.items() if key != "prediction" or not options.change_every},
         usual_lipschitz=instance.problem.usual_lipschitz(method),
     )
     schedule = settings.get("schedule", CONSTANT) if method.takes_schedule else CONSTANT

@@ -9,8 +9,7 @@ from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.notices import Notices
 from dsg_mpi.methods.base import Method
 from dsg_mpi.methods.configuring import settings_of
-from dsg_mpi.problems.assessment import EndPoint, Status, finite_or_none
-from dsg_mpi.problems.optimum import Optimum
+from dsg_mpi.problems.assessment import Assessment, EndPoint, Status, finite_or_none
 from dsg_mpi.results.model import Result
 from dsg_mpi.results.records import Traffic
 from dsg_mpi.runtime.solver.solver import Solver
@@ -31,12 +30,12 @@ class Totals(NamedTuple):
     observer_bytes: int
 
 
-def collect(solver: Solver, optimum: Optimum, notices: Notices) -> Result:
+def collect(solver: Solver, notices: Notices) -> Result:
     """Every process gets the figures. Only rank 0 gets the iterates, the history and the traffic per link."""
     instance, plan = solver.instance, solver.plan
     mean, totals = _totals(solver)
     end = _end_point(solver, mean, totals)
-    assessment = instance.problem.assess(end, optimum, instance.options, notices)
+    assessment = instance.problem.assess(end, solver.optimum, instance.options, notices)
     fields: dict[str, Any] = dict(vars(assessment), iterations_to_target=None, rounds_to_target=None)
     fields |= fields.pop("extras") | _extremes(solver)
     solver.finish_records()
@@ -56,6 +55,14 @@ def collect(solver: Solver, optimum: Optimum, notices: Notices) -> Result:
         **instance.problem.gradients.result_fields(totals.rows),
         **fields,
     )
+
+
+def assess_now(solver: Solver) -> Assessment:
+    """Return the error and the objective at the present iterates, with no verdict on them."""
+    instance = solver.instance
+    end = _end_point(solver, *_totals(solver))
+    end = end if end.status == "diverged" else end._replace(status="stopped")
+    return instance.problem.assess(end, solver.optimum, instance.options, Notices())
 
 
 def _totals(solver: Solver) -> tuple[Floats, Totals]:

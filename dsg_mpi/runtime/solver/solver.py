@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from time import perf_counter
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,6 +12,9 @@ from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.methods.base import State
 from dsg_mpi.problems.assessment import Status
+from dsg_mpi.problems.base import Problem
+from dsg_mpi.problems.optimum import Optimum
+from dsg_mpi.problems.oracle import CostOracle
 from dsg_mpi.results.shards import Parts
 from dsg_mpi.runtime.fusion.choose import fused_step
 from dsg_mpi.runtime.setup.instance import Instance
@@ -50,6 +54,9 @@ class Monitor:
 
     def visit(self, solver: "Solver") -> None:
         """A stretch of iterations has ended, perhaps before this monitor was due. It may set `solver.status`."""
+
+    def before_change(self, solver: "Solver", problem: Problem) -> None:
+        """The solver's costs are about to be replaced by those of this problem."""
 
     def pause(self, solver: "Solver") -> None:
         """The solver is about to return to its caller."""
@@ -91,23 +98,28 @@ class Solver:
     """
 
     def __init__(
-        self, instance: Instance, plan: Plan, request: StopRequest, monitors: Sequence[Monitor], origin: Origin
+        self,
+        instance: Instance,
+        plan: Plan,
+        optimum: Optimum,
+        request: StopRequest,
+        monitors: Sequence[Monitor],
+        origin: Origin,
     ) -> None:
         self.instance, self.plan, self.monitors, self.origin = instance, plan, monitors, origin
+        self.optimum = optimum  # of the present costs
         self.iteration, self.seconds, self.clock_zero = 0, 0.0, 0.0
         self.status: Status | None = None
         self.vote = Vote.CONTINUE  # what the nodes decided at the end of the last stretch
-        self.observer_traffic = np.zeros(2, np.int64)  # this process's calls and bytes for the monitors
-        self._has_started = False
+        self.observer_traffic = 0, 0  # this process's calls and bytes for the monitors
+        self._has_started = self._is_fused = False
 
         method, options = plan.method, instance.options
         reuse_freed_arrays(instance.start.size)
-        numbers = np.array(instance.view.nodes) if origin.nodes is None else origin.nodes
-        self.oracle = instance.problem.oracle(
-            method, numbers, options.seed, origin.iteration, stacked=instance.network.stacked
-        )
+        self._numbers = np.array(instance.view.nodes) if origin.nodes is None else origin.nodes
+        self.oracle = self._oracle_of(instance.problem)
         node = instance.network.node(self.oracle, options.seed, centralized=method.centralized, begun=origin.iteration)
-        node.begin(numbers, origin.iteration, options.seed)
+        node.begin(self._numbers, origin.iteration, options.seed)
         start = node.from_rows(instance.start.copy())
         self.node, self.state = node, method.init(node, start)
         self.voting = Voting(
@@ -115,8 +127,17 @@ class Solver:
         )
         for monitor in monitors:
             monitor.attach(self)
-        # Fusing may move the state's arrays, so it must follow any restoring from a checkpoint.
-        self._step = (fused_step(method, node, self.state) if options.fuse else None) or node.iteration(method.step)
+        self._record = _all_of([recorder for monitor in monitors if (recorder := monitor.recorder())])
+        self._choose_step()  # This may move the state's arrays, so it must follow any restoring from a checkpoint.
+
+    def _oracle_of(self, problem: Problem) -> CostOracle:
+        seed, stacked = self.instance.options.seed, self.instance.network.stacked
+        return problem.oracle(self.plan.method, self._numbers, seed, self.origin.iteration, stacked=stacked)
+
+    def _choose_step(self) -> None:
+        fused = fused_step(self.plan.method, self.node, self.state) if self.instance.options.fuse else None
+        self._step = fused or self.node.iteration(self.plan.method.step)
+        self._is_fused, self._copies_x = bool(fused), self.oracle.may_keep_x
 
     @property
     def may_stop(self) -> bool:
@@ -131,21 +152,21 @@ class Solver:
         With `last`, also finish the messages in flight. Otherwise it may be called again.
         """
         group, is_running = self.instance.group, self.status is None
-        before = group.operations, group.bytes
+        calls, size = self.observer_traffic[0] - group.operations, self.observer_traffic[1] - group.bytes
         self.clock_zero = perf_counter() - self.seconds
-        with self.instance.network.iterating():
-            self._iterate(until)
-            if last:
-                self.node.close()  # Asynchronous neighbours may need this before they can join a collective call.
-            for monitor in self.monitors:
-                monitor.pause(self)
+        self.instance.network.mark(iterating=True)
+        self._iterate(until)
+        if last:
+            self.node.close()  # Asynchronous neighbours may need this before they can join a collective call.
+        for monitor in self.monitors:
+            monitor.pause(self)
+        self.instance.network.mark(iterating=False)
         if is_running:
             self.seconds = perf_counter() - self.clock_zero
-        self.observer_traffic += np.subtract((group.operations, group.bytes), before)
+        self.observer_traffic = calls + group.operations, size + group.bytes
 
     def _iterate(self, until: int) -> None:
-        node, state, step, voting, monitors = self.node, self.state, self._step, self.voting, self.monitors
-        record = _all_of([recorder for monitor in monitors if (recorder := monitor.recorder())])
+        node, state, record, voting, monitors = self.node, self.state, self._record, self.voting, self.monitors
         if not self._has_started:
             self._has_started = True
             record(state)
@@ -155,8 +176,10 @@ class Solver:
         k = due = self.iteration
         while self.status is None and k < until:
             if k == due:
-                due = min([until, *(monitor.next_due(k) for monitor in monitors)])
-            end = min(due, voting.next_due(k))
+                due = until
+                for monitor in monitors:
+                    due = min(due, monitor.next_due(k))
+            step, end = self._step, min(due, voting.next_due(k))
             try:
                 for k in range(k, end):  # noqa: B007, B020
                     step(node, state)
@@ -169,6 +192,35 @@ class Solver:
             self.status = STATUS_AFTER.get(self.vote)
             for monitor in monitors:
                 monitor.visit(self)
+
+    def change_costs(self, problem: Problem, *, stepping_on: Problem | None = None, adjust: bool = True) -> None:
+        """Go on with other costs, and keep the method's state. Every process must do so at the same iteration.
+
+        The method steps on the costs of `stepping_on`, if that is given. Without `adjust`, the state already belongs
+        to these costs, as it does after a resume.
+        """
+        for monitor in self.monitors:
+            monitor.before_change(self, problem)
+        self.instance = replace(self.instance, problem=problem)
+        self.oracle = self._oracle_of(stepping_on or problem)
+        self.node.use(self.oracle)
+        if adjust:
+            self._adjust_state()
+            self.voting.restart()
+            self.status = None if self.status == "converged" else self.status
+        if self._is_fused and self.oracle.may_keep_x and not self._copies_x:
+            self._choose_step()
+
+    def _adjust_state(self) -> None:
+        arrays = {name: value for name, value in vars(self.state).items() if isinstance(value, np.ndarray)}
+        self.plan.method.after_change(self.node, self.state)
+        if not self._is_fused:
+            return
+        # A fused step works on the arrays that the state had when it was fused, so the new values go into those.
+        for name, array in arrays.items():
+            if (new := getattr(self.state, name)) is not array:
+                array[...] = new
+                setattr(self.state, name, array)
 
     def history(self) -> dict[str, Floats]:
         """Return the columns that the monitors have recorded on this process. It makes no collective call."""

@@ -135,6 +135,12 @@ class Voting:
             settled &= self.test.is_balanced(x, node.subgradients, node.prox_step)
         return self.test.is_quiet(x, iteration, settled=settled) and self._is_settled()
 
+    def restart(self) -> None:
+        """Withdraw any vote to stop, because the costs have changed. The iterates may now also grow to any size."""
+        self.test.passed, self._bound = False, math.inf
+        if self._node.flag // DETAILS == Vote.CONVERGED:
+            self._node.flag = CONTINUE_FLAG
+
     def snapshot(self) -> dict[str, Any]:
         marks = np.array([self._opened_at, self._opened_round, self._tested_round])
         return {"bound": self._bound, "marks": marks, **self.test.snapshot()}

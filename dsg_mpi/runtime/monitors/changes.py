@@ -1,0 +1,104 @@
+"""Under --change-every: replace the costs on schedule, and record how well the nodes track the moving optimum."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dsg_mpi.core.arrays import Floats
+from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.notices import Notices
+from dsg_mpi.problems.assessment import finite_or_none
+from dsg_mpi.problems.base import Problem
+from dsg_mpi.problems.optimum import Optimum
+from dsg_mpi.runtime.solver.collect import assess_now
+from dsg_mpi.runtime.solver.solver import Monitor, Solver
+
+
+class ChangingCosts(Monitor):
+    """Sample t lasts from iteration t·K to (t + 1)·K. Its error and regret are taken at its end.
+
+    With a prediction of P, the first P of those iterations are spent before the sample is known: on the
+    extrapolation of the two samples before it. This monitor must come after the checkpoints.
+    """
+
+    key = "changes"
+
+    def __init__(self, every: int) -> None:
+        self._every = every
+        self._installed = 0  # the iteration at which the costs in use were installed
+        self._problems: dict[int, Problem] = {}  # the latest few samples
+        self._table: list[list[float]] = []  # for each sample that is over: its last iteration, error and regret
+
+    def attach(self, solver: Solver) -> None:
+        self._prediction, self._problems[0] = solver.plan.prediction, solver.instance.problem
+        if self._installed:
+            self._install(solver, self._installed, adjust=False)
+        self.visit(solver)  # A checkpoint may have been written just before a change.
+
+    def next_due(self, iteration: int) -> int:
+        start = iteration - iteration % self._every
+        return start + self._prediction if iteration < start + self._prediction else start + self._every
+
+    def visit(self, solver: Solver) -> None:
+        iteration = solver.iteration
+        sample, place = divmod(iteration, self._every)
+        if not sample or iteration == self._installed or place not in (0, self._prediction):
+            return
+        if place == 0 and len(self._table) < sample and solver.instance.options.observer:
+            now, least = assess_now(solver), solver.optimum.objective
+            regret = np.nan if now.objective is None or least is None else now.objective - least
+            self._table.append([iteration, np.nan if now.relative_error is None else now.relative_error, regret])
+        if solver.status is None and iteration < solver.instance.options.iterations:
+            self._install(solver, iteration, adjust=True)
+
+    def _install(self, solver: Solver, iteration: int, *, adjust: bool) -> None:
+        sample, place = divmod(iteration, self._every)
+        problem, predicted = self._problem(solver, sample), None
+        if place < self._prediction:
+            predicted = self._problem(solver, sample - 1).predicted(self._problem(solver, max(sample - 2, 0)))
+        is_new = problem is not solver.instance.problem
+        solver.change_costs(problem, stepping_on=predicted, adjust=adjust)
+        self._installed = iteration
+        self._problems = {t: each for t, each in self._problems.items() if t >= sample - 1}
+        if is_new:
+            # Seeking an optimum takes collective calls, which --no-observer promises not to make.
+            solver.optimum = present_optimum(solver) if solver.instance.options.observer else Optimum()
+
+    def _problem(self, solver: Solver, sample: int) -> Problem:
+        if sample not in self._problems:
+            self._problems[sample] = solver.instance.problem.at(sample, solver.instance.start)
+        return self._problems[sample]
+
+    def add_columns(self, history: dict[str, Floats]) -> None:
+        if not history:
+            return
+        iterations, errors, regrets = np.reshape(self._table, (-1, 3)).T
+        kept = np.isin(iterations, history["iteration"])
+        rows = np.searchsorted(history["iteration"], iterations[kept])
+        for name, values in (("relative_error", errors), ("regret", np.cumsum(regrets))):
+            history[name] = np.full(len(history["iteration"]), np.nan)
+            history[name][rows] = values[kept]
+
+    def result_fields(self) -> dict[str, Any]:
+        if not self._table:
+            return {}
+        _, errors, regrets = np.array(self._table).T
+        error, regret = finite_or_none(errors[len(errors) // 2 :].mean()), finite_or_none(regrets.sum())
+        return {"tracking": {"samples": len(errors), "error": error, "regret": regret}}
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"installed": self._installed, "table": np.reshape(self._table, (-1, 3))}
+
+    def restore(self, saved: dict[str, Any], iteration: int, *, same_goal: bool) -> None:
+        self._installed, self._table = saved["installed"], saved["table"].tolist()
+
+
+def present_optimum(solver: Solver) -> Optimum:
+    """Return the optimum of the solver's present costs. A run goes on even if they have none."""
+    instance = solver.instance
+    options = replace(instance.options, full_reference=instance.options.reference)
+    with suppress(InputError):
+        return instance.problem.find_optimum(instance.start, options, None, Notices())
+    return Optimum()
