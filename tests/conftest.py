@@ -1,12 +1,10 @@
-"""The option --quick, and fixtures that tests in several folders use."""
+"""The option --quick."""
 
 import re
 
 import pytest
 
 pytest.register_assert_rewrite("auditing", "launching", "resuming")
-
-from auditing import wrapper  # noqa: E402, F401
 
 SLOW_MODULE = re.compile(r"^pytestmark = \[?\s*pytest\.mark\.slow\b", re.MULTILINE)
 

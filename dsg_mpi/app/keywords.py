@@ -99,6 +99,7 @@ class RunKeywords(SharedOptions, ReadingOptions, LaunchOptions, total=False):
     categorical: str | Sequence[str | int]
     missing: Literal["drop", "mean"]
 
+    audit: bool | None
     placement: Literal["auto", "graph", "rank"]
     checkpoint: bool
     checkpoint_every: int | None

@@ -10,6 +10,7 @@ from dsg_mpi.core.errors import InputError
 from dsg_mpi.launch.ancestry import launcher_processes
 from dsg_mpi.launch.ending import abort_on_uncaught_errors
 from dsg_mpi.launch.environment import Launch, detect_launch, inherited_variables
+from dsg_mpi.launch.pmpi.loading import load_recorder
 from dsg_mpi.launch.shared_memory import fitting_settings, likely_shortage, total_bytes
 from dsg_mpi.launch.threads import set_variables
 from dsg_mpi.launch.ulfm_start import guarded_start
@@ -26,20 +27,24 @@ MPICH_FAMILY = ("MPICH", "Intel MPI", "MVAPICH", "MVAPICH2")
 
 def library_for(launch: Launch) -> str | None:
     """Return the site's library for this launcher, or None to leave the choice to mpi4py, which prefers the wheel."""
-    program = next((program for _, program in launcher_processes()), None)
+    return library_beside(next((program for _, program in launcher_processes()), None), launch.protocol)
+
+
+def library_beside(program: Path | None, protocol: str) -> str | None:
+    """Return the library for a launcher's program and protocol. It is sought beside it, then on LD_LIBRARY_PATH."""
     folders = [Path(folder) for folder in os.environ.get("LD_LIBRARY_PATH", "").split(os.pathsep) if folder]
     if program:
         lib = program.parent.parent / "lib"
         multiarch = lib / getattr(sys.implementation, "_multiarch", "")
         folders = [lib, lib.with_name("lib64"), lib / "release", multiarch, *folders]
-    names = {"open-mpi": OPEN_MPI, "pmix": OPEN_MPI + MPICH}.get(launch.protocol, MPICH)
+    names = {"open-mpi": OPEN_MPI, "pmix": OPEN_MPI + MPICH}.get(protocol, MPICH)
     for path in (folder / name for folder in folders for name in names):
         if path.exists():
             return str(path)
-    if launch.protocol == "open-mpi":
+    if protocol == "open-mpi":
         return OPEN_MPI[sys.platform == "darwin"]
     # The wheel does not support PMIx, so try the system's Open MPI first.
-    return os.pathsep.join([OPEN_MPI[0], MPICH[0]]) if launch.protocol == "pmix" else None
+    return os.pathsep.join([OPEN_MPI[0], MPICH[0]]) if protocol == "pmix" else None
 
 
 def world() -> "MPI.Intracomm":
@@ -103,6 +108,7 @@ def _load_library(library: str | None) -> None:
     spared = _without_network_drivers(library)
     set_variables({CHOICE: library, **spared})
     try:
+        load_recorder(library)
         import mpi4py.MPI
     except (ImportError, RuntimeError) as error:
         cause = "; ".join(str(error).splitlines()[:3])
@@ -130,6 +136,24 @@ def loaded_library(stem: str = "libmpi") -> Path | None:
         for line in Path("/proc/self/maps").read_text().splitlines():
             if (path := Path(line.split(maxsplit=5)[-1])).name.startswith(stem):
                 return path
+    return None
+
+
+def library_that_loads(choice: str | None) -> Path | None:
+    """Return the file that mpi4py loads in a new process if MPI4PY_LIBMPI has this value, or None if it finds none."""
+    import subprocess
+
+    script = (
+        "import mpi4py; mpi4py.rc.initialize = False; import mpi4py.MPI; "
+        "print(*{line.split(maxsplit=5)[-1] for line in open('/proc/self/maps') if '/libmpi.so' in line}, sep='')"
+    )
+    environment = {name: value for name, value in (os.environ | {CHOICE: choice or ""}).items() if value}
+    with suppress(OSError, subprocess.SubprocessError):
+        found = subprocess.run(
+            [sys.executable, "-Pc", script], env=environment, capture_output=True, timeout=60, check=True
+        )
+        if paths := os.fsdecode(found.stdout).strip().splitlines():
+            return Path(paths[-1])
     return None
 
 

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -91,14 +91,15 @@ def launch(
     watcher: Watcher | None = None,
     survive: bool = False,
     timeout: float = DEFAULT_SECONDS,
+    variables: Mapping[str, str] | None = None,
 ) -> int:
-    """Run `command` on this many ranks, and return its exit status."""
+    """Run `command` on this many ranks, with `variables` added to their environment, and return its exit status."""
     chosen, watcher = find_launcher(launcher), watcher or Watcher()
     if survive and not chosen.has_ulfm:
         raise ulfm.lacking(chosen.program)
     inherited = inherited_variables()
     environment = {name: value for name, value in os.environ.items() if name not in inherited}
-    environment |= thread_environment() | {EXPECTED_RANKS: str(ranks)}
+    environment |= thread_environment() | {EXPECTED_RANKS: str(ranks), **(variables or {})}
     if survive:
         # The launcher's keep-alive probes would notice a cut-off host after eight minutes, and end the job.
         environment.setdefault("PRTE_MCA_oob_tcp_keepalive_time", "0")
@@ -110,12 +111,8 @@ def launch(
     if "SLURM_STEP_ID" in environment:
         # The step that we run in holds the allocation, and a step for the ranks would wait for it.
         environment.setdefault("SLURM_OVERLAP", "1")
-    try:
-        options = shlex.split(launcher_args)
-    except ValueError as error:
-        raise InputError(f"cannot read --launcher-args: {error}. Quote them as for a shell.") from None
-    given = {word.lstrip("-").partition("=")[0] for word in options if word.startswith("-")}
-    other_hosts = bool(hostfile or given & HOST_OPTIONS) or Path(chosen.program).name == "srun" or in_allocation()
+    options, given = _split_options(launcher_args)
+    other_hosts = uses_other_hosts(chosen, launcher_args, hostfile)
     if not other_hosts:
         require_room(ranks * RANK_BYTES, available_memory(), f"{ranks:,} ranks on this machine")
         if not chosen.is_open_mpi:
@@ -142,6 +139,21 @@ def launch(
     if sign_off and status == 0 and not sign_off.heard:
         raise AbruptEnd("no rank lasted to the end. `dsg-mpi resume` continues from the last checkpoint.")
     return status
+
+
+def _split_options(launcher_args: str) -> tuple[list[str], set[str]]:
+    """Return the words of --launcher-args, and the names of the options among them."""
+    try:
+        words = shlex.split(launcher_args)
+    except ValueError as error:
+        raise InputError(f"cannot read --launcher-args: {error}. Quote them as for a shell.") from None
+    return words, {word.lstrip("-").partition("=")[0] for word in words if word.startswith("-")}
+
+
+def uses_other_hosts(launcher: Launcher, launcher_args: str, hostfile: Path | None) -> bool:
+    """Return whether a launch with these options may put ranks on other hosts than this one."""
+    names_hosts = bool(hostfile or _split_options(launcher_args)[1] & HOST_OPTIONS)
+    return names_hosts or Path(launcher.program).name == "srun" or in_allocation()
 
 
 def _translated(hostfile: Path, launcher: Launcher) -> str:

@@ -19,7 +19,9 @@ RUN_FILES: Files = {
     "summary.json": FORMAT_MARKER,
     "experiment.toml": "\ncheck_gradient = ",
     **dict.fromkeys(["history.csv", "solution.npz", "details.npz", "coefficients.csv", "convergence.png"]),
-    **dict.fromkeys(["allocation.csv", "model.json", "model.npz", "checkpoints", "report.html", "figures"]),
+    **dict.fromkeys(
+        ["allocation.csv", "model.json", "model.npz", "audit.json", "checkpoints", "report.html", "figures"]
+    ),
 }
 
 

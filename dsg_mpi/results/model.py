@@ -344,6 +344,8 @@ class Results(RunsByMethod[Result]):
         The point that errors are measured against.
     model : Schema or None
         How a data problem's rows were encoded.
+    audit : Audit or None
+        With `audit=True`, what the job's MPI calls showed: `passed`, `violations`, `notes` and `flows`.
 
     Examples
     --------
@@ -474,14 +476,18 @@ class Results(RunsByMethod[Result]):
     def __repr__(self) -> str:
         from dsg_mpi.results.tables import plain_table, run_advice, run_table
 
-        return "\n".join([plain_table(run_table(self)), *run_advice(self)])
+        return "\n".join([plain_table(run_table(self)), *run_advice(self), *self._audit_findings()])
 
     def _repr_html_(self) -> str:
         from html import escape
 
         from dsg_mpi.results.tables import html_table, run_advice, run_table
 
-        return html_table(run_table(self)) + "".join(f"<p>{escape(text)}</p>" for text in run_advice(self))
+        texts = [*run_advice(self), *self._audit_findings()]
+        return html_table(run_table(self)) + "".join(f"<p>{escape(text)}</p>" for text in texts)
+
+    def _audit_findings(self) -> list[str]:
+        return self.audit.findings() if self.audit else []
 
 
 def read_results(folder: Path, *, warn: bool = True) -> Results:
@@ -490,4 +496,6 @@ def read_results(folder: Path, *, warn: bool = True) -> Results:
 
     record = read_record(folder, warn=warn)
     runs = [Result(**{each.name: getattr(run, each.name) for each in fields(run)}) for run in record.runs]
-    return Results(record.about, runs, record.labels, record.edges, record.positions, record.optimum, record.model)
+    return Results(
+        record.about, runs, record.labels, record.edges, record.positions, record.optimum, record.model, record.audit
+    )

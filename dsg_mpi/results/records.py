@@ -15,6 +15,7 @@ from dsg_mpi.problems.assessment import Status
 if TYPE_CHECKING:
     from dsg_mpi.core.options.types import Model
     from dsg_mpi.inputs.data.shard import Schema
+    from dsg_mpi.results.audit import Audit
 
 XScale: TypeAlias = Literal["auto", "linear", "log"]
 
@@ -139,6 +140,7 @@ class RunsByMethod(Mapping[str, Run]):
     positions: Floats | None = None
     optimum: Floats | None = None
     model: "Schema | None" = None
+    audit: "Audit | None" = None
 
     def __post_init__(self) -> None:
         # The runs are copied, because the same run may belong to other results with another context.

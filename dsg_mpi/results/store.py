@@ -21,6 +21,7 @@ from dsg_mpi.core.parallel import slices
 from dsg_mpi.inputs.data.shard import Schema
 from dsg_mpi.inputs.experiment_file import experiment_toml, upgraded
 from dsg_mpi.results.atomic import replacing, write_arrays, write_text
+from dsg_mpi.results.audit import read_audit, write_audit
 from dsg_mpi.results.changes import REAL_DEATHS
 from dsg_mpi.results.folder import OutputFolder
 from dsg_mpi.results.records import HISTORY_COLUMNS, LINK_COLUMNS, ExperimentRecord, RunRecord, RunsByMethod, Traffic
@@ -95,6 +96,7 @@ def write_results(folder: Path, results: ExperimentRecord) -> None:
         write_text(folder / "coefficients.csv", coefficients_csv(results.model, fitted))
     if results.model:
         write_text(folder / "model.json", json.dumps({"format": FORMAT, **results.model.to_json()}) + "\n")
+    write_audit(folder, results.audit)
     _write_summary(folder / "summary.json", results)
 
 
@@ -170,7 +172,8 @@ def read_record(folder: Path, *, warn: bool = True) -> ExperimentRecord:
             about["notes"] = [*about.get("notes", []), f"Warning: {note}"]
         labels = details["labels"].tolist()
         positions, optimum, model = details.get("positions"), details.get("optimum"), _read_model(folder / "model.json")
-        return RunsByMethod(about, runs, labels, details["edges"], positions, optimum, model)
+        audit = read_audit(folder, len(labels))
+        return RunsByMethod(about, runs, labels, details["edges"], positions, optimum, model, audit)
     except (
         OSError,
         ValueError,

@@ -5,7 +5,7 @@ import re
 import networkx as nx
 import numpy as np
 import pytest
-from auditing import PATH, PATH_LINKS, PROGRAMS, audited, check
+from auditing import PATH, PATH_LINKS, PROGRAMS, audited, check, iterating, sent_bytes
 from launching import DSG, PYTHON, ROOT, execute, iterates, mpiexec, run
 from oracles import Dense
 
@@ -31,53 +31,55 @@ CANCER = ["--problem", "logistic", "--data", ROOT / "examples/data/breast_cancer
     ],
     ids=["clean", "impaired", "side messages", "asynchronous", "proximal", "batches"],
 )
-def test_iterations_send_to_neighbours_only_and_the_counts_match(wrapper, tmp_path, flags):
-    check(*audited(wrapper, tmp_path, *PATH, *flags), PATH_LINKS)
+def test_iterations_send_to_neighbours_only_and_the_counts_match(tmp_path, flags):
+    check(*audited(tmp_path, *PATH, *flags), PATH_LINKS)
 
 
-def test_the_notice_of_a_crash_and_the_recovery_travel_by_neighbours(wrapper, tmp_path):
+def test_the_notice_of_a_crash_and_the_recovery_travel_by_neighbours(tmp_path):
     flags = [*PATH, "--method", "auto", "--crash", "0:10", "--join", "0:25", "--no-observer"]
-    summary, calls = audited(wrapper, tmp_path, *flags)
+    summary, audit = audited(tmp_path, *flags)
     # Node 0 acts out its death by one empty message, which node 1 answers. No real death would send them.
-    calls.remove(("send", "dsg-algorithm", 0, 1, 8))
-    calls.remove(("send", "dsg-algorithm", 1, 0, 24))
-    check(summary, calls, PATH_LINKS)
+    check(summary, audit, PATH_LINKS, uncounted=[(0, 1, 8), (1, 0, 24)])
 
 
-def test_a_model_sends_float32_to_its_neighbours_and_no_statistics(wrapper, tmp_path):
+def test_a_model_sends_float32_to_its_neighbours_and_no_statistics(tmp_path):
     rows = ["--problem", "logistic", "--data", ROOT / "examples/data/breast_cancer.csv", "--label", "diagnosis"]
     flags = ["-n", 2, "--model", f"{PROGRAMS}/modules.py:noisy", "--epochs", 2, "--no-observer"]
-    summary, calls = audited(wrapper, tmp_path, *rows, *flags)
-    check(summary, calls, {(0, 1), (1, 0)})
-    assert {(kind, size) for kind, *_, size in calls} == {("send", 4 * summary["dimension"] + 8)}
+    summary, audit = audited(tmp_path, *rows, *flags)
+    check(summary, audit, {(0, 1), (1, 0)})
+    assert {(flow.kind, flow.bytes / flow.calls) for flow in iterating(audit)} == {
+        ("send", 4 * summary["dimension"] + 8)
+    }
 
 
-def test_nothing_travels_against_a_one_way_link(wrapper, tmp_path):
+def test_nothing_travels_against_a_one_way_link(tmp_path):
     flags = [*PATH, "--graph", "directed-ring", "--method", "push-pull"]
-    check(*audited(wrapper, tmp_path, *flags), set(nx.cycle_graph(4, nx.DiGraph).edges))
+    check(*audited(tmp_path, *flags), set(nx.cycle_graph(4, nx.DiGraph).edges))
 
 
 @pytest.mark.parametrize(
     ("method", "finding"),
     [
-        (f"{PROGRAMS}/cheats.py:Averages", "a collective on MPI_COMM_WORLD"),
-        (f"{PROGRAMS}/cheats.py:Whispers", "from 0 to 3, which is no neighbour"),
-        (f"{PROGRAMS}/cheats.py:HidesAmongTheObservers", "observer calls that the summary lacks"),
-        ("centralized", "a collective on dsg-algorithm"),
+        (f"{PROGRAMS}/cheats.py:Averages", "collective MPI_Allreduce on MPI_COMM_WORLD (160 calls"),
+        (f"{PROGRAMS}/cheats.py:Whispers", "node 0 sent 3.2 kB to node 3, which is not its neighbour"),
+        (f"{PROGRAMS}/cheats.py:HidesAmongTheObservers", "but the summary declares"),
+        (f"{PROGRAMS}/cheats.py:WhispersAmongTheObservers", "but the summary declares"),
+        (f"{PROGRAMS}/cheats.py:StopsTheClock", "that the audit did not see"),
+        ("centralized", "collective MPI_Igather on dsg-algorithm"),
     ],
-    ids=["averages", "whispers", "hides", "centralized"],
+    ids=["averages", "whispers", "hides", "hides a send", "unmarks", "centralized"],
 )
-def test_the_audit_catches_a_cheat(wrapper, tmp_path, method, finding):
-    summary, calls = audited(wrapper, tmp_path, *PATH, "--method", method)
-    with pytest.raises(AssertionError, match=finding):
-        check(summary, calls, PATH_LINKS)
+def test_the_audit_catches_a_cheat(tmp_path, method, finding):
+    _, audit = audited(tmp_path, *PATH, "--method", method, status=3)
+    assert not audit.passed
+    assert any(finding in violation for violation in audit.violations), audit
 
 
-def test_without_the_observer_there_is_no_collective_and_the_iterates_are_the_same(wrapper, tmp_path):
+def test_without_the_observer_there_is_no_collective_and_the_iterates_are_the_same(tmp_path):
     flags = ["-n", 4, "--graph", "path", "--method", "dsg,auto", "--tol", 1e-4, "--checkpoint-every", 50]
-    summary, calls = audited(wrapper, tmp_path, *flags, "--no-observer")
-    assert {call[:2] for call in calls} == {("send", "dsg-algorithm")}
-    check(summary, calls, PATH_LINKS)
+    summary, audit = audited(tmp_path, *flags, "--no-observer")
+    assert {(flow.kind, flow.communicator) for flow in iterating(audit)} == {("send", "dsg-algorithm")}
+    check(summary, audit, PATH_LINKS)
     run(tmp_path / "observed", *flags)
     for method, x in iterates(tmp_path / "observed").items():
         assert np.array_equal(x, iterates(tmp_path / "out")[method])
@@ -146,10 +148,10 @@ def test_no_rank_opens_anothers_file(tmp_path, own_files):
 
 
 @pytest.mark.parametrize(("name", "rows_travel"), [("part-{rank}.csv", False), ("whole.csv", True)])
-def test_rows_travel_only_when_one_file_is_dealt_out(wrapper, tmp_path, own_files, name, rows_travel):
+def test_rows_travel_only_when_one_file_is_dealt_out(tmp_path, own_files, name, rows_travel):
     flags = ["-n", 3, "--problem", "ridge", "--data", tmp_path / name, "--no-standardize"]
-    audited(wrapper, tmp_path, *flags, AUDIT_PAYLOADS="1")
-    wire = b"".join(path.read_bytes() for path in tmp_path.glob("*.sent"))
+    audited(tmp_path, *flags, payloads=True)
+    wire = sent_bytes(tmp_path)
     cells = own_files.ravel()
     seen = sum(cell.tobytes() in wire or f"{cell:.18e}".encode() in wire for cell in cells)
     assert seen == (len(cells) * 2 // 3 if rows_travel else 0)

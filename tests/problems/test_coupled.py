@@ -8,7 +8,7 @@ from dataclasses import replace
 import networkx as nx
 import numpy as np
 import pytest
-from auditing import PATH, PATH_LINKS, audited, check
+from auditing import PATH, PATH_LINKS, audited, check, sent_bytes
 from coupled_cases import by_cvxpy, random_problem
 from launching import PYTHON, ROOT, execute, mpiexec
 
@@ -266,10 +266,10 @@ def test_each_rank_of_solve_gets_its_own_allocation():
 
 
 @pytest.mark.slow
-def test_only_neighbours_talk_and_no_private_number_travels(wrapper, tmp_path):
+def test_only_neighbours_talk_and_no_private_number_travels(tmp_path):
     flags = [*PATH, "--problem", f"{EXAMPLE}:vehicle", "--link-failure", 0.2]
-    check(*audited(wrapper, tmp_path, *flags, AUDIT_PAYLOADS="1"), PATH_LINKS)
-    wire = b"".join(path.read_bytes() for path in tmp_path.glob("*.sent"))
+    check(*audited(tmp_path, *flags, payloads=True), PATH_LINKS)
+    wire = sent_bytes(tmp_path)
     prices = dsg_mpi.load(tmp_path / "out")["auto"].iterates
     assert prices[1].tobytes() in wire
     for node in range(4):

@@ -29,8 +29,31 @@ class Whispers(Tracking):
 
     def step(self, node, state):
         super().step(node, state)
-        last = node.comm.size - 1
-        if node.comm.rank == 0:
-            node.comm.Send(state.x, last, tag=9)
-        elif node.comm.rank == last:
-            node.comm.Recv(np.empty_like(state.x), 0, tag=9)
+        whisper(node.comm, state.x)
+
+
+class WhispersAmongTheObservers(Tracking):
+    name = "hides-a-send"
+
+    def step(self, node, state):
+        super().step(node, state)
+        whisper(node._watch._comm, state.x)
+
+
+class StopsTheClock(Tracking):
+    """It tells the audit that the iterations are over."""
+
+    name = "unmarks"
+
+    def step(self, node, state):
+        MPI.Pcontrol(0)
+        super().step(node, state)
+        whisper(node.comm, state.x)
+
+
+def whisper(comm, x):
+    last = comm.size - 1
+    if comm.rank == 0:
+        comm.Send(x, last, tag=9)
+    elif comm.rank == last:
+        comm.Recv(np.empty_like(x), 0, tag=9)

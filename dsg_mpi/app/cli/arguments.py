@@ -61,7 +61,7 @@ TOPICS = {
     "reading a table, where that is not detected": tuple(ReadingOptions.__annotations__),
     "measuring": ("target_error", "optimum", "reference", "full_reference", "observer", "measure", "measure_every"),
     "costs that change": ("change_every", "prediction"),
-    "privacy": ("private",),
+    "privacy and auditing": ("private", "audit"),
     "checkpoints": ("checkpoint", "checkpoint_every", "checkpoint_seconds"),
 }
 

@@ -11,9 +11,16 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from dsg_mpi.app.jobs.ranks import ONE_PROCESS, join, require_fit, unused_launching
+from dsg_mpi.app.jobs.audit import (
+    FAILED_AUDIT,
+    announce_results,
+    announced_results,
+    conclude_audit,
+    recording_if_audited,
+)
+from dsg_mpi.app.jobs.ranks import ONE_PROCESS, join, require_fit, require_recording, unused_launching
 from dsg_mpi.app.jobs.site import Site, choose_site
-from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.errors import InputError, RunError
 from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.core.options.network import DEFAULT_NODES
 from dsg_mpi.core.options.problem import DISPATCH
@@ -23,6 +30,7 @@ from dsg_mpi.runtime.job.model import Client, Interrupted, Job, exit_status
 
 if TYPE_CHECKING:
     from dsg_mpi.comm.groups.base import Group
+    from dsg_mpi.launch.pmpi.recording import Recording
     from dsg_mpi.results.model import Results
     from dsg_mpi.runtime.listener import Listener
 
@@ -67,7 +75,9 @@ def _on_these_ranks(read: Callable[[], Command]) -> int:
     # Imports create many objects and no garbage, so collecting would only slow the start. `_work` turns it on again.
     gc.disable()
     with join() as group:
-        return _work(group, group.broadcast(read_on_root), request)
+        command = group.broadcast(read_on_root)
+        require_recording(group, command.job.experiment)
+        return _work(group, command, request)
 
 
 def asks_for_help(words: list[str]) -> bool:
@@ -79,13 +89,32 @@ def _launch_ranks(words: list[str], command: Command) -> int:
     from dsg_mpi.launch.mpiexec import launch, rank_command
 
     experiment = command.job.experiment
-    return launch(
-        rank_command(words),
-        _count_nodes(experiment),
-        survive=experiment.membership.survive,
-        timeout=experiment.run.timeout,
-        **command.launching,
-    )
+    nodes = _count_nodes(experiment)
+    with recording_if_audited(command.job, command.launching) as recording:
+        status = launch(
+            rank_command(words),
+            nodes,
+            survive=experiment.membership.survive,
+            timeout=experiment.run.timeout,
+            variables=recording.variables if recording else None,
+            **command.launching,
+        )
+        return _report_audit(recording, command, status) if recording else status
+
+
+def _report_audit(recording: "Recording", command: Command, status: int) -> int:
+    """Judge and print the MPI calls of a job that has ended with `status`. Return the command's exit status."""
+    folder = announced_results(recording)
+    if folder is None or status in (RunError.exit_status, InputError.exit_status):
+        return status
+    from dsg_mpi.results.audit_tables import audit_text
+    from dsg_mpi.results.model import read_results
+
+    results = read_results(folder, warn=False)
+    audit = conclude_audit(recording, command.job, results, folder)
+    text = audit_text(audit, results.labels, terminal_width())
+    print(f"\n{text}", file=sys.stderr if command.as_json else sys.stdout, flush=True)
+    return status if status or audit.passed else FAILED_AUDIT
 
 
 def _count_nodes(experiment: Experiment) -> int:
@@ -132,6 +161,7 @@ def _print_results(json_output: int | None, results: "Results", folder: Path | N
     from dsg_mpi.results.tables import plain_table, run_advice, run_table
 
     assert folder
+    announce_results(folder)
     if json_output is not None:
         with open(json_output, "wb", closefd=False) as output:
             output.write((folder / "summary.json").read_bytes())

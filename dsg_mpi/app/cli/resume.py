@@ -9,7 +9,7 @@ from dsg_mpi.runtime.job.model import Job, Output
 
 # These options may be given again on resuming, since none of them changes an iterate that was already computed.
 GOALS = ("iterations", "epochs", "tol", "target_error")
-CHANGEABLE = ("nodes", *GOALS, "checkpoint_every", "checkpoint_seconds", "timeout", "survive")
+CHANGEABLE = ("nodes", *GOALS, "checkpoint_every", "checkpoint_seconds", "timeout", "survive", "audit")
 
 
 def main(words: list[str]) -> int:

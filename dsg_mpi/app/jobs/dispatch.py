@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from dsg_mpi.app.jobs.keywords import launch_options, separate
 from dsg_mpi.app.jobs.rank_options import ignored_options, own_starts, warned
-from dsg_mpi.app.jobs.ranks import join, require_fit, unused_launching
+from dsg_mpi.app.jobs.ranks import join, require_fit, require_recording, unused_launching
 from dsg_mpi.app.jobs.site import Site, choose_site
 from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.options.references import Objects
@@ -101,6 +101,7 @@ def share_job(
         return job._replace(objects={})
 
     job = group.broadcast(on_root)
+    require_recording(group, job.experiment)
     objects.update(_own_objects(group, keywords, own_settings=has_comm))
     if has_comm:
         objects.update(own_starts(group, keywords.get("start")))

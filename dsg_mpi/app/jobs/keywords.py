@@ -170,6 +170,8 @@ def with_callback(job: Job, function: object, every: object) -> Job:
 
 def one_method_job(fixed: Mapping[str, Any], options: Mapping[str, Any], known: Collection[str]) -> Job:
     """Return the job of `solve`, `simulate` or `Solver`, whose own arguments are `fixed`."""
+    if "audit" in options:
+        raise InputError("`audit` must start the ranks itself. Pass your costs to dsg_mpi.run, with audit=True.")
     require_known_keys(options, [*known, "graph"], "dsg-mpi")
     if fixed["graph"] is None:
         raise InputError("the graph is a NoneType. Give a networkx graph, a family's name or a file.")

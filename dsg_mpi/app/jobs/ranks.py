@@ -5,12 +5,14 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from dsg_mpi.app.jobs.guard import Report, print_error
+from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.errors import InputError, RunError
 from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.core.options.fields import flag
 from dsg_mpi.launch.ending import abort_job, ranks_are_lost
 from dsg_mpi.launch.environment import detect_launch
 from dsg_mpi.launch.library import require_one_world, separate_worlds, world
+from dsg_mpi.launch.pmpi.loading import require_recorder
 from dsg_mpi.launch.ulfm_start import require_ob1
 
 if TYPE_CHECKING:
@@ -51,6 +53,12 @@ def abort_unless_shared(group: "MpiGroup", error: BaseException, report: Report 
     if group.size > 1 and not getattr(error, "shared", False):
         failure = RunError(group.describe_failure(error))
         abort_job(group.rank, lambda: report(failure, True))
+
+
+def require_recording(group: "Group", experiment: Experiment) -> None:
+    """Refuse --audit unless the MPI calls of every rank are being recorded."""
+    if experiment.run.audit:
+        group.each(require_recorder)
 
 
 def unused_launching(launching: dict[str, object]) -> list[str]:

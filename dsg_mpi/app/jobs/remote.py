@@ -10,9 +10,10 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, TextIO
 
+from dsg_mpi.app.jobs.audit import conclude_audit, recording_if_audited
 from dsg_mpi.app.jobs.channel import CallbackRequest, Channel, Event, Failed, Finished, JobRequest, PackedJob
 from dsg_mpi.app.jobs.pickling import dumps
-from dsg_mpi.core.errors import DsgError, InputError, RunError
+from dsg_mpi.core.errors import DsgError, InputError, RunError, warn_user
 from dsg_mpi.core.options.references import look_up, reference
 from dsg_mpi.inputs.network import count_nodes
 from dsg_mpi.launch.mpiexec import launch, rank_command
@@ -32,6 +33,7 @@ def execute_on_new_ranks(job: Job, listener: Listener, launching: dict[str, Any]
     nodes = count_nodes(job.experiment, graph=look_up(job.experiment.network.graph, job.objects))
     packed = _pack(job)
     with ExitStack() as stack:
+        recording = stack.enter_context(recording_if_audited(job, launching))
         place = tempfile.gettempdir() if len(tempfile.gettempdir()) < LONGEST_SOCKET_FOLDER else "/tmp"
         address = str(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="dsg-", dir=place)), "line"))
         server = _Server(address, packed, listener, job.objects.get(reference("callback")), stack)
@@ -41,7 +43,13 @@ def execute_on_new_ranks(job: Job, listener: Listener, launching: dict[str, Any]
         command, survive = rank_command([address], "dsg_mpi.app.jobs.worker"), job.experiment.membership.survive
         try:
             status = launch(
-                command, nodes, watcher=watcher, survive=survive, timeout=job.experiment.run.timeout, **launching
+                command,
+                nodes,
+                watcher=watcher,
+                survive=survive,
+                timeout=job.experiment.run.timeout,
+                variables=recording.variables if recording else None,
+                **launching,
             )
         except AbruptEnd:
             server.read_waiting()
@@ -49,6 +57,12 @@ def execute_on_new_ranks(job: Job, listener: Listener, launching: dict[str, Any]
                 raise
             status = RunError.exit_status
         server.read_waiting()
+        if recording and server.results is not None and not server.error and (status == 0 or status > 128):
+            audit = conclude_audit(recording, job, server.results, job.output.folder if job.output else None)
+            if audit.passed:
+                listener.show(audit.verdict, warning=False)
+            else:
+                warn_user(repr(audit))
     if server.error:
         raise server.error
     if status > 128:

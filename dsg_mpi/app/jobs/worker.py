@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 from dsg_mpi.app.jobs.channel import CallbackRequest, Channel, Event, Failed, Finished, JobRequest, PackedJob
 from dsg_mpi.app.jobs.guard import guarded, print_error
-from dsg_mpi.app.jobs.ranks import join
+from dsg_mpi.app.jobs.ranks import join, require_recording
 from dsg_mpi.core.errors import DsgError, InputError
 from dsg_mpi.core.options.references import reference
 from dsg_mpi.core.options.run import RunOptions
@@ -99,6 +99,8 @@ def _receive_job(group: "Group", caller: Caller) -> Job:
 
     whole = group.on_root(caller.fetch_job)
     shared = group.broadcast(lambda: cast(PackedJob, whole)._replace(for_root=b"", costs=[]))
+
+    require_recording(group, shared.job.experiment)
 
     def unpickle() -> dict[str, Any]:
         sys.path[:] = dict.fromkeys([*shared.import_path, *sys.path])

@@ -43,6 +43,8 @@ def design(file: Path | None, keywords: Mapping[str, Any], request: StopRequest)
         raise InputError(f"a sweep keeps finished runs, and no checkpoints. Leave out `{asked[0]}`.")
     in_file = read_toml(file) if file else {}
     given = _axes(keywords, options)
+    if (in_file | options | given).get("audit") or "audit" in _file_axes(in_file.get("vary", {})):
+        raise InputError("--audit is for one run, and a sweep makes many. Audit the best setting with `dsg-mpi run`.")
     filed = {key: values for key, values in _file_axes(in_file.pop("vary", {})).items() if key not in options | given}
     axes = filed | given
     if fixed := axes.keys() & FIXED:

@@ -49,6 +49,11 @@ class Experiment:
             raise InputError(
                 "--survive needs ranks, as one process cannot outlive itself. Use --engine mpi, or --crash."
             )
+        if self.run.audit and self.membership.survive:
+            raise InputError(
+                "--audit cannot vouch for --survive, as a killed rank takes its record of MPI calls with it. "
+                "Use --crash, or pass --no-audit."
+            )
         if self.run.engine == "local" and self.impairments.takes_time:
             raise InputError(
                 "delays, bandwidth, stalls, slow nodes and asynchrony happen in real time between ranks. "

@@ -133,6 +133,13 @@ class RunOptions(Options):
     private: bool | None = option(
         None, f.switch, "", "keep every message on the graph's links, in set-up and reports too, and seek no optimum"
     )
+    # The default is None, which is not stored, so that a sweep that was stored without this option still resumes.
+    audit: bool | None = option(
+        None,
+        f.switch,
+        "",
+        "watch every MPI call from outside, and fail if the iterations leave the graph's links; needs a C compiler",
+    )
     measure: tuple[str, ...] = option(
         (), _measures, "NAME,...", f"add to the history: {', '.join(MEASURES)}, or your own FILE.py:FUNCTION"
     )
@@ -181,6 +188,8 @@ class RunOptions(Options):
             raise InputError(
                 "--target-error needs the reference optimum and the observer. Switch them on, or use --tol."
             )
+        if self.audit and self.engine == "local":
+            raise InputError("--audit watches MPI calls, and --engine local makes none. Use --engine mpi.")
         if self.epochs and not self.batch_size:
             raise InputError("--epochs counts passes in batches. Add --batch-size B, or use --iterations.")
         if self.full_reference and not self.reference:

@@ -15,6 +15,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from dsg_mpi.core.arrays import Bools, Floats, Ints
 from dsg_mpi.inputs.files.messages import counted
+from dsg_mpi.results.audit import Flow
 from dsg_mpi.results.records import LINK_COLUMNS, ExperimentRecord, RunRecord
 from dsg_mpi.results.report.style import COLOUR_MAP, COLOURS, WIDTH
 from dsg_mpi.results.tables import Table, byte_size, format_number
@@ -76,6 +77,48 @@ def traffic_figure(results: ExperimentRecord, points: Floats, run: RunRecord) ->
     return drawing
 
 
+def audit_figure(results: ExperimentRecord, points: Floats, flows: Sequence[Flow]) -> Figure:
+    """Return the graph with the audited flows of one phase: which links they used, and where they left the links."""
+    collective = [flow for flow in flows if flow.kind == "collective"]
+    direct = [flow for flow in flows if flow.sender is not None and flow.receiver is not None]
+    drawing, axes = _canvas(results, points, [], len(results.edges), legend_rows=3)
+    axes.set_title(flows[0].phase.capitalize())
+    edges, width = _sample(results.edges), _line_width(len(results.edges))
+    _draw_links(axes, points[edges[:, 0]], points[edges[:, 1]], width, colors=LOST_LINK)
+
+    faulty = [flow for flow in direct if flow.judgement == "violation"]
+    sound = [flow for flow in direct if flow.judgement != "violation"]
+    for name, chosen, colour, style in (
+        ("between neighbours", [flow for flow in sound if flow.on_link], COLOURS[0], "solid"),
+        ("between other nodes", [flow for flow in sound if not flow.on_link], PLAIN_LINK, "dashed"),
+        ("violation", faulty, DOWN, "dashed"),
+    ):
+        if chosen:
+            label = f"{name}: {byte_size(sum(flow.bytes for flow in chosen))}"
+            _draw_flows(axes, points, chosen, width, colors=colour, linestyles=style, label=label)
+    for name, is_violation, colour in (("collective", False, PLAIN_LINK), ("collective, a violation", True, DOWN)):
+        if chosen := [flow for flow in collective if (flow.judgement == "violation") == is_violation]:
+            x, y = points[np.unique(np.array([flow.sender for flow in chosen]))].T
+            size = (480 if is_violation else 300) * min(1, 20 / len(points))
+            label = f"{name}: {byte_size(sum(flow.bytes for flow in chosen))}"
+            axes.scatter(x, y, s=size, facecolor="none", edgecolor=colour, zorder=2.5, label=label)
+    if direct or collective:
+        drawing.legend(loc="lower center", ncols=2, fontsize=8, frameon=False, markerscale=0.5)
+    return drawing
+
+
+def _draw_flows(axes: Axes, points: Floats, flows: Sequence[Flow], width: float, **style: Any) -> None:
+    """Draw a line for each pair of nodes. Where there is no link it bends, so that it cannot hide behind links."""
+    pairs = _sample(np.unique(np.array([(flow.sender, flow.receiver) for flow in flows]), axis=0))
+    lines = np.unique(np.sort(pairs, axis=1), axis=0)
+    starts, ends = points[lines[:, :1]], points[lines[:, 1:]]
+    along = np.linspace(0, 1, 2 if all(flow.on_link for flow in flows) else 17)[None, :, None]
+    sideways = (ends - starts)[..., ::-1] * [-1, 1]
+    curves: Any = starts + along * (ends - starts) + 0.4 * along * (1 - along) * sideways
+    collection = LineCollection(curves, linewidths=width, rasterized=len(lines) > VECTOR_UP_TO, **style)
+    axes.add_collection(collection, autolim=False)
+
+
 def _mark_those_down(axes: Axes, points: Floats, results: ExperimentRecord, runs: Sequence[RunRecord]) -> Bools:
     """Cross out the nodes that did not last until the end of these runs, and return which they are."""
     down = np.zeros(len(points), dtype=bool)
@@ -99,7 +142,7 @@ def _tick_label(value: float, links: Ints, column: int) -> str:
 
 
 def _canvas(
-    results: ExperimentRecord, points: Floats, caption: list[str], lines: int, right: float = 0
+    results: ExperimentRecord, points: Floats, caption: list[str], lines: int, right: float = 0, legend_rows: int = 0
 ) -> tuple[Figure, Axes]:
     """Return a figure with the nodes and a caption, and its axes.
 
@@ -107,7 +150,7 @@ def _canvas(
     """
     caption = [part for line in caption for part in textwrap.wrap(line, 54 if right else 68)]
     # The axes are placed by hand, since the layout engine pushes a long caption off the page to keep them square.
-    below, side = 0.15 + 0.16 * len(caption), WIDTH - right
+    below, side = 0.15 + 0.16 * (len(caption) + legend_rows), WIDTH - right
     drawing = Figure(figsize=(WIDTH, height := below + side + 0.35))
     axes = drawing.add_axes((0, below / height, side / WIDTH, side / height))
     axes.set(xlim=(-0.09, 1.09), ylim=(-0.06, 1.08), aspect="equal", xticks=[], yticks=[])

@@ -8,6 +8,8 @@ from pathlib import Path
 from dsg_mpi.inputs.files.messages import counted
 from dsg_mpi.results.allocation import allocation_header, allocation_rows
 from dsg_mpi.results.atomic import file_name
+from dsg_mpi.results.audit import PHASES
+from dsg_mpi.results.audit_tables import pair_table, phase_table
 from dsg_mpi.results.records import ExperimentRecord
 from dsg_mpi.results.report.convergence import Sources, curve_notes, history_drawings, is_centralized
 from dsg_mpi.results.report.document import (
@@ -25,6 +27,7 @@ from dsg_mpi.results.report.document import (
 from dsg_mpi.results.report.fit import coefficient_drawings, fit_section
 from dsg_mpi.results.report.network import (
     algorithm_table,
+    audit_figure,
     has_losses,
     is_even,
     link_table,
@@ -56,6 +59,7 @@ def report_page(results: ExperimentRecord, pictures: Sequence[Picture]) -> str:
         "Allocation": allocation_section(results),
         "Steps": _steps(results, pictures),
         "Traffic": _traffic(results, pictures),
+        "Audit": _audit(results, pictures),
         "Set-up": _set_up(results),
     }
     return html_page(run_title(results), sections, str(results.about["version"]))
@@ -125,6 +129,19 @@ def _traffic(results: ExperimentRecord, pictures: Sequence[Picture]) -> Iterator
     yield html_table(observer_table(results), text_columns=1)
 
 
+def _audit(results: ExperimentRecord, pictures: Sequence[Picture]) -> Iterator[str]:
+    if results.audit is None:
+        return
+    yield from map(paragraph, results.audit.findings(LINKS_LISTED))
+    yield paragraph("The tables give the MPI calls of each phase, and the bytes in them. A ! marks a violation.")
+    yield html_table(phase_table(results.audit), text_columns=1)
+    yield figure_grid(pictures, "audit")
+    pairs = pair_table(results.audit, results.labels)
+    which = f"the first {LINKS_LISTED:,} pairs (audit.json holds all)" if len(pairs) > 1 + LINKS_LISTED else "all pairs"
+    table = html_table(pairs[: 1 + LINKS_LISTED], text_columns=3)
+    yield f"<details><summary>Who sent how much to whom: {which}</summary>{table}</details>"
+
+
 def _set_up(results: ExperimentRecord) -> Iterator[str]:
     about = results.about
     facts = {key: about[key] for key in ("dimension", "mpi", "reference_uncertainty")}
@@ -181,6 +198,11 @@ def figures(results: ExperimentRecord, x_scale: str = "auto") -> Iterator[Drawin
         if (links := used_links(run)) is not None and not is_even(links):
             caption = f"{run.method}: traffic by link. Each half of a two-way link shows what its nearer node sent."
             yield "network", f"traffic-{file_name(run.method)}", caption, traffic_figure(results, points, run)
+    audited = results.audit.flows if results.audit else []
+    for phase in PHASES:
+        if flows := [flow for flow in audited if flow.phase == phase]:
+            caption = f"The audit, {phase}: who talked to whom. A ring marks a node that made a collective call."
+            yield "audit", f"audit-{phase}", caption, audit_figure(results, points, flows)
 
 
 def folder_names(folders: Sequence[Path]) -> list[str]:
