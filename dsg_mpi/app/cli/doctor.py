@@ -1,12 +1,15 @@
 """`dsg-mpi doctor`."""
 
+import os
+
 from dsg_mpi.app.cli.arguments import Parser, add_launch_flags, launch_options
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.limits import MAX_NODES
 from dsg_mpi.launch.doctor.inside import examine_job
 from dsg_mpi.launch.doctor.outside import examine_launch
 from dsg_mpi.launch.doctor.report import Finding, as_json, as_text, is_healthy
-from dsg_mpi.launch.environment import detect_launch
+from dsg_mpi.launch.doctor.site_mpi import examine_site_mpi
+from dsg_mpi.launch.environment import EXPECTED_RANKS, detect_launch
 
 LONGEST_TIMEOUT = 86_400
 
@@ -33,6 +36,8 @@ def main(words: list[str]) -> int:
         raise InputError("-n and the launching options come too late under a launcher. Leave out them or the launcher.")
     else:
         findings = examine_job(launch, arguments.timeout, show)
+    if findings and EXPECTED_RANKS not in os.environ:  # Otherwise the doctor that launched this one adds it.
+        findings += examine_site_mpi()
     if findings:
         show(findings)
     return 0 if is_healthy(findings) else 1
