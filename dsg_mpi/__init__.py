@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from dsg_mpi.launch.library import world
     from dsg_mpi.methods.base import Method, State
     from dsg_mpi.methods.settings import Settings
-    from dsg_mpi.problems.constructors import data_cost, quadratic_cost, split_rows, torch_cost
+    from dsg_mpi.problems.constructors import data_cost, function_cost, quadratic_cost, split_rows, torch_cost
     from dsg_mpi.problems.costs.base import Cost
     from dsg_mpi.problems.costs.quadratic import paper_cost
     from dsg_mpi.problems.costs.regularizers import L1, Ball, Box, GroupL1, Polyhedron, Simplex, regularized
@@ -56,6 +56,7 @@ __all__ = [
     "Verdict",
     "check",
     "data_cost",
+    "function_cost",
     "load",
     "paper_cost",
     "quadratic_cost",
@@ -76,7 +77,7 @@ _HOMES = {
     "app.checking.check": ("check",),
     "app.checking.verdict": ("Verdict",),
     "problems.costs.base": ("Cost",),
-    "problems.constructors": ("data_cost", "quadratic_cost", "split_rows", "torch_cost"),
+    "problems.constructors": ("data_cost", "function_cost", "quadratic_cost", "split_rows", "torch_cost"),
     "problems.costs.quadratic": ("paper_cost",),
     "problems.costs.regularizers": ("L1", "Ball", "Box", "GroupL1", "Polyhedron", "Simplex", "regularized"),
     "problems.coupled.participant": ("Participant",),

@@ -21,6 +21,7 @@ from dsg_mpi.methods.base import Method
 from dsg_mpi.problems.assessment import Assessment, EndPoint
 from dsg_mpi.problems.changing import CostSource, Extrapolated, sample_of
 from dsg_mpi.problems.costs.base import LocalCost, outline_of, stacked_gradient
+from dsg_mpi.problems.costs.differences import Differences
 from dsg_mpi.problems.costs.user import UserCost
 from dsg_mpi.problems.gradients import Gradients
 from dsg_mpi.problems.held_out import HeldOut
@@ -161,6 +162,13 @@ class Problem(ABC):
             return None if None in bounds else pick(bound or 0.0 for bound in bounds)
 
         return self.group.allreduce(lambda: merge(*map(bound_of, self.costs)), merge) or 0.0
+
+    def coarsest_differences(self) -> Differences | None:
+        """Return the least accurate scheme by which any node takes its gradient, or None if all are exact."""
+        if not self.source:
+            return None
+        schemes = self.group.allreduce(lambda: {cost.differences for cost in self.costs}, operator.or_)
+        return max(filter(None, schemes), key=lambda scheme: scheme.least_tol, default=None)
 
     def usual_lipschitz(self, method: Any) -> float | None:
         """Return the L that default steps assume if the costs give none, or None if none can be assumed."""

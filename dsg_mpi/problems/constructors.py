@@ -1,5 +1,6 @@
 """The built-in costs and splits, for users who give each node its cost themselves."""
 
+import numbers
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -11,6 +12,7 @@ from dsg_mpi.core.options.problem import ProblemOptions
 from dsg_mpi.inputs.data.shard import Shard
 from dsg_mpi.inputs.data.split import split
 from dsg_mpi.problems.costs.base import Cost
+from dsg_mpi.problems.costs.function import FunctionCost, library
 from dsg_mpi.problems.costs.linear import LinearModel
 from dsg_mpi.problems.costs.losses import LOSSES, make_loss
 from dsg_mpi.problems.costs.quadratic import Quadratic
@@ -18,6 +20,8 @@ from dsg_mpi.problems.costs.quadratic import Quadratic
 if TYPE_CHECKING:
     import torch
     from numpy.typing import ArrayLike
+
+NAMED_GRADIENTS = ("2-point", "3-point", "cs", "torch", "jax")
 
 
 def quadratic_cost(A: "ArrayLike", b: "ArrayLike") -> Cost:
@@ -49,6 +53,51 @@ def quadratic_cost(A: "ArrayLike", b: "ArrayLike") -> Cost:
     if abs(A - A.T).max() > rounding or np.linalg.eigvalsh(A)[0] < -rounding:
         raise InputError("A must be symmetric, with no negative eigenvalue. Correct it.")
     return Quadratic((A + A.T) / 2, b)
+
+
+def function_cost(
+    fun: Callable[..., Any],
+    dimension: int,
+    jac: Callable[..., Any] | bool | Literal["2-point", "3-point", "cs", "torch", "jax"] | None = None,
+) -> Cost:
+    """Make one node's cost from a plain function.
+
+    Parameters
+    ----------
+    fun : callable
+        `fun(x)` returns a number, for x of shape (d,) in float64.
+    dimension : int
+        The length d of x.
+    jac : callable, True, "2-point", "3-point", "cs", "torch" or "jax", optional
+        The gradient, as `scipy.optimize.minimize` takes it: a function of x, True if `fun` returns (value, gradient),
+        forward or central differences, or complex steps. With "torch" or "jax", `fun` gets that library's array, and
+        is differentiated by it. The default is "3-point". Differences raise a run's tolerance to at least 1e-8, or to
+        1e-6 for "2-point", and the run has a note that says so.
+
+    Returns
+    -------
+    Cost
+        The cost. Set any optional attribute of `Cost` on it, such as `lipschitz` or `non_convex`.
+
+    Examples
+    --------
+    >>> import dsg_mpi
+    >>> costs = [dsg_mpi.function_cost(lambda x, b=b: (x[0] - b) ** 2, 1) for b in (1, 5)]
+    >>> result = dsg_mpi.simulate(costs, "path")
+    >>> result.method, result.solution.round(3).tolist()
+    ('auto', [3.0])
+    """
+    if not callable(fun):
+        raise InputError(f"`fun` must be a function of x, not {fun!r:.60}.")
+    if not isinstance(dimension, numbers.Integral) or dimension < 1:
+        raise InputError(f"`dimension` is the length of x, a whole number from 1, not {dimension!r:.60}.")
+    if jac is None or jac is False:
+        jac = "3-point"
+    if not (callable(jac) or jac is True or (isinstance(jac, str) and jac in NAMED_GRADIENTS)):
+        raise InputError(f"`jac` must be a function, True, or one of {', '.join(NAMED_GRADIENTS)}, not {jac!r:.60}.")
+    if jac in ("torch", "jax"):
+        library(jac)
+    return FunctionCost(fun, dimension, jac)
 
 
 def data_cost(

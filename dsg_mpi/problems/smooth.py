@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,9 +30,16 @@ DOUBTFUL = 1e-4  # the gradient at a given optimum, relative to its size at the 
 class SmoothProblem(Problem):
     """The paper's problem. The other kinds with one shared x are subclasses, and change only what differs."""
 
+    def resolve(self, options: RunOptions, conditions: Sequence[Condition]) -> RunOptions:
+        if options.tol and (scheme := self.coarsest_differences()):
+            options = replace(options, tol=max(options.tol, scheme.least_tol))
+        return super().resolve(options, conditions)
+
     def default_method(self, options: RunOptions, conditions: Sequence[Condition]) -> str:
         if self.gradients.exact:
-            return "dsg"
+            # Without L, dsg needs a step or bounds on it from the user.
+            is_configured = options.step or options.lipschitz or options.safeguards != "paper"
+            return "dsg" if is_configured or not self.source or self.lipschitz() else "auto"
         if UNRELIABLE.intersection(conditions):
             return "robust-tracking@schedule=cosine"
         # NIDS is stable on any W, and loses least where the nodes' rows differ.
@@ -50,6 +58,12 @@ class SmoothProblem(Problem):
 
         if warning := self.group.allreduce(check_user_code, lambda a, b: a or b):
             notices.warn(warning)
+        if scheme := self.coarsest_differences():
+            calls = 2 * self.dimension if scheme.is_central else self.dimension + 1
+            notices.note(
+                f"Gradients are {scheme.name} differences, at {calls:,} values each. So the tolerance is at least "
+                f"{scheme.least_tol:.0e}, and smaller errors mean nothing. Give function_cost a `jac` for more."
+            )
 
     def signature(self, start: Floats) -> list[float] | None:
         cost = self.costs[0]

@@ -135,7 +135,8 @@ def test_a_users_cost_loads_from_a_module(tmp_path):
     ],
 )
 def test_a_faulty_cost_is_refused(tmp_path, name, phrases):
-    assert_refused(dsg("run", "--problem", f"{COSTS}:{name}", "--out", tmp_path / "out", ranks=3), *phrases)
+    flags = ["--problem", f"{COSTS}:{name}", "--method", "dsg", "--out", tmp_path / "out"]
+    assert_refused(dsg("run", *flags, ranks=3), *phrases)
 
 
 def test_a_cost_may_return_its_own_buffer():

@@ -10,6 +10,7 @@ from dsg_mpi.core.outline import Outline
 
 if TYPE_CHECKING:
     from dsg_mpi.core.forms import Form
+    from dsg_mpi.problems.costs.differences import Differences
     from dsg_mpi.problems.costs.prox import Regularizer
     from dsg_mpi.problems.models.flat import FlatModule
 
@@ -89,6 +90,7 @@ class LocalCost:
     dimension: int
     dtype: np.dtype[Any] = np.dtype(np.float64)  # of x, and of the numbers in messages
     non_convex = False
+    differences: "Differences | None" = None  # the scheme, if the gradient comes from differences of values
     operations: float | None = None  # about how many multiplications a gradient takes, where that is known
     outputs = 1  # x holds this many blocks of coefficients on the same features
     rows = 0  # how many rows `batch_gradient` can sample from

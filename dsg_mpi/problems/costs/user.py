@@ -16,6 +16,7 @@ from dsg_mpi.core.forms import WIDEST
 from dsg_mpi.core.limits import MAX_DIMENSION
 from dsg_mpi.core.seeds import Stream, generator
 from dsg_mpi.problems.costs.base import LocalCost
+from dsg_mpi.problems.costs.differences import Differences
 
 MODERATE = 1e12  # Beyond this norm of x, a gradient that overflows shows only that the run has diverged.
 
@@ -50,6 +51,8 @@ class UserCost(LocalCost):
             )
         self.dimension = int(cost.dimension)
         self.non_convex = bool(getattr(cost, "non_convex", False))
+        if isinstance(scheme := getattr(cost, "differences", None), Differences):
+            self.differences = scheme
         prox, penalty = getattr(cost, "prox", None), getattr(cost, "penalty", None)
         self.has_penalty_alone = callable(penalty) and not callable(prox)
         if callable(prox):
@@ -229,10 +232,13 @@ class UserCost(LocalCost):
             rounding = 1e-15 * max(abs(above), abs(below)) / max(width, 1e-4 * reach)
             if abs(measured[-1] - claimed) <= 1e-4 * max(abs(claimed), typical) + rounding:
                 return
+        cure = "Correct one of them"
+        if self.differences:
+            cure = "Its values are too rough or too large for differences. Give function_cost a `jac`"
         raise InputError(
             f"the gradient check failed for {self._name}: along one direction gradient(x) gives slope "
             f"{claimed:.6g}, but differences of value(x) give {measured[0]:.6g}. "
-            "Correct one of them, or pass --no-check-gradient."
+            f"{cure}, or pass --no-check-gradient."
         )
 
 

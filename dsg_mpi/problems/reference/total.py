@@ -12,6 +12,7 @@ from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.forms import Form, affordable_forms, form_named
 from dsg_mpi.problems.costs.base import LocalCost, outline_of, stacked_gradient
 from dsg_mpi.problems.costs.curvature import gradients_for, measure_curvature
+from dsg_mpi.problems.costs.descent import EPSILON
 
 T = TypeVar("T")
 
@@ -67,7 +68,11 @@ class TotalCost:
 
     def _own_gradient(self, x: Floats) -> tuple[Floats, float]:
         rows = self._gradients(np.tile(x, (len(self._costs), 1)))
-        return rows.sum(axis=0), float(np.linalg.norm(rows, axis=1).sum())
+        size = float(np.linalg.norm(rows, axis=1).sum())
+        for cost in self._costs:
+            if cost.differences:  # The terms of such a gradient are values over widths, which are far larger.
+                size += float(np.linalg.norm(cost.differences.rounding(cost.value, x))) / EPSILON / 4
+        return rows.sum(axis=0), size
 
     def _own_curvature(self, name: str, x: Floats, earlier: Floats | None) -> tuple[Floats]:
         form = form_named(name, len(x), self.outline.outputs)

@@ -25,6 +25,7 @@ from dsg_mpi.problems.verdict.advice import (
     why_it_crawls,
 )
 from dsg_mpi.problems.verdict.conditioning import feature_spread, measure_conditioning
+from dsg_mpi.problems.verdict.differences import unresolved_distance
 from dsg_mpi.problems.verdict.optimality import Estimate, Flaw, Multipliers, OptimalityTest
 
 if TYPE_CHECKING:
@@ -47,6 +48,10 @@ SEPARABLE = (
     "The loss has no minimum: some or all of the classes can be separated, so it falls for ever as the coefficients "
     "grow. Set --l2 above 0."
 )
+COARSE_DIFFERENCES = (
+    "Differences of these values cannot place the optimum as accurately as was asked. Give function_cost a `jac`, "
+    "take any large constant out of the cost, scale x to sizes near 1, or ask for less."
+)
 RAW_FEATURES = "The features differ widely in size. Scale them, as --standardize does."
 NON_CONVEX = {
     "converged": "The nodes agree and stand still. As the problem is non-convex, other points may be better.",
@@ -68,6 +73,8 @@ class Judge:
         if not (status == "diverged" or (status in ("converged", "max_iterations") and self._options.asks_accuracy)):
             return status, None
         with self._group.without_timeout():
+            if status != "diverged" and self._are_differences_too_coarse():
+                return "stalled" if status == "converged" else status, COARSE_DIFFERENCES
             if status == "converged":
                 allowed = max(FAR_OFF * self._end.tol * float(np.linalg.norm(self._x)), FAR_OFF * ZERO * self._end.peak)
                 return self._confirm(error, are_apart=bool(self._end.tol) and disagreement > allowed)
@@ -76,6 +83,14 @@ class Judge:
             if self._is_unbounded():
                 return status, UNSETTLED
             return status, self._why_it_diverged() if status == "diverged" else self._why_it_ran_out()
+
+    def _are_differences_too_coarse(self) -> bool:
+        """Return whether gradients from differences may hide an error that the run should not be left with."""
+        if self._options.private or not self._problem.coarsest_differences():
+            return False  # Under --private, the curvature may not leave the nodes.
+        accuracy = self._options.target_error or self._end.tol * (FAR_OFF if self._end.status == "converged" else 1)
+        size = max(float(np.linalg.norm(self._x)), self._end.peak) or 1.0
+        return bool(accuracy) and unresolved_distance(self._group, self._costs, self._x) > accuracy * size
 
     def _confirm(self, error: float, *, are_apart: bool) -> tuple[Status, str | None]:
         """Test the point at which the nodes stopped, since their own test cannot see a direction of tiny moves."""
