@@ -87,11 +87,13 @@ class RunKeywords(SharedOptions, ReadingOptions, LaunchOptions, total=False):
     dimension: int | None
     data: Data
     label: str | int | None
+    positive: str | float | Sequence[str | float]
     test: "float | Data"
     l2: float
     free_intercept: bool
     huber_delta: float
     split: Literal["even", "sorted", "dirichlet"]
+    split_by: str | int | None
     dirichlet_alpha: float
     standardize: bool | None
     intercept: bool | None

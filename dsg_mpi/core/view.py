@@ -1,6 +1,8 @@
 """What the nodes of one process know of the network."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from dsg_mpi.core.arrays import Floats, Ints
 
@@ -17,6 +19,14 @@ class Links:
         return len(self.own)
 
 
+class Site(NamedTuple):
+    """Where one node's data is, if the data comes divided among the nodes."""
+
+    label: str  # the node's
+    source: str  # the path of its own file, or else what messages call its rows
+    position: int | None  # among the sites that rank 0 reads; None if the node reads its own file
+
+
 @dataclass(frozen=True)
 class View:
     """The part of the network that one process sees.
@@ -31,3 +41,4 @@ class View:
     diameter_bound: int
     directed: bool
     negative_weights: bool = False  # whether any link of the whole network has one
+    sites: Sequence[Site] = ()  # one per node in `nodes`, or none

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats
-from dsg_mpi.core.view import Links, View
+from dsg_mpi.core.view import Links, Site, View
 from dsg_mpi.graphs import weights as weighting
 from dsg_mpi.graphs.components import require_connected
 from dsg_mpi.graphs.families import FAMILIES, generate
@@ -24,6 +24,7 @@ class Topology:
     graph: Graph  # for a sequence of graphs, their union; without links of weight 0
     weights: Floats  # (graphs in the sequence, links)
     notes: list[str]
+    sites: Sequence[Site] = ()  # one per node, if the data comes divided among the nodes
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -62,7 +63,8 @@ class Topology:
 
         graph = self.graph
         incoming, outgoing = links(graph, self.weights), links(graph.reversed, self._outgoing_weights)
-        return View(nodes, incoming, outgoing, graph.size, graph.diameter_bound, graph.directed, self._negative_weights)
+        facts = graph.size, graph.diameter_bound, graph.directed, self._negative_weights
+        return View(nodes, incoming, outgoing, *facts, sites=self.sites[nodes.start : nodes.stop])
 
 
 def is_family(name: str) -> bool:

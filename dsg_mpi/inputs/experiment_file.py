@@ -1,13 +1,15 @@
 """Experiments as TOML files."""
 
+import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from dsg_mpi.core.errors import InputError, require_format
-from dsg_mpi.core.options.experiment import Experiment, is_model_regression, overridden
+from dsg_mpi.core.options.experiment import Experiment, is_linear_without_l2, is_model_regression, overridden
 from dsg_mpi.core.options.fields import several, text
+from dsg_mpi.core.options.problem import ProblemOptions
 from dsg_mpi.core.options.references import is_code, is_object, split_settings, with_settings
 from dsg_mpi.core.options.run import method_list
 
@@ -29,12 +31,18 @@ def read_experiment(
         values = read_toml(path) if held is None else dict(held)
         if values.keys() >= {"format", "check_gradient", "placement"}:
             values = upgraded(values)
+            # Earlier releases chose the columns of such files in a way that sent hashes of their cells.
+            if "{rank}" in str(values.get("data")) and (known := _known_categories(path.with_name("model.json"))):
+                values["known_categories"] = known
         values.setdefault("seed_costs", "seed" in values)
         # The format may have been typed by hand, as "1".
         require_format(path, str(values.pop("format", FORMAT)).strip(), str(FORMAT))
     try:
         merged = overridden(_anchored(values, path.parent if path else Path()), _anchored(overrides, Path()))
-        return Experiment.from_mapping(merged)
+        experiment = Experiment.from_mapping(merged)
+        if values.get("known_categories") and not _reads_alike(experiment.problem, ProblemOptions.from_mapping(values)):
+            return experiment.changed(known_categories=())
+        return experiment
     except InputError as error:
         if path and not _fails_alike(overrides, error):
             raise InputError(f"{path}: {error}") from None
@@ -46,7 +54,24 @@ def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
     earlier = {"seed_costs": False, "full_reference": bool(stored.get("reference", True))}
     if is_model_regression(stored):
         earlier["scale_labels"] = False
+    if is_linear_without_l2(stored):
+        earlier["reference_levels"] = False
     return earlier | dict(stored)
+
+
+def _known_categories(model_file: Path) -> list[str]:
+    """Return the label and the columns of categories in a model that an earlier release stored, or else nothing."""
+    try:
+        model = json.loads(model_file.read_text(encoding="utf-8"))
+        names = [column["name"] for column in model["columns"] if column["categories"] is not None]
+        return [model["label"], *names] if model["columns"] and not model.get("chosen_from_counts") else []
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def _reads_alike(one: ProblemOptions, other: ProblemOptions) -> bool:
+    """Return whether two sets of options ask for the same columns of the same files."""
+    return all(getattr(one, name) == getattr(other, name) for name in ("data", "label", "drop", "missing"))
 
 
 def _fails_alike(overrides: Mapping[str, Any], error: InputError) -> bool:
@@ -108,6 +133,8 @@ def _anchored(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
                 result[key] = [
                     anchor(name) for name in (method_list if key == "method" else several(text))(values[key])
                 ]
+            elif key == "data" and isinstance(values.get(key), list | tuple):
+                result[key] = [anchor(text(name)) for name in values[key]]
             elif key in values:
                 result[key] = anchor(text(values[key]))
         except ValueError:

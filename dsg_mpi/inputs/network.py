@@ -4,7 +4,7 @@ import itertools
 import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,10 @@ from dsg_mpi.graphs.components import describe_components, largest_component
 from dsg_mpi.graphs.families import FAMILIES
 from dsg_mpi.graphs.graph import Graph
 from dsg_mpi.graphs.weights import RULES
+from dsg_mpi.inputs.files.messages import counted
+
+if TYPE_CHECKING:
+    from dsg_mpi.inputs.data.sites import Sites
 
 _IN_MEMORY = "that you passed"  # Messages use this in place of a file's name.
 
@@ -32,10 +36,11 @@ class _Given:
     used_separator: bool = False
 
 
-def count_nodes(experiment: Experiment, world: int | None = None, graph: Any = None) -> int:
-    """Return the number of nodes, which -n, a given graph and the MPI world must agree on."""
+def count_nodes(experiment: Experiment, world: int | None = None, graph: Any = None, data: Any = None) -> int:
+    """Return the number of nodes, which -n, a given graph, the data's sites and the MPI world must agree on."""
     experiment, graph = _with_named_graph(experiment, graph)
-    return _count(experiment, world, _given_graphs(experiment, graph))
+    given = _given_graphs(experiment, graph)
+    return _count(experiment, world, given, None if given.graphs else _listed_sites(experiment, given, data))
 
 
 def node_labels(experiment: Experiment) -> list[str]:
@@ -43,8 +48,10 @@ def node_labels(experiment: Experiment) -> list[str]:
     return next(iter(_given_graphs(experiment, None).graphs.values())).labels
 
 
-def make_topology(experiment: Experiment, world: int | None, graph: Any = None, weights: Any = None) -> Topology:
-    """Build the experiment's topology. `graph` and `weights`, if given, replace the options of those names.
+def make_topology(
+    experiment: Experiment, world: int | None, graph: Any = None, weights: Any = None, data: Any = None
+) -> Topology:
+    """Build the experiment's topology. `graph`, `weights` and `data` are the objects for those options, if any.
 
     The graph is a networkx graph or an adjacency matrix, and the weights are a matrix, dense or sparse. Either may also
     be a name or a path.
@@ -52,8 +59,11 @@ def make_topology(experiment: Experiment, world: int | None, graph: Any = None, 
     experiment, graph = _with_named_graph(experiment, graph)
     network, problem = experiment.network, experiment.problem
     given = _given_graphs(experiment, graph)
-    nodes = _count(experiment, world, given)
+    sites = _listed_sites(experiment, given, data)
+    nodes = _count(experiment, world, given, sites)
     graphs = graphs_by_name(given.names, nodes, seed=experiment.run.seed, files=given.graphs, radius=network.radius)
+    if sites and sites.names and not given.graphs:  # A family's nodes take the names of the sites.
+        graphs = [replace(graph, labels=sites.names) for graph in graphs]
     if network.undirected:
         graphs = [graph.two_way() for graph in graphs]
     if network.directed and not given.graphs and not any(graph.directed for graph in graphs) and nodes > 2:
@@ -69,7 +79,24 @@ def make_topology(experiment: Experiment, world: int | None, graph: Any = None, 
             "--separator splits the lines of a table, a graph or weights in a text file, but this run has none "
             "that it splits. Leave it out."
         )
-    return build_topology(graphs, weights, given.notes)
+    topology = build_topology(graphs, weights, given.notes)
+    if not (sites or problem.file_per_node):
+        return topology
+    from dsg_mpi.inputs.data.sites import assign_sites
+
+    notes = [*topology.notes, *(sites.notes if sites else ())]
+    assigned = assign_sites(problem, sites, graphs[0].labels, notes, trimmed=network.largest_component)
+    return replace(topology, notes=notes, sites=assigned)
+
+
+def _listed_sites(experiment: Experiment, given: _Given, data: Any) -> "Sites | None":
+    """Return the sites that the data lists. {name} lists none if a given graph has the labels to fill it with."""
+    problem = experiment.problem
+    if not problem.data or (given.graphs and "{name}" in problem.data):
+        return None
+    from dsg_mpi.inputs.data.sites import find_sites
+
+    return find_sites(problem, data)
 
 
 def _may_be_text(data: Path) -> bool:
@@ -216,11 +243,13 @@ def _keep_largest_component(given: _Given) -> None:
     given.graphs = {name: graph.with_nodes(kept) for name, graph in given.graphs.items()}
 
 
-def _count(experiment: Experiment, world: int | None, given: _Given) -> int:
+def _count(experiment: Experiment, world: int | None, given: _Given, sites: "Sites | None") -> int:
     """Return the number of nodes that the graph, -n and the launcher agree on, or else the number in the data."""
     trimmed = " in its largest part" if experiment.network.largest_component else ""
     claims = [(graph.size, f"the graph {name} has {graph.size} nodes{trimmed}") for name, graph in given.graphs.items()]
     claims = claims[:1]
+    if sites and not claims:
+        claims.append((len(sites.sources), f"the data has {counted(len(sites.sources), 'site')}"))
     if experiment.network.nodes:
         claims.append((experiment.network.nodes, f"the experiment asks for {experiment.network.nodes} nodes"))
     if world:
@@ -236,7 +265,7 @@ def _count(experiment: Experiment, world: int | None, given: _Given) -> int:
     if problem.data and problem.problem == "quadratic":
         from dsg_mpi.inputs.data.quadratics import read_quadratics
 
-        return len(read_quadratics(Path(problem.data))[1])
+        return len(read_quadratics(problem.data_file(0))[1])
     return DEFAULT_NODES
 
 

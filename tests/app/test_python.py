@@ -68,7 +68,13 @@ def test_python_and_the_command_line_give_the_same_bits(tmp_path, engine, frame)
 
 
 def test_every_option_is_a_typed_keyword():
-    declared = {name for section in SECTIONS.values() for name in section.names()} - {"seed_costs", "scale_labels"}
+    declared = {name for section in SECTIONS.values() for name in section.names()} - {
+        "seed_costs",
+        "scale_labels",
+        "site_names",
+        "reference_levels",
+        "known_categories",
+    }
     extra = {"costs", "impairments", "slow_node", *LaunchOptions.__annotations__}
     assert set(RunKeywords.__annotations__) == declared | extra
 

@@ -149,7 +149,7 @@ def test_a_share_is_held_out_before_scaling(source):
     def held(seed):
         return load([source], DataOptions("regression", standardize=True, test=0.25, seed=seed))
 
-    (train,), schema, test, _ = held(1)
+    (train,), schema, test, *_ = held(1)
     assert schema.rows == 15 and sorted([*train.targets, *test.targets]) == list(range(20))
     expected = StandardScaler().fit(train.targets[:, None] ** 2).transform(test.targets[:, None] ** 2)
     np.testing.assert_allclose(test.features[:, :1], expected)
@@ -157,13 +157,13 @@ def test_a_share_is_held_out_before_scaling(source):
 
 
 def test_held_rows_give_no_categories():
-    _, schema, test, _ = load([ROWS], DataOptions("regression", categorical=("tag",), standardize=False, test=0.25))
+    _, schema, test, *_ = load([ROWS], DataOptions("regression", categorical=("tag",), standardize=False, test=0.25))
     assert len(schema.feature_names) == 1 + 15 and not test.features[:, 1:-1].any()
     assert any("5 cells of a category" in note for note in schema.notes)
 
 
 def test_a_test_source_gives_its_labelled_rows():
-    _, schema, test, _ = load([TRAIN], DataOptions("multiclass", test=NEW))
+    _, schema, test, *_ = load([TRAIN], DataOptions("multiclass", test=NEW))
     assert test.targets.tolist() == [2, -1] and np.array_equal(test.features, encode(schema, NEW).features[[0, 2]])
 
 

@@ -47,7 +47,7 @@ def load_apart(paths, options, first_options=None):
             return reduce(merge, results)
 
         try:
-            return load([paths[rank]], first_options if first_options and not rank else options, allreduce)
+            return load([paths[rank]], first_options if first_options and not rank else options, allreduce, rank)
         except InputError as error:
             return error
 

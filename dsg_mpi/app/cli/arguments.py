@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import os
 import re
 import textwrap
 from collections.abc import Collection
@@ -44,6 +45,8 @@ class Parser(argparse.ArgumentParser):
         for word in unknown:
             if word.startswith("--") and (meant := closest_name(word[2:].partition("=")[0], flags)):
                 raise InputError(f"unrecognized arguments: {' '.join(unknown)}. Did you mean {flags[meant]}?")
+        if unknown and getattr(given, "data", None) and all(map(os.path.isfile, unknown)):
+            raise InputError("--data takes one word. Put a pattern of files in quotes, as in --data 'sites/*.csv'.")
         if unknown:
             self.error(f"unrecognized arguments: {' '.join(unknown)}")
         return given
@@ -57,7 +60,17 @@ COMMON = ("nodes", "graph", "problem", "data", "label", "test", "method", "step"
 TOPICS = {
     "penalties and constraints": ("l2", "free_intercept", *REGULARIZER_OPTIONS, "groups"),
     "batches and PyTorch models": ("batch_size", "epochs", "model", "non_convex"),
-    "preparing the data": ("split", "dirichlet_alpha", "standardize", "intercept", "drop", "categorical", "missing"),
+    "preparing the data": (
+        "split",
+        "split_by",
+        "positive",
+        "dirichlet_alpha",
+        "standardize",
+        "intercept",
+        "drop",
+        "categorical",
+        "missing",
+    ),
     "reading a table, where that is not detected": tuple(ReadingOptions.__annotations__),
     "measuring": ("target_error", "optimum", "reference", "full_reference", "observer", "measure", "measure_every"),
     "costs that change": ("change_every", "prediction"),

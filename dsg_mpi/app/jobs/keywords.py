@@ -60,8 +60,10 @@ def separate(keywords: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any
         objects[key := reference(f"{name}#{taken + 1}" if taken else name)] = thing
         return key
 
+    files = _listed_files(values.get("data"))
+    values |= files
     for name in MAY_BE_OBJECTS:
-        value = values.get(name)
+        value = None if name in files else values.get(name)
         if not (value is None or isinstance(value, str | os.PathLike) or _is_share(name, value)):
             values[name] = refer(name, value)
     if callable(model := _from_main(values.get("model"))):
@@ -89,6 +91,14 @@ def separate(keywords: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any
     if "slow_node" in values:
         values["node"] = [*_listed(values.get("node", [])), *_listed(values.pop("slow_node"))]
     return _impairments(values.pop("impairments", None)) | values, objects
+
+
+def _listed_files(data: object) -> dict[str, Any]:
+    """Return the options that stand for a list or a dictionary of data files, which can be stored. Otherwise none."""
+    files = list(data.values()) if isinstance(data, Mapping) else data
+    if not (isinstance(files, list | tuple) and files and all(isinstance(file, str | os.PathLike) for file in files)):
+        return {}
+    return {"data": list(files)} | ({"site_names": list(map(str, data))} if isinstance(data, Mapping) else {})
 
 
 def _is_share(name: str, value: object) -> bool:

@@ -30,7 +30,8 @@ LONGEST_SOCKET_FOLDER = 70  # The whole path of a socket may have 104 bytes.
 
 def execute_on_new_ranks(job: Job, listener: Listener, launching: dict[str, Any], *, saves: bool) -> Results:
     """Launch one rank per node, and return their results or raise their error."""
-    nodes = count_nodes(job.experiment, graph=look_up(job.experiment.network.graph, job.objects))
+    graph, data = look_up(job.experiment.network.graph, job.objects), look_up(job.experiment.problem.data, job.objects)
+    nodes = count_nodes(job.experiment, graph=graph, data=data)
     packed = _pack(job)
     with ExitStack() as stack:
         recording = stack.enter_context(recording_if_audited(job, launching))

@@ -68,7 +68,7 @@ def run_sweep(
         else:
             sweep = design(file, keywords, request)
             if earlier:
-                sweep = _with_stored_label_scaling(sweep, earlier.about["experiments"])
+                sweep = _with_stored_encoding(sweep, earlier.about["experiments"])
         if sweep.options.engine == "mpi":
             find_launcher(launching.get("launcher"))
         notes, inputs = inspect_sweep(sweep, request)
@@ -117,14 +117,13 @@ def run_sweep(
         return SweepOutcome(results, folder.path if folder else None, stopped)
 
 
-def _with_stored_label_scaling(sweep: Sweep, stored: Mapping[str, Any]) -> Sweep:
-    """Return the sweep with labels left unscaled in the cases that began so. No keyword or flag can say that."""
-    cases = [
-        replace(case, experiment=case.experiment.changed(scale_labels=False))
-        if stored.get(case.name, {}).get("scale_labels") is False
-        else case
-        for case in sweep.cases
-    ]
+def _with_stored_encoding(sweep: Sweep, stored: Mapping[str, Any]) -> Sweep:
+    """Return the sweep with each case's data encoded as its release began to. No keyword or flag can say that."""
+    cases = []
+    for case in sweep.cases:
+        options = stored.get(case.name, {})
+        earlier = {name: False for name in ("scale_labels", "reference_levels") if options.get(name) is False}
+        cases.append(replace(case, experiment=case.experiment.changed(**earlier)) if earlier else case)
     return replace(sweep, cases=cases)
 
 

@@ -11,7 +11,7 @@ from dsg_mpi.core.options.fields import Options
 from dsg_mpi.core.options.impairments import Impairments
 from dsg_mpi.core.options.membership import Membership
 from dsg_mpi.core.options.network import NetworkOptions
-from dsg_mpi.core.options.problem import MODEL_BATCH, ProblemOptions
+from dsg_mpi.core.options.problem import MODEL_BATCH, PROBLEMS, ProblemOptions
 from dsg_mpi.core.options.run import DEFAULT_EPOCHS, DEFAULT_SAMPLES, ENDLESS, RunOptions
 
 SECTIONS: dict[str, type[Options]] = {
@@ -79,7 +79,7 @@ class Experiment:
     def from_mapping(cls, values: Mapping[str, Any], where: str = "an experiment") -> Self:
         """Build from the flat keys that flags and TOML files share."""
         f.require_known_keys(values, (name for kind in SECTIONS.values() for name in kind.names()), where)
-        for defaults in (_change_defaults, _model_defaults, _batch_defaults):
+        for defaults in (_change_defaults, _model_defaults, _batch_defaults, _encoding_defaults):
             values = dict(values) | {key: value for key, value in defaults(values).items() if values.get(key) is None}
         sections: dict[str, Any] = {name: kind.from_mapping(values) for name, kind in SECTIONS.items()}
         return cls(**sections)
@@ -122,6 +122,19 @@ def is_model_regression(values: Mapping[str, Any]) -> bool:
     return bool(values.get("model")) and str(values.get("problem")).strip().lower() in ("ridge", "huber")
 
 
+def _encoding_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {"reference_levels": True} if is_linear_without_l2(values) else {}
+
+
+def is_linear_without_l2(values: Mapping[str, Any]) -> bool:
+    """Return whether these options fit a linear model to data with --l2 0."""
+    try:
+        without_l2 = float(values["l2"]) == 0
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return False
+    return without_l2 and str(values.get("problem")).strip().lower() in PROBLEMS[1:] and not values.get("model")
+
+
 def _batch_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
     """Return the defaults that --batch-size implies. Noise keeps most methods from a tolerance, so none is set."""
     if not values.get("batch_size"):
@@ -133,7 +146,7 @@ def _batch_defaults(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def overridden(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Return the values with overrides applied. Overriding an option drops a value that would take precedence."""
-    hidden = {"target_error": "tol", "graph_sequence": "graph"}
+    hidden = {"target_error": "tol", "graph_sequence": "graph", "site_names": "data"}
     merged = {key: value for key, value in values.items() if hidden.get(key) not in overrides} | dict(overrides)
     if "seed" in overrides and "seed_costs" not in overrides:
         merged["seed_costs"] = True

@@ -1,6 +1,8 @@
 """The options that describe the problem and its data."""
 
 import math
+import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -14,6 +16,7 @@ from dsg_mpi.core.options.references import is_code, is_object
 PROBLEMS = ("quadratic", "ridge", "logistic", "softmax", "huber")
 DISPATCH = "dispatch"
 REGULARIZER_OPTIONS = ("l1", "group_l1", "bounds", "constraint")  # Each adds a term that needs a prox.
+WILDCARD = re.compile(r"[*?]+|\[[^/]+?\]")
 MODEL_BATCH = 32
 
 
@@ -22,6 +25,34 @@ def _problem(value: Any) -> str:
     if not is_code(name) and name.lower() not in (*PROBLEMS, DISPATCH):
         raise ValueError(f"one of {', '.join(PROBLEMS)}, {DISPATCH}, or your own cost as FILE.py:NAME or MODULE:NAME")
     return name if is_code(name) else name.lower()
+
+
+def _data(value: Any) -> str | tuple[str, ...]:
+    if isinstance(value, list | tuple) and value:
+        return tuple(map(f.text, value))
+    try:
+        return f.text(value)
+    except ValueError:
+        raise ValueError("a file, a pattern of files, or a list of files") from None
+
+
+def _label(value: Any) -> str:
+    """Parse a class, which may be given as a float or a truth value too."""
+    return f.text(value if isinstance(value, str) else str(value))
+
+
+def split_pattern(path: str) -> tuple[str, str]:
+    """Split a path into the longest start that exists, and the rest. Only the rest can hold wildcards."""
+    folder = path
+    while not os.path.lexists(folder) and folder != os.path.dirname(folder):
+        folder = os.path.dirname(folder)
+    return folder, path[len(folder) :].lstrip(os.sep)
+
+
+def _names_several_files(path: str) -> bool:
+    if "{rank}" in path or "{name}" in path:
+        return True
+    return bool(WILDCARD.search(path) and WILDCARD.search(split_pattern(path)[1]))
 
 
 def _model(value: Any) -> str:
@@ -104,10 +135,16 @@ class ProblemOptions(Options):
     dimension: int | None = option(
         None, f.integer(1, MAX_DIMENSION), "D", "the length of x in generated quadratics (default: 10)"
     )
-    data: str | None = option(
-        None, f.text, "FILE", "a table, or a LIBSVM, .npz or MATPOWER file; with {rank} in the name, one file per node"
+    data: str | tuple[str, ...] | None = option(
+        None,
+        _data,
+        "FILE",
+        "a table, or a LIBSVM, .npz, .mat, LEAF or MATPOWER file; with {name}, {rank} or * in it, one file per node",
     )
     label: str | None = option(None, f.text, "COLUMN", "the column to predict (default: the last)")
+    positive: tuple[str, ...] = option(
+        (), f.several(_label), "LABEL,...", "the labels that count as the positive class; all others are negative"
+    )
     test: float | str | None = option(None, _test, "FILE|SHARE", "rows to score the model on, or a share to hold out")
     l2: float = option(0.01, f.number(), "LAMBDA", "the objective is mean loss + (LAMBDA/2)|x|^2")
     free_intercept: bool = option(False, f.switch, "", "leave the intercept out of --l2, as scikit-learn does")
@@ -133,6 +170,7 @@ class ProblemOptions(Options):
         "HOW",
         "how to divide the rows among the nodes: even, sorted (by label) or dirichlet",
     )
+    split_by: str | None = option(None, f.text, "COLUMN", "make a node for each value in this column of the table")
     dirichlet_alpha: float = option(
         0.5, f.positive, "A", "with --split dirichlet, a smaller value makes the nodes' labels differ more"
     )
@@ -159,8 +197,15 @@ class ProblemOptions(Options):
     seed_costs: bool = option(False, f.switch)
     # This is True where a model learns a regression, but False for a run stored by a release that never scaled labels.
     scale_labels: bool | None = option(None, f.switch)
+    # These are the keys, where `data` was given as a dictionary of files.
+    site_names: tuple[str, ...] = option((), f.several(f.text))
+    # This is True with --l2 0, but False for a run stored by a release that gave every category a feature.
+    reference_levels: bool | None = option(None, f.switch)
+    # These are the label and the columns of categories of a stored run on one file per node, which it keeps.
+    known_categories: tuple[str, ...] = option((), f.several(f.text))
 
     def check(self) -> None:
+        self._check_sites()
         if self.model and self.problem not in PROBLEMS[1:]:
             raise InputError(f"--model needs a loss and data. Pass --problem {', '.join(PROBLEMS[1:-1])} or huber.")
         for name in ("intercept", "free_intercept", "group_l1"):
@@ -170,7 +215,7 @@ class ProblemOptions(Options):
                 )
         if self.test is not None and self.problem not in PROBLEMS[1:]:
             raise InputError(f"--test scores a model, so it needs --problem {', '.join(PROBLEMS[1:-1])} or huber.")
-        if "{rank}" in str(self.test):
+        if isinstance(self.test, str) and _names_several_files(self.test):
             raise InputError("--test takes one file, which rank 0 reads. For each node's own rows, give a share.")
         if self.groups and not self.group_l1:
             raise InputError("--groups does nothing without --group-l1. Add that, or leave --groups out.")
@@ -178,26 +223,50 @@ class ProblemOptions(Options):
             raise InputError("--free-intercept is for a model fitted to data. Leave it out.")
         if self.problem in PROBLEMS[1:] and not self.data:
             raise InputError(f"--problem {self.problem} needs data. Pass --data FILE.")
-        if self.problem == DISPATCH and (not self.data or is_object(self.data) or self.file_per_node):
+        if self.problem == DISPATCH and (not self.data or self.data_in_memory or self.file_per_node):
             raise InputError("--problem dispatch reads one MATPOWER case file. Pass --data CASE.m.")
-        if self.problem != DISPATCH and (self.data or "").lower().endswith(".m"):
+        files = [self.data] if isinstance(self.data, str) else self.data or ()
+        if self.problem != DISPATCH and any(file.lower().endswith(".m") for file in files):
             raise InputError("--data names a MATLAB script. If it is a MATPOWER case, pass --problem dispatch.")
         if is_code(self.problem) and self.data:
             raise InputError("your own cost reads its own data. Leave out --data.")
-        if self.problem == "quadratic" and self.data and not self.data.lower().endswith(".npz"):
-            data = "your data" if is_object(self.data) else f"'{self.data}'"
+        others = [file for file in files if not file.lower().endswith(".npz")]
+        if self.problem == "quadratic" and others:
+            data = "your data" if self.data_in_memory else f"'{others[0]}'"
             raise InputError(
                 f"--problem quadratic, the default, reads A and b from an .npz file, which {data} is not. "
                 "To fit a model to it, pass --problem ridge, logistic, softmax or huber."
             )
+
+    def _check_sites(self) -> None:
+        if self.positive and self.problem != "logistic":
+            raise InputError("--positive makes the label binary, so it needs --problem logistic. Or leave it out.")
+        if self.split_by and self.problem not in PROBLEMS[1:]:
+            raise InputError(f"--split-by divides a table, so it needs --problem {', '.join(PROBLEMS[1:-1])} or huber.")
+        if self.split_by and self.file_per_node:
+            raise InputError("--split-by divides one table, but --data names one file per node. Leave it out.")
+        count = len(self.data) if isinstance(self.data, tuple) else 0
+        if self.site_names and not len(set(self.site_names)) == len(self.site_names) == count:
+            raise InputError("the sites' names do not fit the list of files in `data`. Give each file its own name.")
 
     @property
     def has_regularizers(self) -> bool:
         return any(getattr(self, name) for name in REGULARIZER_OPTIONS)
 
     @property
+    def data_in_memory(self) -> bool:
+        return isinstance(self.data, str) and is_object(self.data)
+
+    @property
     def file_per_node(self) -> bool:
-        return "{rank}" in (self.data or "")
+        """Whether every node reads only its own file. Otherwise rank 0 reads all data, and sends the nodes rows."""
+        return isinstance(self.data, tuple) or _names_several_files(self.data or "")
+
+    @property
+    def uses_reference_levels(self) -> bool:
+        """Whether one category of each column has no feature. A penalty or a constraint needs them all."""
+        return bool(self.reference_levels) and not (self.l2 or self.model or self.has_regularizers)
 
     def data_file(self, node: int) -> Path:
-        return Path((self.data or "").replace("{rank}", str(node)))
+        """Return the one data file, or a node's own from a list or from a pattern with {rank}."""
+        return Path(self.data[node] if isinstance(self.data, tuple) else (self.data or "").replace("{rank}", str(node)))

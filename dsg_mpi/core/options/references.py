@@ -27,14 +27,16 @@ def is_object(name: str | None) -> bool:
     return (name or "").startswith(f"{PYTHON}:")
 
 
-def look_up(name: str | None, objects: Objects) -> Any:
+def look_up(name: str | tuple[str, ...] | None, objects: Objects) -> Any:
     """Return the object that an option's value refers to, or None if the value is not a reference."""
-    if name and is_object(name) and name not in objects:
+    if not isinstance(name, str):
+        return None
+    if is_object(name) and name not in objects:
         raise InputError(
             f"this experiment was given '{name.partition(':')[2]}' as a Python object, which is not stored. "
             "Pass the same object to dsg_mpi.run again; to continue a run, add resume=True and the same `out`."
         )
-    return objects.get(name or "")
+    return objects.get(name)
 
 
 def split_settings(method: str) -> tuple[str, dict[str, str]]:

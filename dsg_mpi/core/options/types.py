@@ -5,7 +5,7 @@ from os import PathLike
 from typing import Any, Literal, TypeAlias, TypedDict
 
 File: TypeAlias = str | PathLike[str]
-Data: TypeAlias = Any  # a file, a pandas or polars frame, or (X, y)
+Data: TypeAlias = Any  # a file, a pandas or polars frame, or (X, y); for `data`, also a list or a dictionary of those
 Model: TypeAlias = str | Callable[..., Any]  # FILE.py:NAME, a function of (features, outputs), or a torch.nn.Module
 
 

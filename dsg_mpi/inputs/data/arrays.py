@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.inputs.data.allreduce import Allreduce, merge_notes, merge_over
+from dsg_mpi.inputs.data.allreduce import Summaries
 from dsg_mpi.inputs.data.dataset import Dataset, Part
 from dsg_mpi.inputs.data.formats import open_arrays
 from dsg_mpi.inputs.data.holdout import hold_out
@@ -19,11 +19,13 @@ from dsg_mpi.inputs.files.column import Coded
 from dsg_mpi.inputs.files.messages import counted, listed, quoted
 
 
-def read_array_data(sources: list[Source], options: DataOptions, source: str, allreduce: Allreduce) -> Dataset:
+def read_array_data(sources: list[Source], options: DataOptions, source: str, summaries: Summaries) -> Dataset:
     """Read sources of the arrays family, and check that all have the same features. `source` names them in messages."""
     files: list[tuple[Part, str, list[str] | None]] = []
 
-    def read(source: Source) -> tuple[tuple[Path, str, Schema], list[str]]:
+    schemas: list[tuple[Path, str, Schema]] = []
+
+    def read(source: Source) -> list[str]:
         stored = open_arrays(source, options)
         if stored.labels is None:
             raise InputError(stored.if_unlabelled)
@@ -36,11 +38,13 @@ def read_array_data(sources: list[Source], options: DataOptions, source: str, al
         if stored.unit is not None:
             schema.scale = np.full(width, stored.unit)
         files.append((part, _describe(part, stored.unit), stored.names))
-        return (path, files[-1][1], schema), stored.notes
+        schemas.append((path, files[-1][1], schema))
+        if stored.site_rows:
+            return [*stored.notes, f"{path}: joined the rows of its {counted(len(stored.site_rows), 'site')}"]
+        return stored.notes
 
-    (first_path, description, schema), notes = merge_over(
-        allreduce, sources, read, lambda a, b: (a[0], merge_notes(a[1], b[1]))
-    )
+    notes = summaries.notes(sources, read)
+    first_path, description, schema = summaries.of_first(schemas, lambda own: own)
     names = schema.feature_names if isinstance(schema.feature_names, list) else None
     data = Dataset([part for part, _, _ in files], replace(schema, notes=list(notes)), "y")
 
@@ -63,7 +67,7 @@ def read_array_data(sources: list[Source], options: DataOptions, source: str, al
         return part.features.sum(axis=0) if isinstance(part.features, np.ndarray) else np.nan, part.features.shape[0]
 
     with np.errstate(over="ignore", invalid="ignore"):
-        sums, rows = merge_over(allreduce, files, conform, lambda a, b: (a[0] + b[0], a[1] + b[1]))
+        sums, rows = summaries.merge(files, conform, lambda a, b: (a[0] + b[0], a[1] + b[1]))
     data.schema.fill = sums / rows if np.isfinite(sums).all() else None
     return data
 

@@ -18,9 +18,6 @@ class Spellings(NamedTuple):
     matter: bool  # whether reading the cells as numbers would change or merge some
     same_number: tuple[str, ...]  # an example of two cells that it would merge
 
-    def merge(self, later: "Spellings") -> "Spellings":
-        return Spellings(self.matter or later.matter, self.same_number or later.same_number)
-
 
 def spellings_of(column: Column, numbers: Floats) -> Spellings:
     """Find out whether reading a column's cells as numbers would change or merge any of them."""

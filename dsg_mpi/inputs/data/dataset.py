@@ -16,6 +16,8 @@ class Surprise(Enum):
 
     GAP = "cell", "missing, and filled in with the training mean"
     CATEGORY = "cell", "of a category that training did not have, read as none of its categories"
+    AS_REFERENCE = "cell", "of a category that training did not have, read as the reference level"
+    AS_NEGATIVE = "row", "of a class that training did not have, counted as negative"
     CLASS = "row", "of a class that training did not have, so never predicted rightly"
     NO_LABEL = "row", "with no label, so not scored"
 
@@ -50,5 +52,6 @@ class Dataset:
     parts: list[Part]
     schema: Schema  # still without the count of rows, the classes and the scaling
     label: str  # how messages refer to the labels
-    held: list[Part] = field(default_factory=list)  # rows that were taken out of the parts, to test on
+    held: list[Part] = field(default_factory=list)  # rows that were taken out of each part, to test on
     surprises: Surprises = field(default_factory=Counter)  # in those rows
+    warnings: list[str] = field(default_factory=list)

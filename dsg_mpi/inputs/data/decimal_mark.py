@@ -1,10 +1,11 @@
 """Which mark, point or comma, a table's numbers use for decimals."""
 
+from collections.abc import Collection
 from typing import NamedTuple, TypeAlias
 
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.grid import SPACES, WORKBOOK
-from dsg_mpi.inputs.files.messages import quoted
+from dsg_mpi.inputs.files.messages import quoted, quoting_note
 from dsg_mpi.inputs.files.numbers import Mark, marks_that_fit
 from dsg_mpi.inputs.files.table import Table
 
@@ -39,19 +40,18 @@ def gather_evidence(table: Table, columns: list[int]) -> Evidence:
     return evidence
 
 
-def merge_evidence(earlier: Evidence, later: Evidence) -> Evidence:
-    return later | earlier
-
-
-def shown_mark(evidence: Evidence) -> Mark | None:
+def shown_mark(evidence: Collection[str]) -> Mark | None:
     """Return the mark that some cells need, or None if no cell needs one or if both are needed."""
     return None if ("." in evidence) == ("," in evidence) else "." if "." in evidence else ","
 
 
-def decide_mark(evidence: Evidence, everywhere: Evidence, notes: list[str]) -> Mark:
-    """Return a file's decimal mark. If its cells do not show it, use the mark that the other files show."""
+def decide_mark(evidence: Evidence, everywhere: Collection[str], notes: list[str]) -> Mark:
+    """Return a file's decimal mark. If its cells do not show it, use the mark that the other files show.
+
+    `everywhere` has the sorts of cell that occur in any file.
+    """
     if shown := shown_mark(everywhere):
-        evidence = {shown: everywhere[shown]} | evidence
+        evidence = {shown: Example("", "")} | evidence  # No file has the other mark, so this is never quoted.
     if "." in evidence and "," in evidence:
         point, comma = evidence["."], evidence[","]
         raise InputError(
@@ -70,5 +70,9 @@ def decide_mark(evidence: Evidence, everywhere: Evidence, notes: list[str]) -> M
     if mark == ",":
         notes.append("numbers have decimal commas")
     if grouped := evidence.get("?,") if mark == "." else evidence.get("?.") or evidence.get("~."):
-        notes.append(f"{grouped.place}: the mark in {quoted(grouped.cell)} is taken to set off thousands")
+        note = f"{grouped.place}: the mark in {quoted(grouped.cell)} is taken to set off thousands"
+        sign = "," if mark == "." else "."
+        notes.append(
+            quoting_note(note, f"in some files, the mark in numbers like 1{sign}000 is taken to set off thousands")
+        )
     return mark

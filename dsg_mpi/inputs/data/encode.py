@@ -18,7 +18,7 @@ from dsg_mpi.inputs.data.features import column_values, encode_features
 from dsg_mpi.inputs.data.formats import WORKBOOK, format_of, open_arrays, open_table
 from dsg_mpi.inputs.data.levels import Values, insert_missing
 from dsg_mpi.inputs.data.libsvm import read_new_libsvm
-from dsg_mpi.inputs.data.profile import profile_column
+from dsg_mpi.inputs.data.profile import profile_column, quotable
 from dsg_mpi.inputs.data.scaling import scale_and_add_intercept
 from dsg_mpi.inputs.data.shard import DataOptions, NumberedNames, Schema, Source, SourceColumn
 from dsg_mpi.inputs.data.stored_arrays import StoredArrays, texts
@@ -81,7 +81,7 @@ class _NewRows:
 
     def of_table_source(self, source: Source, options: DataOptions) -> tuple[Any, Values | None]:
         known = {folded(name) for column in self.schema.columns for name in column.categories or []}
-        table = open_table(source, options, known | set(map(folded, self.schema.classes)))
+        table = open_table(source, options, known | set(map(folded, self.schema.labels)))
         self.notes += table.grid.notes
         paired = memory.is_pair(source)
         return self.of_table(table, options.decimal if memory.is_file(source) else None, paired=paired)
@@ -141,7 +141,7 @@ class _NewRows:
         positions, label = self._match(schema, Heading.of(table), paired)
         wanted = list(zip(positions, schema.columns, strict=True))
         if label is not None:
-            classes = None if schema.task == "regression" else schema.classes
+            classes = None if schema.task == "regression" else schema.labels
             wanted.append((label, SourceColumn(schema.label, classes, schema.label_matching)))
         for j, column in wanted:
             convert_durations(table, j, column.name, schema.duration_units.get(column.name), self.notes)
@@ -158,7 +158,7 @@ class _NewRows:
     def _decimal_mark(self, table: Table, columns: list[int]) -> Mark:
         evidence = gather_evidence(table, columns)
         in_doubt = {"?.", "?,"} & set(evidence) and not {".", ","} & set(evidence)
-        return self.schema.decimal if in_doubt and self.schema.decimal else decide_mark(evidence, {}, self.notes)
+        return self.schema.decimal if in_doubt and self.schema.decimal else decide_mark(evidence, set(), self.notes)
 
     def _match(self, schema: Schema, heading: Heading, paired: bool) -> tuple[list[int], int | None]:
         """Return the indices of the schema's columns and of the label.
@@ -220,8 +220,9 @@ def _values(table: Table, j: int, column: SourceColumn, mark: Mark) -> Values:
         return column_values(table.columns[j], numbers, column.matching, column.categories)
     profile = profile_column(table, j, numbers)
     if fault := profile.first_word or profile.first_infinity:
+        place, cell = quotable(fault)
         raise InputError(
-            f"{fault.place}: {quoted(fault.cell)} in column {quoted(column.name)} is not a finite number, as "
+            f"{place}: {quoted(cell)} in column {quoted(column.name)} is not a finite number, as "
             "those of the training data were. Correct it, or leave the cell empty to mark it as missing."
         )
     return numbers

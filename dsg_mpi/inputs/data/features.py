@@ -44,10 +44,9 @@ def encode_features(path: Path, schema: Schema, columns: Iterable[Values], count
             "bytes. Leave out columns of many categories with --drop, or use the sparse LIBSVM format."
         )
     features = np.zeros((count, width))
-    widths = [len(column.categories) if column.categories else 1 for column in schema.columns]
-    starts = np.cumsum([0, *widths]).tolist()
+    starts = np.cumsum([0, *(column.width for column in schema.columns)]).tolist()
     numeric: list[tuple[int, Floats]] = []
-    for (name, categories, matching), values, (start, end) in zip(
+    for (name, categories, matching, reference), values, (start, end) in zip(
         schema.columns, columns, pairwise(starts), strict=True
     ):
         if categories is None:
@@ -56,10 +55,13 @@ def encode_features(path: Path, schema: Schema, columns: Iterable[Values], count
             numeric.append((start, np.where(gaps, schema.fill[start], values) if gaps.any() else values))
         else:
             codes = level_codes(categories, matching, values)
-            known, gaps = np.flatnonzero(codes >= 0), codes == GAP
-            features[known, start + codes[known]] = 1
+            known, gaps, offsets = codes >= 0, codes == GAP, codes
+            if reference is not None:
+                known, offsets = known & (codes != reference), codes - (codes > reference)
+            features[np.flatnonzero(known), start + offsets[known]] = 1
             features[gaps, start:end] = schema.fill[start:end]
-            surprises[Surprise.CATEGORY, name] += int(np.count_nonzero(codes == UNSEEN))
+            unseen = Surprise.CATEGORY if reference is None else Surprise.AS_REFERENCE
+            surprises[unseen, name] += int(np.count_nonzero(codes == UNSEEN))
         surprises[Surprise.GAP, name] += int(np.count_nonzero(gaps))
     for top in range(0, count, _CACHED_ROWS):
         rows = slice(top, top + _CACHED_ROWS)

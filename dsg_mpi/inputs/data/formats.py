@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data import memory
 from dsg_mpi.inputs.data.libsvm import is_libsvm
-from dsg_mpi.inputs.data.shard import DataOptions, Source
-from dsg_mpi.inputs.data.stored_arrays import StoredArrays, from_examples, from_idx, from_matlab, from_npz
+from dsg_mpi.inputs.data.shard import DataOptions, Family, SiteRows, Source
+from dsg_mpi.inputs.data.stored_arrays import StoredArrays, from_examples, from_idx, from_leaf, from_matlab, from_npz
 from dsg_mpi.inputs.files.arff import is_arff, read_arff
 from dsg_mpi.inputs.files.foreign import refuse_foreign_format
 from dsg_mpi.inputs.files.grid import read_grid
 from dsg_mpi.inputs.files.idx import is_idx
+from dsg_mpi.inputs.files.leaf import is_leaf
 from dsg_mpi.inputs.files.matlab import is_matlab
 from dsg_mpi.inputs.files.npz import holds_arrays
 from dsg_mpi.inputs.files.parquet import is_parquet, read_parquet
@@ -24,7 +25,7 @@ class Format(NamedTuple):
     """A format of data, with the functions that recognize it and open it."""
 
     name: str  # as in "the file is ..."
-    family: Literal["table", "arrays", "libsvm"]  # All nodes' sources must be of one family.
+    family: Family  # All nodes' sources must be of one family.
     matches: Callable[[Path, DataOptions], bool]
     open: Callable[[Any, DataOptions], Any] | None = None  # None if `open_table`, `open_arrays` or the family does it
 
@@ -44,11 +45,13 @@ def _pair(source: Source, options: DataOptions) -> StoredArrays:
 
 WORKBOOK = Format("a table", "table", lambda path, _: first_bytes(path).startswith(ZIP_MAGIC))
 _NUMPY = Format("a NumPy file", "arrays", lambda path, _: holds_arrays(path))
+_LEAF = Format("a LEAF file", "arrays", lambda path, _: is_leaf(path), lambda path, _: from_leaf(path))
 # The first format that matches is used, so those with a binary signature come before the text formats.
 _FILE_FORMATS = [
     _NUMPY,
     Format("a MATLAB file", "arrays", lambda path, _: is_matlab(path), lambda path, _: from_matlab(path)),
     Format("an IDX file", "arrays", lambda path, _: is_idx(path), lambda path, _: from_idx(path)),
+    _LEAF,
     Format("a Parquet file", "table", lambda path, _: is_parquet(path), _parquet),
     WORKBOOK,
     Format(
@@ -66,9 +69,11 @@ _PAIR = Format("made of arrays", "arrays", lambda path, _: False, _pair)
 
 def format_of(source: Source, options: DataOptions) -> Format:
     """Return the format of a source, judged by its contents and not by its name."""
+    if isinstance(source, SiteRows):
+        return Format(source.format, source.family, lambda path, _: False, lambda rows, _: rows.read())
     if not memory.is_file(source):
         return _FRAME if memory.holds_frame(source) else _PAIR
-    refuse_foreign_format(Path(source))
+    refuse_foreign_format(Path(source), json=not is_leaf(Path(source)))
     return next(format for format in _FILE_FORMATS if format.matches(Path(source), options))
 
 
@@ -76,7 +81,7 @@ def open_table(source: Source, options: DataOptions, known: Collection[str] = ()
     """Read a source of the table family. For `known`, see `read_table`."""
     format = format_of(source, options)
     if format.open is not None:
-        if options.sheet is not None:
+        if options.sheet is not None and not isinstance(source, SiteRows):
             raise InputError(f"{source} is {format.name}, so it has no sheets. Leave out --sheet.")
         return format.open(Path(source) if memory.is_file(source) else source, options)
     grid = read_grid(

@@ -37,6 +37,6 @@ def held_rows(labelled: Bools, options: DataOptions) -> Bools:
 def hold_out(data: Dataset, part: Part, options: DataOptions) -> None:
     """Move the held-out share of a part's rows to `data.held`. Tables do this earlier, before they are encoded."""
     held = held_rows(np.ones(part.features.shape[0], bool), options)
-    if held.any():
+    if held_share(options):
         data.held.append(Part(part.path, part.features[held], select(part.labels, held)))
         part.features, part.labels = part.features[~held], select(part.labels, ~held)

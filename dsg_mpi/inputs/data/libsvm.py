@@ -12,7 +12,7 @@ import numpy as np
 from dsg_mpi.core import limits
 from dsg_mpi.core.arrays import Floats, Ints
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.inputs.data.allreduce import Allreduce, first, merge_over
+from dsg_mpi.inputs.data.allreduce import Summaries
 from dsg_mpi.inputs.data.dataset import Dataset, Part
 from dsg_mpi.inputs.data.holdout import hold_out
 from dsg_mpi.inputs.data.shard import DataOptions, NumberedNames, Schema
@@ -39,7 +39,7 @@ def is_libsvm(path: Path, encoding: str | None) -> bool:
     return 2 * pairs > len(rest)
 
 
-def read_libsvm(paths: list[Path], options: DataOptions, source: str, allreduce: Allreduce) -> Dataset:
+def read_libsvm(paths: list[Path], options: DataOptions, source: str, summaries: Summaries) -> Dataset:
     """Read files whose indices count from 1, or from 0 if any of them uses index 0."""
     files: list[_File] = []
 
@@ -48,14 +48,14 @@ def read_libsvm(paths: list[Path], options: DataOptions, source: str, allreduce:
         indices = files[-1].indices
         return int(indices.min(initial=1)), int(indices.max(initial=-1))
 
-    base, highest = merge_over(allreduce, paths, index_range, lambda a, b: (min(a[0], b[0]), max(a[1], b[1])))
+    base, highest = summaries.merge(paths, index_range, lambda a, b: (min(a[0], b[0]), max(a[1], b[1])))
     if highest < 0:
         raise InputError(f"{source} holds labels but no features. Write rows such as: +1 3:0.5 7:1")
     parts = [Part(file.path, file.matrix(base, highest + 1 - base), file.labels) for file in files]
     notes = [f"LIBSVM format, with indices {base} to {highest:,}"]
     names = NumberedNames(range(base, highest + 1))
     data = Dataset(parts, Schema(0, names, len(names), notes=notes, family="libsvm"), "the label")
-    merge_over(allreduce, parts, lambda part: hold_out(data, part, options), first)
+    summaries.each(parts, lambda part: hold_out(data, part, options))
     return data
 
 

@@ -2,40 +2,40 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
 
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.data import memory
-from dsg_mpi.inputs.data.allreduce import Allreduce, T, first, merge_notes, merge_over, single_process
+from dsg_mpi.inputs.data.allreduce import Allreduce, Summaries, T, single_process
 from dsg_mpi.inputs.data.arrays import read_array_data
 from dsg_mpi.inputs.data.dataset import Dataset, Part, Surprises, surprise_notes
 from dsg_mpi.inputs.data.formats import Format, format_of
 from dsg_mpi.inputs.data.holdout import held_share
 from dsg_mpi.inputs.data.libsvm import read_libsvm
 from dsg_mpi.inputs.data.scaling import merge_moments, moments, scale_and_add_intercept
-from dsg_mpi.inputs.data.shard import DataOptions, Loaded, Schema, Shard, Source
+from dsg_mpi.inputs.data.shard import DataOptions, Loaded, Schema, Shard, SiteRows, Source
 from dsg_mpi.inputs.data.tables import read_tables
 from dsg_mpi.inputs.data.targets import choose_classes, encode_targets
 from dsg_mpi.inputs.files.messages import counted, quoted
 from dsg_mpi.inputs.files.stream import within_memory
-
-_Found: TypeAlias = tuple[dict[str, str], Path, int]  # an example of each family, the first source, and the count
 
 _READERS = {"table": read_tables, "libsvm": read_libsvm, "arrays": read_array_data}
 _TABLE_OPTIONS = ("label", "drop", "categorical", "sheet")
 _FILE_OPTIONS = ("separator", "decimal", "encoding", "header", "sheet")
 
 
-def load(sources: Sequence[Source], options: DataOptions, allreduce: Allreduce = single_process) -> Loaded:
+def load(
+    sources: Sequence[Source], options: DataOptions, allreduce: Allreduce = single_process, start: int = 0
+) -> Loaded:
     """Read one shard from each source.
 
-    Several processes may call this together, each with its own sources and an `allreduce` that joins
-    them. They pass each other only summaries, and get the shards that one process would get from
-    all the sources. Every InputError is raised through `allreduce`, and so by all of them.
+    Several processes may call this together, each with its own files and an `allreduce` that joins them. `start` is
+    then the number of this process's first file. They pass each other only summaries, and get the shards that one
+    process would get from all the files. Every InputError is raised through `allreduce`, and so by all of them.
     """
     sources = [Path(source) if memory.is_file(source) else source for source in sources]
     in_allreduce = False
@@ -48,10 +48,10 @@ def load(sources: Sequence[Source], options: DataOptions, allreduce: Allreduce =
         return result
 
     try:
-        return _load(sources, options, guarded)
+        return _load(sources, options, Summaries(guarded, start))
     except InputError as error:
         if not in_allreduce:  # The error follows from merged summaries, so every process has raised it.
-            allreduce(partial(_raise, error), first)
+            allreduce(partial(_raise, error), lambda a, b: None)
         raise
 
 
@@ -59,26 +59,28 @@ def _raise(error: InputError) -> None:
     raise error
 
 
-def _load(sources: list[Source], options: DataOptions, allreduce: Allreduce) -> Loaded:
-    family, source = _common_family(sources, options, allreduce)
-    data = _READERS[family](sources, options, source, allreduce)
+def _load(sources: list[Source], options: DataOptions, summaries: Summaries) -> Loaded:
+    family, source, count = _common_family(sources, options, summaries)
+    # Files are read in the same way on both engines, so they are kept apart even when one process has them all.
+    summaries = replace(summaries, apart=count > 1 and all(map(memory.is_file, sources)))
+    data = _READERS[family](sources, options, source, summaries)
     schema = data.schema
     schema.task = options.task
-    choose_classes(data, source, allreduce)
-    schema.rows = merge_over(allreduce, data.parts, lambda part: part.features.shape[0], int.__add__)
+    choose_classes(data, source, options, summaries)
+    schema.rows = summaries.merge(data.parts, lambda part: part.features.shape[0], int.__add__)
     schema.intercept = family == "table" if options.intercept is None else options.intercept
     schema.width += schema.intercept
     scaled = "not scaled" if schema.scale is None else f"pixels divided by {schema.scale[0]:g}"
     if family == "table" if options.standardize is None else options.standardize:
-        _choose_scaling(schema, data, source, allreduce)
+        _choose_scaling(schema, data, source, summaries)
         scaled = "scaled, not centred" if schema.centre is None else "standardized"
     summary = f"{counted(schema.rows, 'row')} and {counted(len(schema.feature_names), 'feature')} from {source}"
     schema.notes.insert(0, f"read {summary}; {scaled}; {'with an' if schema.intercept else 'no'} intercept")
 
     shards: list[Shard] = []
-    merge_over(allreduce, data.parts, lambda part: shards.append(_shard(part, schema, Counter())), first)
-    test = _test_rows(data, options, source, allreduce)
-    return Loaded(shards, schema, test, [part.features.shape[0] for part in data.held])
+    summaries.each(data.parts, lambda part: shards.append(_shard(part, schema, Counter())))
+    test = _test_rows(data, options, source, summaries)
+    return Loaded(shards, schema, test, [part.features.shape[0] for part in data.held], data.warnings)
 
 
 def _shard(part: Part, schema: Schema, surprises: Surprises) -> Shard:
@@ -86,21 +88,26 @@ def _shard(part: Part, schema: Schema, surprises: Surprises) -> Shard:
     return Shard(part.features, encode_targets(schema, part.labels, surprises))
 
 
-def _test_rows(data: Dataset, options: DataOptions, source: str, allreduce: Allreduce) -> Shard | None:
+def _test_rows(data: Dataset, options: DataOptions, source: str, summaries: Summaries) -> Shard | None:
     """Return this process's test rows. Every process must call this, even one that has no test source."""
     schema, share = data.schema, held_share(options)
     test: Shard | None = None
+    notes: list[str] = []
 
-    def read() -> tuple[int, Surprises, list[str]]:
+    def read() -> tuple[int, Surprises]:
         nonlocal test
-        notes: list[str] = []
         if share:
             test = _joined([_shard(part, schema, data.surprises) for part in data.held], data.parts[0])
         elif options.test is not None:
             test = _test_source(schema, options, notes)
-        return 0 if test is None else len(test.targets), data.surprises, notes
+        return 0 if test is None else len(test.targets), data.surprises
 
-    count, surprises, notes = allreduce(read, lambda a, b: (a[0] + b[0], a[1] + b[1], merge_notes(a[2], b[2])))
+    count, merged = summaries.allreduce(read, lambda a, b: (a[0] + b[0], a[1] + b[1]))
+    # Columns with equal counts are listed in the table's order, whichever way the counts were merged.
+    position = {column.name: index for index, column in enumerate(schema.columns)}
+    surprises = Counter({key: merged[key] for key in sorted(merged, key=lambda key: position.get(key[1], -1))})
+    if summaries.apart:
+        notes = summaries.notes([notes], list)
     if share and not count:
         raise InputError(f"--test {share:g} holds out no row of {source}. Give a larger share, or more rows.")
     if count:
@@ -133,23 +140,23 @@ def _joined(shards: list[Shard], like: Part) -> Shard:
     return Shard(sparse.vstack(blocks, format="csr"), targets)
 
 
-def _common_family(sources: list[Source], options: DataOptions, allreduce: Allreduce) -> tuple[str, str]:
-    """Return the family of the sources' formats, and a name for them all in messages."""
+def _common_family(sources: list[Source], options: DataOptions, summaries: Summaries) -> tuple[str, str, int]:
+    """Return the family of the sources' formats, a name for them all in messages, and their number."""
 
-    def identify(source: Source) -> _Found:
-        format, path = format_of(source, options), memory.name_of(source)
-        _check_options(source, format, options)
-        return {format.family: f"{path} is {format.name}"}, path, 1
+    def identify(source: Source) -> dict[str, tuple[Path, str]]:
+        format = format_of(source, options)
+        _check_options(source.origin if isinstance(source, SiteRows) else source, format, options)
+        return {format.family: (memory.name_of(source), format.name)}
 
-    def merge(a: _Found, b: _Found) -> _Found:
-        return a[0] | {family: text for family, text in b[0].items() if family not in a[0]}, a[1], a[2] + b[2]
-
-    examples, path, count = merge_over(allreduce, sources, identify, merge)
-    one, *others = examples.values()
+    examples = summaries.earliest(sources, identify)
+    (path, format), *others = examples.values()
     if others:
-        raise InputError(f"{one}, but {others[0]}, or empty. Save all nodes' data in the same way.")
+        raise InputError(
+            f"{path} is {format}, but {others[0][0]} is {others[0][1]}, or empty. Save all nodes' data in the same way."
+        )
+    count = summaries.allreduce(lambda: len(sources), int.__add__)
     more = counted(count - 1, "more file") if memory.is_file(sources[0]) else f"{count - 1:,} more"
-    return next(iter(examples)), str(path) if count == 1 else f"{path} and {more}"
+    return next(iter(examples)), str(path) if count == 1 else f"{path} and {more}", count
 
 
 def _check_options(source: Source, format: Format, options: DataOptions) -> None:
@@ -166,9 +173,9 @@ def _check_options(source: Source, format: Format, options: DataOptions) -> None
         raise InputError("the labels of a pair (X, y) are y. Leave out --label, or give one data frame.")
 
 
-def _choose_scaling(schema: Schema, data: Dataset, source: str, allreduce: Allreduce) -> None:
+def _choose_scaling(schema: Schema, data: Dataset, source: str, summaries: Summaries) -> None:
     """Put the mean and standard deviation of all nodes' rows into the schema."""
-    total = merge_over(allreduce, data.parts, lambda part: moments(part.features), merge_moments)
+    total = summaries.merge(data.parts, lambda part: moments(part.features), merge_moments)
     overflowed = ~np.isfinite(total.squares)
     if overflowed.any():
         column = int(overflowed.argmax())

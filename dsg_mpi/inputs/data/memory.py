@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.inputs.data.shard import Source
+from dsg_mpi.inputs.data.shard import SiteRows, Source
 from dsg_mpi.inputs.files.messages import quoted
 from dsg_mpi.inputs.files.npz import Arrays
 
@@ -20,6 +20,8 @@ def name_of(source: Source) -> Path:
     """Return a file's path, or the name that messages use for data in memory."""
     if is_file(source):
         return Path(source)
+    if isinstance(source, SiteRows):
+        return source.name
     return Path("the data frame" if holds_frame(source) else "the data in memory")
 
 

@@ -1,7 +1,8 @@
 """The options and the results of reading data. Every rank imports this module, so it needs only NumPy."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,11 +11,23 @@ from dsg_mpi.core.arrays import Floats
 
 INTERCEPT = "(intercept)"
 
-Source: TypeAlias = Any  # a Path, a pandas or polars frame, an Arrow table, or a pair (X, y)
+Source: TypeAlias = Any  # a Path, a pandas or polars frame, an Arrow table, a pair (X, y), or SiteRows
+Family: TypeAlias = Literal["table", "arrays", "libsvm"]
 Task: TypeAlias = Literal["regression", "binary", "multiclass"]
 # Matching says how a value is matched to a category: as a number, by its exact spelling, or loosely, ignoring case and
 # spacing. A code such as 007 is matched by its spelling, unless the file stored it as a number.
 Matching: TypeAlias = Literal["number", "exact", "loose", "code"]
+
+
+@dataclass(frozen=True)
+class SiteRows:
+    """A source that is one site's rows of a larger source, or one object of a list of them."""
+
+    name: Path  # for messages
+    origin: Source  # the file or the object that the rows are in
+    format: str  # the name of the origin's format
+    family: Family
+    read: Callable[[], Any]  # returns a Table or StoredArrays, as the family says
 
 
 @dataclass(frozen=True)
@@ -35,6 +48,10 @@ class DataOptions:
     separator: str | None = None
     test: Source | float | None = None  # other rows to test on, or the share of these to hold out
     seed: int = 0  # picks the rows that are held out
+    split_by: str | None = None  # the column that divided the rows among sites, which is not a feature
+    positive: tuple[str, ...] = ()  # the labels that make up the positive class
+    reference_levels: bool = False  # whether each column of categories has one with no feature
+    known_categories: tuple[str, ...] = ()  # the label and the columns of categories of the run that is resumed
 
 
 @dataclass
@@ -67,6 +84,12 @@ class SourceColumn(NamedTuple):
     name: str
     categories: list[str] | None = None
     matching: Matching = "number"
+    reference: int | None = None  # the index of the category that has no feature, if there is one
+
+    @property
+    def width(self) -> int:
+        """The number of its features."""
+        return 1 if self.categories is None else len(self.categories) - (self.reference is not None)
 
 
 @dataclass
@@ -87,20 +110,38 @@ class Schema:
     label: str = "y"
     label_type: Literal["text", "boolean", "integer", "float"] | None = None  # None only while reading
     label_matching: Matching = "number"
-    family: Literal["table", "arrays", "libsvm"] = "arrays"
+    family: Family = "arrays"
+    # Under --positive, the classes are 0 and 1, and these are the data's own labels for each.
+    negative: list[str] = field(default_factory=list)
+    positive: list[str] = field(default_factory=list)
     # The rest is for tables.
     columns: list[SourceColumn] = field(default_factory=list)  # in the order of their features
     heading: list[str] = field(default_factory=list)  # all columns, used or not
     has_header: bool = False
     decimal: Literal[".", ","] | None = None  # if the cells showed it
     duration_units: dict[str, str] = field(default_factory=dict)  # by the name of the column
+    chosen_from_counts: bool = False  # whether the columns were chosen without comparing the texts of different files
+
+    @property
+    def labels(self) -> list[str]:
+        """The classes as the data spells them."""
+        return self.negative + self.positive or self.classes
 
     def to_json(self) -> dict[str, Any]:
         values = {item.name: getattr(self, item.name) for item in fields(self)}
         values |= {name: value.tolist() for name, value in values.items() if isinstance(value, np.ndarray)}
         if isinstance(names := self.feature_names, NumberedNames):
             values["feature_names"] = {"start": names.numbers.start, "stop": names.numbers.stop}
-        return values | {"columns": [column._asdict() for column in self.columns]}
+        # Keys that earlier releases lacked are written only if they are used.
+        if not self.positive:
+            del values["negative"], values["positive"]
+        if not self.chosen_from_counts:
+            del values["chosen_from_counts"]
+        values["columns"] = [column._asdict() for column in self.columns]
+        for column in values["columns"]:
+            if column["reference"] is None:
+                del column["reference"]
+        return values
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Schema":
@@ -119,3 +160,4 @@ class Loaded(NamedTuple):
     schema: Schema
     test: Shard | None  # this process's test rows, all of which have labels; there may be none
     held_out: Sequence[int] = ()  # how many of them each source gave, where they are a share
+    warnings: Sequence[str] = ()

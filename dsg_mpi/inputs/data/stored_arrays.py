@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.core.errors import InputError
+from dsg_mpi.inputs.data import memory
 from dsg_mpi.inputs.files import npz
 from dsg_mpi.inputs.files.column import ValueType
 from dsg_mpi.inputs.files.idx import labels_file, read_idx
+from dsg_mpi.inputs.files.leaf import read_leaf
 from dsg_mpi.inputs.files.matlab import UNREADABLE, read_matlab
 from dsg_mpi.inputs.files.messages import quoted
 from dsg_mpi.inputs.files.stream import check_size
@@ -32,6 +34,8 @@ class StoredArrays:
     notes: list[str] = field(default_factory=list)
     label_type: ValueType | None = None  # None if the format does not tell whole numbers from others
     unit: float | None = None  # what the features are to be divided by
+    site_rows: list[int] = field(default_factory=list)  # each site's count, if the rows are those of sites in turn
+    site_names: list[str] | None = None
 
 
 def texts(values: Any) -> list[str]:
@@ -112,6 +116,9 @@ def from_matlab(path: Path) -> StoredArrays:
         "Save a matrix X with a row for each example, and a vector y of numbers or a cell array of text."
     )
 
+    if sites := _from_cells(path, arrays):
+        return sites
+
     def pick(wanted: str, fitting: list[str]) -> str | None:
         numeric = [name for name in fitting if arrays[name].dtype.kind not in "UO"]
         found = [name for name in arrays if name.rpartition(".")[2].lower() == wanted] or numeric or fitting
@@ -134,6 +141,61 @@ def from_matlab(path: Path) -> StoredArrays:
     if y is not None and (x.lower(), y.lower()) != ("x", "y"):
         notes.insert(0, f"{path}: the features are {quoted(x)} and the labels are {quoted(y)}")
     return replace(from_named(path, named, fault), notes=notes, label_type=None)
+
+
+def _from_cells(path: Path, arrays: dict[str, Any]) -> StoredArrays | None:
+    """Join the cell arrays X and y, which have a cell per site. Return None if the features are not in cells."""
+    cells = {name: array for name, array in arrays.items() if array.dtype.kind == "O" and array.size}
+
+    def pick(wanted: str, fitting: list[str]) -> str | None:
+        found = [name for name in arrays if name.rpartition(".")[2].lower() == wanted] or fitting
+        return found[0] if len(found) == 1 and found[0] in cells else None
+
+    x = pick("x", [name for name, array in cells.items() if any(min(cell.shape) > 1 for cell in array)])
+    if x is None:
+        return None
+    y = pick("y", [name for name, array in cells.items() if name != x and len(array) == len(cells[x])])
+    cure = "Save cell arrays X and y with a cell per site: in X a matrix with a row per example, and in y a vector."
+    blocks = list(cells[x])
+    if y is None and any(array.ndim == 2 and min(array.shape) > 1 for array in arrays.values()):
+        return None  # The features are in a plain matrix, beside some other cell array.
+    if any(block.ndim != 2 or block.shape[1] != blocks[0].shape[1] or block.dtype.kind == "U" for block in blocks):
+        raise InputError(f"{path}: the cells of {quoted(x)} are not matrices of numbers with one width. {cure}")
+    counts = [block.shape[0] for block in blocks]
+    if all(isinstance(block, np.ndarray) for block in blocks):
+        features = np.vstack(blocks)
+    else:
+        from scipy import sparse
+
+        features = sparse.vstack(list(map(sparse.csr_array, blocks)), format="csr")
+    labels = None
+    if y is not None:
+        vectors = [cell if isinstance(cell, np.ndarray) else _dense(path, cell) for cell in cells[y]]
+        one_type = len({vector.dtype.kind == "U" for vector in vectors}) == 1
+        if [vector.size for vector in vectors] != counts or not one_type:
+            raise InputError(f"{path}: {quoted(y)} does not hold one label for each row of {quoted(x)}. {cure}")
+        labels = np.concatenate([vector.ravel() for vector in vectors])
+    fault = f"{path} has no cell array of labels to go with {quoted(x)}. {cure}"
+    stored = from_named(path, memory.named_arrays((features, labels)), fault)
+    notes = npz.unused_notes(path, arrays, [arrays[x], arrays.get(y or "")])
+    return replace(stored, notes=notes, label_type=None, site_rows=counts)
+
+
+def from_leaf(path: Path) -> StoredArrays:
+    """Join the rows of all users of a LEAF file."""
+    users = read_leaf(path)
+    rows = [row for x, _ in users.values() for row in x]
+    labels = [label for _, y in users.values() for label in y]
+    try:
+        features = np.array(rows, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"{path}: x does not hold rows of numbers of one length. Turn text and images into numbers first."
+        ) from None
+    if any(isinstance(label, list | dict) for label in labels):
+        raise InputError(f"{path}: y holds lists or objects. Give one number or one class per row.")
+    stored = from_examples(path, memory.named_arrays((features, labels)))
+    return replace(stored, site_rows=[len(y) for _, y in users.values()], site_names=list(users))
 
 
 def _dense(path: Path, matrix: Any) -> Any:

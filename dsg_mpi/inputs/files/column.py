@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -53,6 +54,10 @@ class Column(ABC):
     def containing(self, sign: str) -> Iterator[tuple[int, str]]:
         """Yield the row and the text of each cell that contains this sign."""
 
+    @abstractmethod
+    def take(self, rows: Ints) -> "Column":
+        """Return a column of only these rows."""
+
     def sure_words(self) -> Bools | None:
         """Return a mask of rows that surely hold neither a number, a quantity nor a missing value.
 
@@ -80,6 +85,9 @@ class NumberColumn(Column):
 
     def containing(self, sign: str) -> Iterator[tuple[int, str]]:
         return iter(())
+
+    def take(self, rows: Ints) -> Column:
+        return NumberColumn(self._values[rows], self.stored_as or "float", self.unit)
 
 
 class Cells:
@@ -141,6 +149,16 @@ class TextColumn(Column):
         for start, piece in self._placed():
             if piece.contains(sign):
                 yield from ((row, cell) for row, cell in enumerate(piece.tolist(), start) if sign in cell)
+
+    def take(self, rows: Ints) -> Column:
+        values, codes = self._all_texts
+        column = TextColumn([Cells([values[code] for code in codes[rows].tolist()])], self.stored_as)
+        column.literal = self.literal
+        return column
+
+    @cached_property
+    def _all_texts(self) -> Coded:
+        return self.texts()
 
     def _placed(self) -> Iterator[tuple[int, Cells]]:
         """Yield each piece with the index of its first row."""

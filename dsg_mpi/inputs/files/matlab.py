@@ -29,11 +29,20 @@ def is_matlab(path: Path) -> bool:
     return start[124:128] in (b"\0\x01IM", b"\x01\0MI", b"\0\x02IM", b"\x02\0MI") or bool(_VERSION_4.match(start))
 
 
+def may_hold_cells(path: Path) -> bool:
+    """Return whether a file has a cell array or a struct, without reading its values."""
+    from scipy.io import whosmat
+
+    with open_seekable(path) as stream, reporting_damage(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return any(kind in ("cell", "struct") for _, _, kind in whosmat(stream))
+
+
 def read_matlab(path: Path, *, numeric_only: bool = True) -> dict[str, Any]:
     """Return the dense arrays and csr_arrays by name. Field A of a struct Problem is named 'Problem.A'.
 
-    Unless `numeric_only`, a char matrix or a cell array of text comes as an array of strings, and any other value as an
-    empty array of objects, so that the caller knows of its name.
+    Unless `numeric_only`, a char matrix or a cell array of text comes as an array of strings, and a row or column of
+    other cells as a vector of arrays. Any other value is an empty array of objects, so that the caller knows its name.
     """
     from scipy.io import loadmat, whosmat
 
@@ -73,8 +82,21 @@ def _arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, np.char.strip(value).reshape(-1, 1)  # MATLAB pads the rows of a char matrix with spaces.
     elif isinstance(value, np.ndarray) and all(map(_is_one_text, value.flat)):
         yield name, np.array(["".join(cell.flat).strip() for cell in value.flat], str).reshape(value.shape)
+    elif isinstance(value, np.ndarray) and value.dtype.kind == "O" and value.size == max(value.shape):
+        yield name, _cell_vector(value)
     else:
         yield name, np.empty(0, object)
+
+
+def _cell_vector(cells: Any) -> Any:
+    """Return a vector with the array in each cell, or an empty one if some cell holds anything else."""
+    vector = np.empty(cells.size, object)
+    for index, cell in enumerate(cells.flat):
+        found = [array for _, array in _arrays("", cell)]
+        if len(found) != 1 or found[0].dtype.kind == "O":
+            return np.empty(0, object)
+        vector[index] = found[0]
+    return vector
 
 
 def _is_one_text(cell: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from dsg_mpi.core import limits
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError
-from dsg_mpi.inputs.files.messages import listed, quoted
+from dsg_mpi.inputs.files.messages import listed, quoted, quoting_note
 from dsg_mpi.inputs.files.stream import ZIP_MAGIC, check_size, first_bytes, open_seekable, reporting_damage
 
 Arrays: TypeAlias = dict[str, np.ndarray[Any, Any]]
@@ -73,7 +73,11 @@ def contents(arrays: Arrays) -> str:
 def unused_notes(path: Path, arrays: Arrays, used: list[Any]) -> list[str]:
     """Return a note that names the arrays that are not in `used`, if there are any."""
     unused = {name: array for name, array in arrays.items() if not any(array is other for other in used)}
-    return [f"{path}: did not use {contents(unused)}"] if unused else []
+    if not unused:
+        return []
+    return [
+        quoting_note(f"{path}: did not use {contents(unused)}", f"{path}: did not use {listed(map(quoted, unused))}")
+    ]
 
 
 def sparse_parts(arrays: Arrays) -> list[Any]:

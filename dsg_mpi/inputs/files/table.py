@@ -3,7 +3,7 @@
 import re
 import sys
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from itertools import islice, pairwise
 from pathlib import Path
@@ -16,7 +16,7 @@ from dsg_mpi.core.arrays import Ints
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.inputs.files.column import Cells, Column, TextColumn
 from dsg_mpi.inputs.files.grid import SPACES, WORKBOOK, Grid, Row, usual_width
-from dsg_mpi.inputs.files.messages import counted, quoted
+from dsg_mpi.inputs.files.messages import counted, quoted, quoting_note
 from dsg_mpi.inputs.files.numbers import is_number, parse_integer
 from dsg_mpi.inputs.files.text import folded, plain_cell
 
@@ -47,9 +47,15 @@ class Table:
     lines: Ints
     columns: list[Column]
     categorical: set[int] = field(default_factory=set)  # the columns that the file declares to be so
+    header_guessed: bool = False  # whether the first row was taken for a header with no column of numbers to show it
 
     def cells(self, column: int) -> list[str]:
         return self.columns[column].cells()
+
+    def take(self, path: Path, rows: Ints) -> "Table":
+        """Return a table of only these rows, which messages call by another name."""
+        columns = [column.take(rows) for column in self.columns]
+        return replace(self, grid=replace(self.grid, path=path), lines=self.lines[rows], columns=columns)
 
     def forget_cells(self) -> None:
         """Free the memory of the columns."""
@@ -97,11 +103,13 @@ def _gather(grid: Grid, header: bool | None, recall: Callable[[int, int], Cells]
     body = sample[start + has_names :]
     if start:
         first = quoted(" ".join(filter(None, sample[0].cells)))
-        grid.notes.append(f"{grid.path}: skipped {counted(start, 'line')} above the table, from {first}")
+        note = f"{grid.path}: skipped {counted(start, 'line')} above the table"
+        grid.notes.append(quoting_note(f"{note}, from {first}", note))
     if names is None and header is not False and layout.is_header(grid.commented_names):
         names = grid.commented_names
     width = max(layout.width, len(names or []))
     store = _Store(grid, names, layout.needed, width)
+    store.header_guessed = header is None and has_names and not layout.numeric
     store.add_rows(iter(body))
     store.add_rest(recall)
     grid.empty_rows = [line for line in grid.empty_rows if not (start or has_names) or line > sample[start].line]
@@ -268,6 +276,7 @@ class _Store:
         self.lines: list[Ints] = []
         self.pieces: list[list[Cells]] = []  # for each run of rows, its columns
         self.repeats = 0
+        self.header_guessed = False
 
     def add_rows(self, rows: Iterator[Row]) -> None:
         rows = self._regular(rows)
@@ -316,7 +325,8 @@ class _Store:
         if not _TOTAL.fullmatch(folded(word)) or folded(word) in known:
             return
         if sum(columns[j].tolist().count(word) for columns in self.pieces) == 1:
-            self.grid.notes.append(f"{self.grid.place(self.lines[-1][-1])}: skipped the closing row, {quoted(word)}")
+            note = f"{self.grid.place(self.lines[-1][-1])}: skipped the closing row, {quoted(word)}"
+            self.grid.notes.append(quoting_note(note, f"{self.grid.path}: skipped a closing row of totals"))
             self.lines[-1] = self.lines[-1][:-1]
             self.pieces[-1] = [Cells(cells.tolist()[:-1]) for cells in self.pieces[-1]]
 
@@ -328,7 +338,8 @@ class _Store:
         # A separator at the end of each line leaves an empty column.
         while not names[-1] and not any(columns[-1].texts().values):
             del names[-1], columns[-1]
-        return Table(self.grid, names, self.names is not None, np.concatenate(self.lines), columns)
+        lines = np.concatenate(self.lines)
+        return Table(self.grid, names, self.names is not None, lines, columns, header_guessed=self.header_guessed)
 
 
 def _recall_from(recall: Callable[[int, int], Cells], first: int, run: int, column: int) -> Cells:

@@ -24,7 +24,7 @@ ROUNDING = 1e-12
 
 def dispatch_problem(group: Group, experiment: Experiment, nodes: range, notices: Notices) -> GivenCosts:
     """Read the case on rank 0, and send each bus its own load and generators."""
-    path, generator_buses = Path(experiment.problem.data or ""), list[str]()
+    path, generator_buses = experiment.problem.data_file(0), list[str]()
 
     def read() -> Iterator[tuple[Participant, Ints]]:
         from dsg_mpi.inputs.files.messages import counted

@@ -107,6 +107,8 @@ def problem_name(experiment: Mapping[str, Any]) -> str:
     if is_object(problem := experiment["problem"]):
         return short_name(problem)
     data = experiment.get("data")
+    if isinstance(data, list):
+        data = f"{len(data):,} files" if len(data) > 1 else data[0]
     asked = filter(experiment.get, REGULARIZER_OPTIONS)
     terms = [f"{key} = {format_option(experiment[key])}" for key in asked]
     name = f"problem {short_name(problem)}" + (f" on {short_name(data)}" if data else "")

@@ -34,7 +34,8 @@ def lay_out(experiment: Experiment, objects: Objects, host_names: Sequence[str],
     if local and network.nodes:
         require_room(network.nodes * LOCAL_NODE_BYTES, available_memory(), f"{network.nodes:,} nodes in one process")
     graph, weights = look_up(network.graph, objects), look_up(network.weights, objects)
-    topology = make_topology(experiment, None if local else len(host_names), graph, weights)
+    data = look_up(experiment.problem.data, objects)
+    topology = make_topology(experiment, None if local else len(host_names), graph, weights, data)
     layout = Layout(topology, place_nodes(topology.graph, host_names, experiment))
     _describe(layout, notices)
     return layout
