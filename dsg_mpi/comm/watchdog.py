@@ -28,6 +28,7 @@ class Watchdog:
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm = comm
         self.timeout = 0.0
+        self.waited = 0.0  # the seconds that this rank has spent waiting for others, in all
         self._neighbours: dict[int, str] = {}
         self._heard: set[int] = set()
         self._notes: list[MPI.Request] = []  # the heartbeats that are still being sent
@@ -60,6 +61,13 @@ class Watchdog:
                     sched_yield()
                 else:
                     time.sleep(min(waited / 50, 0.005))
+        self.waited += time.monotonic() - start
+
+    def idle(self, seconds: float) -> None:
+        """Sleep, and count that as waiting."""
+        start = time.monotonic()
+        time.sleep(seconds)
+        self.waited += time.monotonic() - start
 
     def begin(self) -> float:
         """Start timing a wait, and return the start time to pass to `check`."""

@@ -53,7 +53,8 @@ class Assessment:
     objective: float | None
     gradient_norm: float | None
     violation: float | None = None
-    test: dict[str, float] | None = None
+    worst_error: float | None = None
+    test: dict[str, Any] | None = None
     extras: dict[str, Any] = field(default_factory=dict)  # further fields of `Result` that only this kind fills in
 
 

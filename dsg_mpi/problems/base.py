@@ -212,6 +212,10 @@ class Problem(ABC):
         own = float(np.linalg.norm(end.x - point, axis=1).sum())
         return self.group.allreduce(lambda: own, operator.add) / self.view.size
 
+    def largest_distance(self, end: EndPoint, point: Floats) -> float:
+        """Return the largest distance of any node's iterate from a point."""
+        return float(self.group.allreduce(np.linalg.norm(end.x - point, axis=1).max, np.maximum))
+
 
 def _gradients_near(costs: Sequence[LocalCost], start: Floats, offset: Floats) -> Floats:
     def gradient(cost: LocalCost, row: Floats) -> Floats:

@@ -143,6 +143,7 @@ class SmoothProblem(Problem):
         solution = self._solution(end) if is_sound else end.mean
         if end.status in ("converged", "max_iterations"):
             optimum.refine(end.gradients / self.gradients.epoch, solution, notices)
+        of_nodes = self._node_scores(end, notices) if is_sound else {}
         extras = self._extras(solution) if is_sound else {}
         objective, test = self._fit(solution) if is_sound else (None, None)
         gradient_norm = self._gradient_norm(end, solution) if is_sound else None
@@ -150,6 +151,7 @@ class SmoothProblem(Problem):
         reference = optimum.reference
         scale = reference.scale if reference else 1.0
         error = self.mean_distance(end, reference.x) if reference else math.nan
+        worst = self.largest_distance(end, reference.x) if reference else math.nan
         disagreement = self.mean_distance(end, solution)
         status, advice = self._judge()(self, end, optimum, options, solution).verdict(error, disagreement)
         return Assessment(
@@ -161,7 +163,8 @@ class SmoothProblem(Problem):
             objective=objective,
             gradient_norm=gradient_norm,
             violation=self.violation(solution) if is_sound else None,
-            test=test,
+            worst_error=finite_or_none(worst / scale),
+            test=test and test | of_nodes,
             extras=extras,
         )
 
@@ -171,12 +174,28 @@ class SmoothProblem(Problem):
     def _extras(self, solution: Floats) -> dict[str, Any]:
         return {}
 
+    def _node_scores(self, end: EndPoint, notices: Notices) -> dict[str, Any]:
+        """Return the entries of `Result.test` that describe the nodes' own models."""
+        if not self.test:
+            return {}
+        from dsg_mpi.problems.node_scores import score_nodes
+
+        return score_nodes(self.group, self.test, lambda: self._own_models(end.x), self._load_model, notices)
+
+    def _own_models(self, x: Floats) -> Floats:
+        """Return one row per node here, which holds all that is needed to score that node's model anywhere."""
+        return x
+
+    def _load_model(self, model: Floats) -> Floats:
+        """Get ready to score a row of `_own_models`, and return its x."""
+        return model
+
     def _judge(self) -> "type[Judge]":
         from dsg_mpi.problems.verdict.judge import Judge
 
         return Judge
 
-    def _fit(self, x: Floats) -> tuple[float | None, dict[str, float] | None]:
+    def _fit(self, x: Floats) -> tuple[float | None, dict[str, Any] | None]:
         """Return the objective and the test score at x."""
         objective, scored = self.group.allreduce(
             lambda: (summed_objective(self.costs, x), self.test and self.test.totals(x)), add

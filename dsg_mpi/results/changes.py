@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 
-from dsg_mpi.results.records import NodeChange, PartResult, RunRecord
+from dsg_mpi.results.records import NodeChange, PartResult, RunRecord, score_name
 
 MOST_NAMED = 8  # the most nodes, events or parts that are listed one by one
 REAL_DEATHS = ("died", "went silent")  # These happen under --survive, whereas --crash only simulates a death.
@@ -51,5 +51,7 @@ def _outcome(part: PartResult) -> str:
     facts = [f"{part['status']} after {part['iterations']:,} iterations"]
     if part["relative_error"] is not None:
         facts.append(f"error {part['relative_error']:.1e}")
-    facts += [f"test {name} {value:.4g}" for name, value in (part["test"] or {}).items() if name != "rows"]
+    if (test := part["test"]) and (score := score_name(test)):
+        facts.append(f"test {score} {test[score]:.4g}")
+        facts += [] if test.get("worst") is None else [f"at the worst node {test['worst']:.4g}"]
     return f"{', '.join(facts)}. {part['advice'] or ''}".rstrip()

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 class Result(RunRecord):
     """The result of one method's run.
 
-    Under a launcher, only rank 0 has `iterates`, `history`, `node_steps` and `traffic.links`.
+    Under a launcher, only rank 0 has `iterates`, `history`, `node_steps`, `timing` and `traffic.links`.
 
     Attributes
     ----------
@@ -70,8 +70,12 @@ class Result(RunRecord):
         The norm of the summed gradients at `solution`, plus the last subgradients of any regularizers.
     violation : float or None
         The most by which `solution` breaks a constraint, if the problem may have constraints.
+    worst_error : float or None
+        The largest distance of any node from `optimum`, on the scale of `relative_error`. None with shared resources.
     test : dict or None
-        The "accuracy" or "rmse" on the held-out rows, and the number of those "rows".
+        The "accuracy" or "rmse" of `solution` on the held-out rows, and the number of those "rows". "nodes" lists the
+        score of each node's own model on the same rows, with None for a node that is down; "worst" and "mean" are
+        taken over that list.
     rows : int or None
         With batches, how many rows all nodes together have read for their gradients.
     epochs : float or None
@@ -104,6 +108,9 @@ class Result(RunRecord):
         The steps that single nodes took.
     node_steps_stride : int
         The iterations between two samples of `node_steps`.
+    timing : dict of str to ndarray, or None
+        Each node's seconds in the iterations, divided into "compute" and "wait". None on the local engine, which
+        computes all nodes together.
 
     Examples
     --------

@@ -30,9 +30,16 @@ HISTORY_COLUMNS = (
     "step_min",
     "step_mean",
     "step_max",
+    "worst_error",
 )
+LATER_COLUMNS = ("worst_error",)  # The first release's histories lack these.
 BATCH_COLUMNS = ("rows", "epochs")  # Only a run with batches has these columns.
 LINK_COLUMNS = ("from", "to", "messages", "bytes", "delivered")
+
+
+def score_name(test: Mapping[str, Any] | None) -> str | None:
+    """Return the key of `Result.test` that holds the mean model's score, if it has one."""
+    return next((name for name in ("accuracy", "rmse") if test and test.get(name) is not None), None)
 
 
 @dataclass(frozen=True)
@@ -68,7 +75,7 @@ class PartResult(TypedDict):
     consensus_error: float | None
     objective: float | None
     optimal_objective: float | None
-    test: dict[str, float] | None
+    test: dict[str, Any] | None
     advice: str | None
 
 
@@ -106,7 +113,8 @@ class RunRecord:
     traffic: Traffic
     gradient_norm: float | None = None
     violation: float | None = None
-    test: dict[str, float] | None = None
+    worst_error: float | None = None
+    test: dict[str, Any] | None = None
     rows: int | None = None
     epochs: float | None = None
     tracking: dict[str, Any] | None = None
@@ -122,6 +130,7 @@ class RunRecord:
     history: dict[str, Floats] = field(default_factory=dict)
     node_steps: Floats | None = None
     node_steps_stride: int = 1
+    timing: dict[str, Floats] | None = None
     # This is not a field, so that dataclasses.asdict gives only the run's own figures.
     _context = Context({}, None, None)
 

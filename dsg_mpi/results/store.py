@@ -24,13 +24,21 @@ from dsg_mpi.results.atomic import replacing, write_arrays, write_text
 from dsg_mpi.results.audit import read_audit, write_audit
 from dsg_mpi.results.changes import REAL_DEATHS
 from dsg_mpi.results.folder import OutputFolder
-from dsg_mpi.results.records import HISTORY_COLUMNS, LINK_COLUMNS, ExperimentRecord, RunRecord, RunsByMethod, Traffic
+from dsg_mpi.results.records import (
+    HISTORY_COLUMNS,
+    LATER_COLUMNS,
+    LINK_COLUMNS,
+    ExperimentRecord,
+    RunRecord,
+    RunsByMethod,
+    Traffic,
+)
 
 FORMAT = 1
 LINKS_IN_SUMMARY = 10_000  # More links than this are stored only in details.npz.
 WEIGHTS_IN_SUMMARY = 200_000  # So is the `solution` of a PyTorch model with more weights than this.
 ROWS_AT_A_TIME = 4096  # The history is turned into text in blocks of this many rows.
-STORED_APART = ("allocation", "module_state", "iterates", "history", "node_steps", "_context")
+STORED_APART = ("allocation", "module_state", "iterates", "history", "node_steps", "timing", "_context")
 
 
 def _write_summary(path: Path, results: ExperimentRecord) -> None:
@@ -77,6 +85,7 @@ def write_results(folder: Path, results: ExperimentRecord) -> None:
     for run in results.runs:
         details |= {f"links/{run.method}": run.traffic.links, f"node_steps/{run.method}": run.node_steps}
         details[f"solution/{run.method}"] = run.solution if _is_long(run) else None
+        details |= {f"{name}/{run.method}": seconds for name, seconds in (run.timing or {}).items()}
         if run.allocation is not None:
             details[f"allocation/{run.method}"] = np.concatenate(list(run.allocation.values()))
             details["variables"] = np.array([len(own) for own in run.allocation.values()])
@@ -108,7 +117,10 @@ def _answers(run: RunRecord) -> dict[str, Any]:
 
 
 def _write_histories(path: Path, runs: list[RunRecord]) -> None:
-    columns = list(dict.fromkeys([*HISTORY_COLUMNS, *(name for run in runs for name in run.history)]))
+    # Results that were read from an older release are written without the columns that they never had.
+    histories = [run.history for run in runs if run.history]
+    usual = [name for name in HISTORY_COLUMNS if not histories or any(name in history for history in histories)]
+    columns = list(dict.fromkeys([*usual, *(name for history in histories for name in history)]))
     with replacing(path, "w") as file:
         file.write(_csv_line(["method", *columns]) + "\n")
         for run in filter(lambda run: run.history, runs):
@@ -240,6 +252,8 @@ def _read_run(
         "history": histories.get(method, {}),
         "node_steps": details.get(f"node_steps/{method}"),
     }
+    if f"wait/{method}" in details:
+        converted["timing"] = {name: details[f"{name}/{method}"] for name in ("compute", "wait")}
     for part in run.get("parts") or ():
         part |= {name: part[name] and np.array(part[name], dtype=np.float64) for name in ("solution", "optimum")}
     if (joined := details.get(f"allocation/{method}")) is not None:
@@ -254,7 +268,7 @@ def _read_histories(path: Path) -> dict[str, dict[str, Any]]:
         # A last line without a line break was cut short, perhaps within a number, so it is left out.
         lines = csv.reader(line for line in file if line.endswith(("\n", "\r")))
         columns = next(lines)[1:]
-        if missing := set(HISTORY_COLUMNS) - set(columns):
+        if missing := set(HISTORY_COLUMNS) - {*columns, *LATER_COLUMNS}:
             raise KeyError(missing.pop())
         for method, *cells in filter(None, lines):
             rows.setdefault(method, []).append([float(cell or "nan") for cell in cells])

@@ -10,7 +10,8 @@ from pathlib import PurePath
 
 from dsg_mpi.core.options.references import PYTHON, is_object
 from dsg_mpi.results.changes import describe_membership
-from dsg_mpi.results.records import ExperimentRecord
+from dsg_mpi.results.records import ExperimentRecord, RunRecord, score_name
+from dsg_mpi.results.stragglers import describe_stragglers
 
 Table = list[list[str]]
 
@@ -56,9 +57,10 @@ def run_table(results: ExperimentRecord) -> Table:
         columns["objective"] = [format_number(run.objective, ",.5g") for run in runs]
     if any(run.violation is not None for run in runs):
         columns["violation"] = [format_number(run.violation, ".1e") for run in runs]
-    for score in dict.fromkeys(name for run in runs for name in run.test or () if name != "rows"):
-        pattern = ".1%" if score == "accuracy" else ".4g"
-        columns[f"test {score}"] = [format_number((run.test or {}).get(score), pattern) for run in runs]
+    if any(run.tracking for run in runs):
+        for heading, key, pattern in (("tracking error", "error", ".2e"), ("regret", "regret", ".4g")):
+            columns[heading] = [format_number((run.tracking or {}).get(key), pattern) for run in runs]
+    columns |= score_columns(runs)
     columns["consensus"] = [format_number(run.consensus_error, ".1e") for run in runs]
     columns["last steps"] = [
         " to ".join(dict.fromkeys(format_number(step, ".2g") for step in run.step_range)) for run in runs
@@ -68,9 +70,26 @@ def run_table(results: ExperimentRecord) -> Table:
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
+def score_columns(runs: Sequence[RunRecord]) -> dict[str, list[str]]:
+    """Return the cells for the mean model's test score, and for the worst and the mean of the nodes' own scores."""
+    tests = [run.test or {} for run in runs]
+    if not (score := next(filter(None, map(score_name, tests)), None)):
+        return {}
+    keys = {f"test {score}": score}
+    if any("nodes" in test for test in tests):
+        keys |= {"worst node": "worst", "mean of nodes": "mean"}
+    pattern = ".1%" if score == "accuracy" else ".4g"
+    return {heading: [format_number(test.get(key), pattern) for test in tests] for heading, key in keys.items()}
+
+
 def run_advice(results: ExperimentRecord) -> list[str]:
     """Return the sentences that go below the table of results."""
-    return [f"{run.method}: {text}" for run in results.runs for text in (*describe_membership(run), run.advice) if text]
+    return [
+        f"{run.method}: {text}"
+        for run in results.runs
+        for text in (*describe_membership(run), run.advice, *describe_stragglers(run, results.labels))
+        if text
+    ]
 
 
 def plain_table(

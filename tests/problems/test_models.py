@@ -54,7 +54,7 @@ def test_one_linear_layer_trains_as_the_linear_model_does(problem, form):
     assert module.iterates.dtype == np.float32
     np.testing.assert_allclose(module.iterates, linear.iterates, atol=1e-5)
     assert (module.objective, module.gradient_norm) == pytest.approx((linear.objective, linear.gradient_norm), 1e-4)
-    assert module.test == pytest.approx(linear.test, 1e-4)
+    assert module.test == {key: pytest.approx(value, 1e-4) for key, value in linear.test.items()}
 
 
 def test_exact_averaging_on_whole_batches_is_pytorchs_own_sgd():
@@ -129,7 +129,7 @@ def test_batch_norm_ends_with_the_statistics_of_the_mean_model_on_the_nodes_rows
     loss = cross_entropy(module(INPUTS), TARGETS).item()
     assert (result.objective, result.history["objective"][-1]) == pytest.approx((loss, loss), 1e-5)
     right = module(torch.tensor(TEST[0], dtype=torch.float32)).argmax(1).numpy() == TEST[1]
-    assert result.test == {"accuracy": right.mean(), "rows": 300}
+    assert (result.test["accuracy"], result.test["rows"]) == (right.mean(), 300)
 
 
 def test_defaults_learn_and_the_weights_load_back_and_predict(tmp_path, capsys):

@@ -288,14 +288,17 @@ def test_one_output_is_scored_as_two_classes(last, loss, threshold):
     targets = (X[:, 0] > 0).float().reshape(module(X).shape)
     result = descend(costs_of(module, loss, targets=targets, test=(X, targets)))
     module.load_state_dict(result.state_dict())
-    assert result.test == {"accuracy": ((module(X) > threshold) == targets).double().mean().item(), "rows": 60}
+    assert (
+        result.test.items()
+        >= {"accuracy": ((module(X) > threshold) == targets).double().mean().item(), "rows": 60}.items()
+    )
 
 
 def test_ignored_test_rows_are_not_scored():
     net = Net()
     result = descend(costs_of(net, nn.CrossEntropyLoss(), test=(X, IGNORED)))
     net.load_state_dict(result.state_dict())
-    assert result.test == {"accuracy": (net(X).argmax(1) == Y)[15:].double().mean().item(), "rows": 45}
+    assert result.test.items() >= {"accuracy": (net(X).argmax(1) == Y)[15:].double().mean().item(), "rows": 45}.items()
 
 
 def test_faults_in_the_data_are_named():

@@ -27,7 +27,7 @@ from dsg_mpi.results.tables import markdown_table
 
 LABELS = ["$x^$", "<script>alert(1)</script>", "東京", "R&D"]
 ITERATIONS, DIMENSION = 60, 3
-ERROR_FIGURES = {"error-iterations", "error-bytes", "error-time"}
+ERROR_FIGURES = {"error-iterations", "error-bytes", "error-time", "worst-error"}
 
 
 def results_of(**options):

@@ -114,7 +114,14 @@ def test_test_rows_and_predict_agree_with_scikit_learn(fitted):
     X = np.column_stack([StandardScaler().fit(X[:60]).transform(X), np.ones(90)])
     oracle = LogisticRegression(C=1 / 0.6, fit_intercept=False, tol=1e-12).fit(X[:60], SOLD[:60])
     result = dsg_mpi.load(fitted / "out")["auto"]
-    assert result.test == {"accuracy": oracle.score(X[60:], SOLD[60:]), "rows": 30}
+    score = oracle.score(X[60:], SOLD[60:])
+    assert result.test == {
+        "accuracy": score,
+        "rows": 30,
+        "nodes": [score] * 3,
+        "worst": score,
+        "mean": pytest.approx(score),
+    }
     assert result.history["test_accuracy"][-1] == result.test["accuracy"]
     done = dsg("predict", fitted / "out", fitted / "test.csv")
     assert "Using auto" in done.stderr
@@ -152,5 +159,5 @@ def test_held_out_rows_of_each_nodes_file_give_one_rmse(tmp_path):
         HOUSES[node::3].to_csv(tmp_path / f"part{node}.csv", index=False)
     options = {"problem": "ridge", "label": "size", "data": tmp_path / "part{rank}.csv", "test": 0.2, "method": "auto"}
     here, there = (dsg_mpi.run(**options, engine=engine, progress="off")["auto"].test for engine in ("local", "mpi"))
-    assert there == {"rmse": pytest.approx(here["rmse"], rel=1e-5), "rows": 18}
+    assert there == {key: pytest.approx(value, rel=1e-5) for key, value in here.items()} and there["rows"] == 18
     assert 5 < here["rmse"] < SIZES.std()

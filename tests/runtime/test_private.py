@@ -67,7 +67,8 @@ def test_results_are_those_of_an_ordinary_run_node_by_node(sites, more):
     np.testing.assert_allclose(ours.iterates, usual.iterates, atol=1e-10)
     np.testing.assert_allclose(ours.history["consensus_error"][-1], ours.consensus_error, rtol=1e-6)
     np.testing.assert_array_equal(ours.traffic.links, usual.traffic.links)
-    assert ours.objective == pytest.approx(usual.objective) and ours.test == pytest.approx(usual.test)
+    assert ours.objective == pytest.approx(usual.objective)
+    assert (ours.test or {}) == {key: pytest.approx(value) for key, value in (usual.test or {}).items()}
     assert "gradient_norm" not in ours.history
 
 

@@ -36,6 +36,11 @@ class Group:
         """Whether this process keeps the history of a run."""
         return self.rank == 0
 
+    @property
+    def waited(self) -> float:
+        """The seconds that this process has spent waiting for messages, those of methods included."""
+        return 0.0
+
     def allreduce(self, work: Callable[[], T], merge: Callable[[T, T], T]) -> T:
         """Run `work` everywhere, and return the results merged. The order is that of the ranks, until `keep_to`."""
         return work()

@@ -45,6 +45,10 @@ class MpiGroup(Group):
         self.rank, self.watch = comm.rank, Watchdog(comm)
         self._branch = binomial_branch(self.rank, self.size)
 
+    @property
+    def waited(self) -> float:
+        return self.watch.waited
+
     def renumber(self, node: int) -> None:
         renumbered = self.observer.Split(0, node)
         self.close()

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from operator import itemgetter
 from os import sched_yield
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -85,10 +86,14 @@ class MpiNode(NetworkNode):
         turns = 0
         for request in channel.requests:
             while not (request.Test() or request.Test() or request.Test() or request.Test()):
-                turns += 1
-                if turns > QUICK_TURNS:
+                if not turns:  # The clock is read only in a round that has to wait.
+                    offset = self._watch.waited - perf_counter()
+                elif turns >= QUICK_TURNS:
                     self._watch.wait(channel.requests)
+                turns += 1
                 sched_yield()
+        if turns:
+            self._watch.waited = offset + perf_counter()
         self.flag = max(channel.flags)
         self.rounds += 1
 

@@ -72,7 +72,7 @@ class AsyncWire(Wire):
         sched_yield()
         self._read()
         if self._sources and not self._fresh.any():
-            time.sleep(IDLE_SECONDS)
+            self._watch.idle(IDLE_SECONDS)
             self._release()
             self._read()
         # A neighbour that is a voting window ahead already knows how this one ends.
@@ -90,7 +90,7 @@ class AsyncWire(Wire):
         while self._held or any(self._receives) or not all(map(self._is_done, range(len(self._targets)))):
             self._announce_progress()
             self._watch.check(start)
-            time.sleep(IDLE_SECONDS)
+            self._watch.idle(IDLE_SECONDS)
         self._watch.while_waiting = None
 
     def _listen(self, size: int) -> None:

@@ -40,7 +40,7 @@ class MpiWire(Wire):
 
     def _exchange_side_messages(self, message: Floats, neighbours: Ints, seconds: float) -> Callable[[], Floats]:
         # The round's own message is sent after this sleep, so it arrives with the delay of both messages.
-        time.sleep(seconds)
+        self._watch.idle(seconds)
         return exchange_side_messages(message[0], neighbours, self._comm, self._watch)
 
     def _release(self) -> None:
@@ -50,7 +50,7 @@ class MpiWire(Wire):
 
     def collect(self, up: Bools) -> tuple[Bytes, Bools, float]:
         while self._held:
-            time.sleep(max(0.0, self._held[-1][0] - time.perf_counter()))
+            self._watch.idle(max(0.0, self._held[-1][0] - time.perf_counter()))
             self._release()
         self._watch.wait(self._requests)
         flags = self._inbox[:, :FLAG_BYTES].copy().view(np.float64)

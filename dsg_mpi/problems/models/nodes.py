@@ -112,10 +112,22 @@ def _pool_statistics(group: Group, costs: Sequence[ModuleCost], x: Floats) -> No
     """Replace the normalization statistics, which come from one node's training, by those of x on all rows."""
     total = np.sum([np.append(cost.statistics(x), cost.rows) for cost in costs], axis=0)
     group.start_sum(total)()
-    for module in _modules(costs):
+    set_statistics(costs, total[:-1] / total[-1])
+
+
+def with_own_statistics(costs: Sequence[LocalCost], x: Floats) -> Floats:
+    """Return each node's iterate, followed by any normalization statistics that it has on that node's own rows."""
+    if not _modules(costs)[0].norms:
+        return x
+    pairs = zip(cast("Sequence[ModuleCost]", costs), x, strict=True)
+    return np.hstack([x, [cost.statistics(row) / cost.rows for cost, row in pairs]], dtype=x.dtype)
+
+
+def set_statistics(costs: Sequence[LocalCost], joined: Floats) -> None:
+    """Give the normalization layers of every module here these statistics."""
+    for module in _modules(costs) if len(joined) else ():
         arrays = module.statistics()
-        pooled = np.split(total[:-1] / total[-1], np.cumsum([*map(len, arrays)])[:-1])
-        for array, values in zip(arrays, pooled, strict=True):
+        for array, values in zip(arrays, np.split(joined, np.cumsum([*map(len, arrays)])[:-1]), strict=True):
             array[:] = values
         for norm in module.norms:
             norm.num_batches_tracked.zero_()  # This counts one node's batches, and means nothing to the others.

@@ -12,7 +12,13 @@ from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.problems.gradients import SampledGradients
-from dsg_mpi.problems.models.nodes import common_start, settled_state, trained_fields
+from dsg_mpi.problems.models.nodes import (
+    common_start,
+    set_statistics,
+    settled_state,
+    trained_fields,
+    with_own_statistics,
+)
 from dsg_mpi.problems.non_convex import NonConvexCompositeProblem, NonConvexProblem
 
 SHARP_CURVATURE = 8.0  # the curvature that default steps assume for a neural network's mean loss
@@ -53,6 +59,13 @@ class ModelProblem(NonConvexProblem):
             if np.isfinite(x).all():
                 settled_state(self.group, self.costs, x)
             yield slice(k, k + 1)
+
+    def _own_models(self, x: Floats) -> Floats:
+        return with_own_statistics(self.costs, x)
+
+    def _load_model(self, model: Floats) -> Floats:
+        set_statistics(self.costs, model[self.dimension :])
+        return model[: self.dimension]
 
     def _extras(self, solution: Floats) -> dict[str, Any]:
         return trained_fields(self.group, self.costs, solution)

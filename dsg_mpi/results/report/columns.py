@@ -29,9 +29,13 @@ COSTS = {
     "seconds": CostAxis("time", "time in the loop", "s"),
 }
 COST_WORDS = {cost.word: column for column, cost in COSTS.items()} | {column: column for column in COSTS}
-FALLING = ("relative_error", "consensus_error", "gradient_norm", "objective_gap")  # These tend to 0 from above.
+ERRORS = ("relative_error", "worst_error", "consensus_error")
+FALLING = (*ERRORS, "gradient_norm", "objective_gap")  # These tend to 0 from above.
 LABELS = {"test_rmse": "test RMSE", "step_min": "least step", "step_mean": "mean step", "step_max": "largest step"}
-ALWAYS_LOGARITHMIC = ("relative_error", "consensus_error", "gradient_norm", "step_min", "step_mean", "step_max")
+LABELS |= {"regret": "dynamic regret", "worst_test_accuracy": "worst node's test accuracy"}
+LABELS |= {"worst_test_rmse": "worst node's test RMSE", "mean_test_rmse": "nodes' mean test RMSE"}
+LABELS |= {"mean_test_accuracy": "nodes' mean test accuracy"}
+ALWAYS_LOGARITHMIC = (*ERRORS, "gradient_norm", "step_min", "step_mean", "step_max")
 SYNONYMS = {"error": "relative_error", "loss": "objective"}
 ROUNDING = 1e-9  # A gap that dips below 0 by at most this share of its largest value still counts as 0.
 WIDE = 100  # A measure's axis is logarithmic if its largest value is more than this many times its least.
@@ -58,6 +62,7 @@ def require_cost(column: str, histories: Iterable[Mapping[str, Floats]]) -> None
 def axis_label(column: str, error_kind: str) -> str:
     """Return the column's label. A $ is escaped, since Matplotlib would read it as the start of mathematics."""
     errors = {"relative_error": f"{error_kind} error", "consensus_error": f"{error_kind} consensus error"}
+    errors["worst_error"] = f"worst node's {error_kind} error".replace("  ", " ")
     return (LABELS | errors).get(column, column.replace("_", " ")).strip().replace("$", r"\$")
 
 
@@ -72,7 +77,7 @@ def is_logarithmic(column: str, curves: Sequence[Floats]) -> bool:
         return True
     if column == "objective_gap":
         return bool(values.min() >= -ROUNDING * values.max() and values.max() > 0)
-    return column != "test_accuracy" and bool(0 < WIDE * values.min() < values.max())
+    return not column.endswith("test_accuracy") and bool(0 < WIDE * values.min() < values.max())
 
 
 def chosen_figures(histories: Sequence[Mapping[str, Floats]], *, errors: bool) -> Iterator[tuple[str, str, str, str]]:
@@ -91,9 +96,19 @@ def chosen_figures(histories: Sequence[Mapping[str, Floats]], *, errors: bool) -
         if others:
             caption += f" It is the same against {' and '.join(COSTS[other].word for other in others)}."
         yield cost, "relative_error", f"error-{COSTS[cost].word}", caption
+    if errors and any(np.isfinite(history.get("worst_error", np.nan)).any() for history in histories):
+        yield "iteration", "worst_error", "worst-error", "The error of the node that is furthest from the optimum."
     yield "iteration", "consensus_error", "consensus", "Consensus error: the nodes' mean distance from their own mean."
     cost, counts = "epochs" if sampled else "rounds", (*HISTORY_COLUMNS, *BATCH_COLUMNS)
     for column in dict.fromkeys(column for history in histories for column in history if column not in counts):
+        if column == "regret":
+            yield (
+                "iteration",
+                column,
+                "regret",
+                "The objective's excess over its least, summed over the samples so far.",
+            )
+            continue
         caption = f"The measure '{axis_label(column, '')}' at the nodes' mean, against {COSTS[cost].label}. "
         caption += "It is sampled sparsely, and straight lines join the samples."
         yield cost, column, f"measure-{file_name(column.replace('_', '-'))}", caption

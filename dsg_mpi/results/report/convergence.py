@@ -144,7 +144,7 @@ def legend_label(results: ExperimentRecord, run: RunRecord, source: str = "") ->
     elif "alpha" in run.parameters and "alpha" not in settings:
         alpha, lipschitz = run.parameters["alpha"], run.constants.get("lipschitz")
         settings.setdefault("step", f"{alpha * lipschitz:.3g}/L" if lipschitz else f"{alpha:.3g}")
-    remarks = [run.status] if run.status in ("diverged", "interrupted") else []
+    remarks = [run.status] if run.status in ("diverged", "interrupted", "stopped") else []
     return method_label(run.method, settings, remarks, source)
 
 
@@ -172,6 +172,8 @@ def curve_notes(sources: Sources) -> str:
     kinds = {name: _meaning(results) for name, results in sources.items()}
     kinds_differ = len(set(kinds.values())) > 1
     notes = [(f"{name}: " if kinds_differ else "") + ERROR_MEANINGS[kind] for name, kind in kinds.items()]
+    if any(results.about["experiment"].get("change_every") for results in sources.values()):
+        notes.append("The costs change, so an error is taken only at a sample's end, against that sample's optimum.")
     if _shared_target(sources):
         notes.append("The grey line is the target.")
     if any(run.status == "diverged" for run in runs):

@@ -14,7 +14,7 @@ from dsg_mpi.results.records import ExperimentRecord, RunRecord
 from dsg_mpi.results.report.convergence import legend_label
 from dsg_mpi.results.report.document import Drawing, Picture, figure_grid, paragraph
 from dsg_mpi.results.report.style import GREY, draw_grid, legend_figure, line_style, method_styles
-from dsg_mpi.results.tables import Table, format_number, html_table, short_name
+from dsg_mpi.results.tables import Table, format_number, html_table, score_columns, short_name
 
 DRAWN, LISTED = 20, 200  # the most coefficients in the figure, and in the table
 LONGEST_NAME = 30
@@ -52,14 +52,14 @@ def fit_section(results: ExperimentRecord, pictures: Sequence[Picture]) -> Itera
 def fit_table(results: ExperimentRecord) -> Table:
     """Return a table of each method's objective, its distance above the optimum, and its test scores."""
     least = results.about.get("optimal_objective")
-    scores = list(dict.fromkeys(name for run in results.runs for name in run.test or ()))
-    patterns = {"accuracy": ".1%", "rmse": ".4g", "rows": ",.0f"}
-    table = [["method", "objective", "above the optimum", *(f"test {n}".replace("rmse", "RMSE") for n in scores)]]
-    for run in results.runs:
+    if scores := score_columns(results.runs):
+        scores["test rows"] = [format_number((run.test or {}).get("rows")) for run in results.runs]
+    table = [["method", "objective", "above the optimum", *(name.replace("rmse", "RMSE") for name in scores)]]
+    for index, run in enumerate(results.runs):
         own = run.parts[0]["optimal_objective"] if run.parts else least
         gap = None if own is None or run.objective is None else run.objective - own
         table.append([run.method, format_number(run.objective, ".8g"), format_number(gap, ".1e")])
-        table[-1] += [format_number((run.test or {}).get(name), patterns[name]) for name in scores]
+        table[-1] += [cells[index] for cells in scores.values()]
     if least is None:
         return [row[:2] + row[3:] for row in table]
     return [*table, ["(the optimum)", format_number(least, ".8g"), *["-"] * (1 + len(scores))]]

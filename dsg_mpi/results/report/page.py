@@ -37,6 +37,7 @@ from dsg_mpi.results.report.network import (
     traffic_figure,
     used_links,
 )
+from dsg_mpi.results.report.nodes import node_drawings, nodes_section
 from dsg_mpi.results.report.steps import mean_step_figure, node_step_figure, steps_vary
 from dsg_mpi.results.tables import format_number, html_table, run_advice, run_table, short_name
 
@@ -57,6 +58,7 @@ def report_page(results: ExperimentRecord, pictures: Sequence[Picture]) -> str:
         "Convergence": _convergence(results, pictures),
         "Model": fit_section(results, pictures),
         "Allocation": allocation_section(results),
+        "Nodes": nodes_section(results, pictures),
         "Steps": _steps(results, pictures),
         "Traffic": _traffic(results, pictures),
         "Audit": _audit(results, pictures),
@@ -79,9 +81,17 @@ def _results(results: ExperimentRecord) -> Iterator[str]:
     yield html_table(run_table(results))
     if any(run.violation is not None for run in results.runs):
         yield paragraph("The violation is the most by which the solution breaks a constraint of any node.")
+    if samples := max((run.tracking["samples"] for run in results.runs if run.tracking), default=0):
+        yield paragraph(
+            f"The costs changed every {counted(results.about['experiment']['change_every'], 'iteration')}, which made "
+            f"{counted(samples, 'sample')}. The tracking error is the mean error at the ends of the later half. "
+            "The regret is the objective's excess over its least value at each sample's end, summed over all samples."
+        )
     for run in results.runs:
         if run.status == "interrupted":
             yield paragraph(f"{run.method} was interrupted after {run.iterations:,} iterations.")
+        if run.status == "stopped":
+            yield paragraph(f"{run.method} was stopped by its caller after {run.iterations:,} iterations.")
     yield from map(paragraph, run_advice(results))
     if missing := len(results.about["experiment"]["method"]) - len(results.runs):
         yield paragraph(f"{missing} of the experiment's methods had not run when these results were written.")
@@ -180,6 +190,7 @@ def figures(results: ExperimentRecord, x_scale: str = "auto") -> Iterator[Drawin
     """Yield each figure that these results allow. They are drawn one at a time, to keep memory low."""
     yield from history_drawings({"": results}, x_scale)
     yield from coefficient_drawings(results)
+    yield from node_drawings(results)
     if any(run.history for run in results.runs):
         caption = "The mean step. In a long run, neighbouring iterations are averaged."
         yield "steps", "steps", caption, mean_step_figure(results, x_scale)

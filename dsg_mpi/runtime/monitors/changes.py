@@ -15,6 +15,8 @@ from dsg_mpi.problems.optimum import Optimum
 from dsg_mpi.runtime.solver.collect import assess_now
 from dsg_mpi.runtime.solver.solver import Monitor, Solver
 
+COLUMNS = ("iteration", "relative_error", "regret", "worst_error", "consensus_error")
+
 
 class ChangingCosts(Monitor):
     """Sample t lasts from iteration t·K to (t + 1)·K. Its error and regret are taken at its end.
@@ -29,7 +31,7 @@ class ChangingCosts(Monitor):
         self._every = every
         self._installed = 0  # the iteration at which the costs in use were installed
         self._problems: dict[int, Problem] = {}  # the latest few samples
-        self._table: list[list[float]] = []  # for each sample that is over: its last iteration, error and regret
+        self._table: list[list[float]] = []  # a row of COLUMNS for each sample that is over
 
     def attach(self, solver: Solver) -> None:
         self._prediction, self._problems[0] = solver.plan.prediction, solver.instance.problem
@@ -49,7 +51,8 @@ class ChangingCosts(Monitor):
         if place == 0 and len(self._table) < sample and solver.instance.options.observer:
             now, least = assess_now(solver), solver.optimum.objective
             regret = np.nan if now.objective is None or least is None else now.objective - least
-            self._table.append([iteration, np.nan if now.relative_error is None else now.relative_error, regret])
+            row = [iteration, now.relative_error, regret, now.worst_error, now.consensus_error]
+            self._table.append([np.nan if value is None else value for value in row])
         if solver.status is None and iteration < solver.instance.options.iterations:
             self._install(solver, iteration, adjust=True)
 
@@ -74,22 +77,23 @@ class ChangingCosts(Monitor):
     def add_columns(self, history: dict[str, Floats]) -> None:
         if not history:
             return
-        iterations, errors, regrets = np.reshape(self._table, (-1, 3)).T
+        columns = dict(zip(COLUMNS, np.reshape(self._table, (-1, len(COLUMNS))).T, strict=True))
+        iterations, columns["regret"] = columns.pop("iteration"), np.cumsum(columns["regret"])
         kept = np.isin(iterations, history["iteration"])
         rows = np.searchsorted(history["iteration"], iterations[kept])
-        for name, values in (("relative_error", errors), ("regret", np.cumsum(regrets))):
+        for name, values in columns.items():
             history[name] = np.full(len(history["iteration"]), np.nan)
             history[name][rows] = values[kept]
 
     def result_fields(self) -> dict[str, Any]:
         if not self._table:
             return {}
-        _, errors, regrets = np.array(self._table).T
+        _, errors, regrets, *_ = np.array(self._table).T
         error, regret = finite_or_none(errors[len(errors) // 2 :].mean()), finite_or_none(regrets.sum())
         return {"tracking": {"samples": len(errors), "error": error, "regret": regret}}
 
     def snapshot(self) -> dict[str, Any]:
-        return {"installed": self._installed, "table": np.reshape(self._table, (-1, 3))}
+        return {"installed": self._installed, "table": np.reshape(self._table, (-1, len(COLUMNS)))}
 
     def restore(self, saved: dict[str, Any], iteration: int, *, same_goal: bool) -> None:
         self._installed, self._table = saved["installed"], saved["table"].tolist()

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats
-from dsg_mpi.results.records import HISTORY_COLUMNS
+from dsg_mpi.results.records import HISTORY_COLUMNS, LATER_COLUMNS
 
 EVERY_ITERATION_UP_TO = 100_000  # then every 2nd up to twice that, every 4th up to four times, ...
 TRACED_NODES, TRACE_SAMPLES = 100, 1024
@@ -14,9 +14,9 @@ TRACED_NODES, TRACE_SAMPLES = 100, 1024
 class History:
     """One row of HISTORY_COLUMNS per iteration. `with_rows` adds a column that counts the rows of data read."""
 
-    def __init__(self, table: Floats | None = None, *, with_rows: bool) -> None:
+    def __init__(self, *, with_rows: bool) -> None:
         self._names = (*HISTORY_COLUMNS, "rows") if with_rows else HISTORY_COLUMNS
-        self._blocks = [np.empty((0, len(self._names))) if table is None else table]
+        self._blocks = [np.empty((0, len(self._names)))]
 
     def add(self, **columns: Any) -> None:
         self._blocks[-1] = _thinned(self._blocks[-1])
@@ -31,6 +31,19 @@ class History:
 
     def columns(self) -> dict[str, Floats]:
         return dict(zip(self._names, self.table().T, strict=True))
+
+    def snapshot(self) -> dict[str, Floats]:
+        """Return the first release's columns as one table, and each later column under its own name."""
+        columns = self.columns()
+        later = {name: columns.pop(name) for name in LATER_COLUMNS}
+        return {"history": np.column_stack(list(columns.values())), **later}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Continue from a `snapshot`. A column that an older checkpoint lacks is NaN up to here."""
+        table, first_names = saved["history"], [name for name in self._names if name not in LATER_COLUMNS]
+        columns = dict(zip(first_names, table.T, strict=True))
+        columns |= {name: saved.get(name, np.full(len(table), np.nan)) for name in LATER_COLUMNS}
+        self._blocks = [np.column_stack([columns[name] for name in self._names])]
 
     def first_below(self, error: float | None) -> tuple[int, int]:
         """The iteration and the round at which the error first met `error`, or (−1, −1)."""

@@ -16,6 +16,7 @@ from dsg_mpi.runtime.solver.solver import Monitor, Solver
 
 LONG_BATCH, SHORT_BATCH = 1024, 256  # iterations; the long one is used if its iterates fit the buffer
 BUFFER = 2**19  # entries. If a batch of iterates has more, only the latest iterate is kept.
+MAXIMA = 5  # the last columns of a digest, of which the largest over the processes is taken
 PIECE = 2**15  # entries of x that fit the cache
 
 
@@ -25,7 +26,7 @@ class Batch(NamedTuple):
     first: int  # iteration
     iterates: Floats  # (kept, nodes here, d): the last `kept` of the batch
     sums: Floats  # (iterations, 4 or 5), of steps, gradients, bytes, distances from the mean, and any rows read
-    maxima: Floats  # (iterations, 4), of steps, −steps, rounds and seconds
+    maxima: Floats  # (iterations, MAXIMA), of distances from the optimum, steps, −steps, rounds and seconds
     total_x: Floats  # (kept, d)
     earlier_distances: Floats  # of the batch before, whose mean was not known until now
     waits: tuple[Callable[[], None], ...]
@@ -49,6 +50,8 @@ class Observer(Monitor):
         self._has_rows = "rows" in solver.instance.problem.gradients.columns
         self._n, self._here = node.view.size, len(node.view.nodes)
         self._divisor = self._n * (reference.scale if reference else 1.0)
+        # An error that is a function of sums over the nodes has no value for a single node.
+        self._worst_factor = np.nan if self._error_rule else self._n / self._divisor
         longest = LONG_BATCH if self._here * node.dimension * LONG_BATCH <= BUFFER else SHORT_BATCH
         self._capacity = longest if self._here * node.dimension * longest <= BUFFER else 1
         self._iterates: list[Any] = []
@@ -57,6 +60,7 @@ class Observer(Monitor):
         self._rows: list[int] = []  # the rows of data read so far
         self._summed = 5 if self._has_rows else 4  # the columns of a digest that are summed over the processes
         self._measured: list[Floats] = []  # blocks of iterates whose errors the feed has been given
+        self._farthest: list[Floats] = []  # for each of those blocks, the largest distances from the optimum
         self._xs: Floats = np.empty((0, self._here, node.dimension))  # the iterates last digested
         self._digested: list[Floats] = []
         self._pending: Batch | None = None
@@ -142,7 +146,10 @@ class Observer(Monitor):
             return
         xs = np.frombuffer(b"".join(self._iterates)) if self._capacity > 1 else self._iterates[0]
         xs, optimum = xs.reshape(-1, self._here, self._node.dimension), self._reference
-        self.errors.add(_total_distance(xs, optimum.x) if optimum else np.full(len(xs), np.nan))
+        distances = _distances(xs, optimum.x) if optimum else np.full((len(xs), 1), np.nan)
+        # The feed sums its array in place, so the two must not share memory.
+        self._farthest.append(distances.max(axis=1) if self._here > 1 else distances.flatten())
+        self.errors.add(_over_nodes(distances))
         self._measured.append(xs)
         self._iterates.clear()
 
@@ -156,7 +163,8 @@ class Observer(Monitor):
         if self._node.stacked:
             sigmas = [sigma if np.ndim(sigma) else np.full((here, 1), sigma) for sigma in sigmas]
         steps = 1 / np.array(sigmas).reshape(count, here)
-        table = np.full((count, self._summed + 4), np.nan)
+        table = np.full((count, self._summed + MAXIMA), np.nan)
+        table[:, -MAXIMA] = self._farthest[0] if len(self._farthest) == 1 else np.concatenate(self._farthest)
         if self._rows:
             table[:, 4] = self._rows
         if self._group.size == 1:
@@ -167,7 +175,7 @@ class Observer(Monitor):
         self.trace.add(self._next, steps)
         self._digested.append(table)
         self._next += count
-        for buffer in (self._measured, self._sigmas, self._counts, self._rows):
+        for buffer in (self._measured, self._farthest, self._sigmas, self._counts, self._rows):
             buffer.clear()
 
     def _send(self) -> None:
@@ -179,8 +187,8 @@ class Observer(Monitor):
         table = np.concatenate(self._digested)
         self._digested.clear()
         iterates = self._xs[: None if self._group.size > 1 else 0].copy()
-        parts = table[:, :-4].ravel(), iterates.sum(axis=1, dtype=float).ravel(), self._unsent_distances
-        sums, maxima = np.concatenate(parts), table[:, -4:].copy()
+        parts = table[:, :-MAXIMA].ravel(), iterates.sum(axis=1, dtype=float).ravel(), self._unsent_distances
+        sums, maxima = np.concatenate(parts), table[:, -MAXIMA:].copy()
         a, b = len(parts[0]), len(parts[0]) + len(parts[1])
         total_x = sums[a:b].reshape(-1, iterates.shape[2])
         waits = self._group.start_sum(sums), self._group.start_maximum(maxima)
@@ -200,7 +208,8 @@ class Observer(Monitor):
         errors = self.errors.take(len(batch.sums))
         if not self._group.keeps_history:
             return
-        (steps, gradients, sent, distances, *rows), (longest, shortest, rounds, seconds) = batch.sums.T, batch.maxima.T
+        steps, gradients, sent, distances, *rows = batch.sums.T
+        farthest, longest, shortest, rounds, seconds = batch.maxima.T
         if 0 <= (crossed := self.errors.crossing - batch.first) < len(errors):
             self._crossing_round = int(rounds[crossed])
         self.history.add(
@@ -215,6 +224,7 @@ class Observer(Monitor):
             step_min=-shortest,
             step_mean=steps / self._n,
             step_max=longest,
+            worst_error=farthest * self._worst_factor,
         )
 
     def _note_distances(self, totals: Floats) -> None:
@@ -224,7 +234,7 @@ class Observer(Monitor):
     def snapshot(self) -> dict[str, Any]:
         self.flush()
         return {
-            "history": self.history.table(),
+            **self.history.snapshot(),
             "trace": self.trace.steps,
             "trace_stride": self.trace.stride,
             "crossing": np.array(self._crossing()),
@@ -232,7 +242,7 @@ class Observer(Monitor):
         }
 
     def restore(self, saved: dict[str, Any], iteration: int, *, same_goal: bool) -> None:
-        self.history = History(saved["history"], with_rows=self._has_rows)
+        self.history.restore(saved)
         self.trace.steps, self.trace.stride = saved["trace"], saved["trace_stride"]
         self._next = self._batch_first = iteration + 1
         crossing, self._crossing_round = saved["crossing"].tolist()
@@ -242,11 +252,19 @@ class Observer(Monitor):
 
 
 def _total_distance(xs: Floats, centre: Floats) -> Floats:
-    """Return Σ_i ‖x_i − centre‖ for each iteration. A long x is taken in pieces that fit the cache."""
+    """Return Σ_i ‖x_i − centre‖ for each iteration."""
+    return _over_nodes(_distances(xs, centre))
+
+
+def _over_nodes(distances: Floats) -> Floats:
+    return distances.sum(axis=1) if distances.shape[1] > 1 else distances.ravel()
+
+
+def _distances(xs: Floats, centre: Floats) -> Floats:
+    """Return ‖x_i − centre‖ for each iteration and node. A long x is taken in pieces that fit the cache."""
     squares: Any = None
     for at in range(0, xs.shape[-1], PIECE):
         apart = xs[..., at : at + PIECE] - centre[..., at : at + PIECE]
         piece = np.vecdot(apart, apart)
         squares = piece if squares is None else squares + piece
-    distances = np.sqrt(squares)
-    return distances.sum(axis=1) if xs.shape[1] > 1 else distances.ravel()
+    return np.sqrt(squares)

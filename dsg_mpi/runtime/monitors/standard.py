@@ -7,6 +7,7 @@ from dsg_mpi.problems.optimum import Optimum
 from dsg_mpi.runtime.listener import Progress
 from dsg_mpi.runtime.monitors.measures import Measures, measure_names
 from dsg_mpi.runtime.monitors.observer import Observer
+from dsg_mpi.runtime.monitors.timing import Timing
 from dsg_mpi.runtime.setup.instance import Instance
 from dsg_mpi.runtime.solver.solver import Monitor, Solver
 
@@ -23,6 +24,8 @@ def standard_monitors(
     monitors: list[Monitor] = [observer] if observer else []
     if observer and (names := measure_names(instance, optimum)):
         monitors.append(Measures(instance, optimum, names))
+    if not instance.network.stacked:  # Nodes that share a process are computed together, and have no time of their own.
+        monitors.append(Timing())
     monitors += others
     if every:
         from dsg_mpi.runtime.monitors.changes import ChangingCosts

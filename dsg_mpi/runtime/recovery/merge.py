@@ -11,7 +11,7 @@ from dsg_mpi.problems.assessment import Status
 from dsg_mpi.problems.optimum import Reference
 from dsg_mpi.results.model import Result
 from dsg_mpi.results.records import NodeChange, PartResult, Traffic
-from dsg_mpi.runtime.recovery.merge_history import history_of, links_of, node_steps_of, round_at
+from dsg_mpi.runtime.recovery.merge_history import history_of, links_of, node_steps_of, round_at, timing_of
 from dsg_mpi.runtime.recovery.process_group import ProcessGroup
 from dsg_mpi.runtime.recovery.run_log import RunLog, SegmentKey
 from dsg_mpi.runtime.setup.instance import Instance
@@ -67,6 +67,8 @@ def merge_segments(
         rounds=int(rounds),
         gradients=gradients,
         loop_seconds=seconds,
+        test=_by_node_number(result.test, members[0], size),
+        timing=None if iterates is None else timing_of(log, size),
         traffic=Traffic(messages, sent, round(observed[0]), round(observed[1]), links),
         **whole.problem.gradients.result_fields(round(rows)),
     )
@@ -76,6 +78,14 @@ def merge_segments(
         changes=changes_in(log, processes),
         parts=[_part(*each, processes) for each in zip(results, members, map(finals.__getitem__, keys), strict=True)],
     )
+
+
+def _by_node_number(test: dict[str, Any] | None, members: Any, size: int) -> dict[str, Any] | None:
+    """Return a part's test scores with an entry for each node of the whole network, which is None if it is down."""
+    if not test or "nodes" not in test:
+        return test
+    scores = dict(zip(members.tolist(), test["nodes"], strict=True))
+    return test | {"nodes": [scores.get(node) for node in range(size)]}
 
 
 def _on_the_runs_clock(result: Result, key: SegmentKey, rounds: float) -> Result:
@@ -126,7 +136,7 @@ def _of_several(results: Sequence[Result], sizes: Sequence[int]) -> Result:
         **{name: over_parts(name, lambda v: float(mean(v))) for name in ("relative_error", "consensus_error")},
         **{
             name: over_parts(name, max)
-            for name in ("iterations_to_target", "rounds_to_target", "gradient_norm", "violation")
+            for name in ("iterations_to_target", "rounds_to_target", "gradient_norm", "violation", "worst_error")
         },
         objective=None,
         test=None,

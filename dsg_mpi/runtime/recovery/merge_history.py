@@ -13,7 +13,8 @@ from dsg_mpi.runtime.recovery.schedule import Schedule
 
 # These columns are added over the parts, and those in EXTREMES take the extreme. All others are means over the nodes.
 ADDED = ("bytes", "rows", "objective", "objective_gap")
-EXTREMES = dict.fromkeys([*Clock._fields, "step_max", "gradient_norm"], np.max) | {"step_min": np.min}
+EXTREMES = dict.fromkeys([*Clock._fields, "step_max", "gradient_norm", "worst_error"], np.max)
+EXTREMES |= {"step_min": np.min}
 
 
 def history_of(log: RunLog, schedule: Schedule) -> dict[str, Floats]:
@@ -71,6 +72,16 @@ def node_steps_of(log: RunLog, size: int) -> tuple[Floats | None, int]:
                 samples = np.searchsorted(trace[0], iterations[within] - key.begun, side="right") - 1
                 steps[node, within] = trace[1, samples]
     return None if np.isnan(steps).all() else steps, stride
+
+
+def timing_of(log: RunLog, size: int) -> dict[str, Floats] | None:
+    """Each node's seconds over all its segments. They are NaN for a rank that was killed before it could tell them."""
+    seconds = np.zeros((size, 2))
+    for record in log.records.values():
+        if any(name.startswith("times.") for name in record.tables):  # The local engine's records have none.
+            for node in record.members.tolist():
+                seconds[node] += record.tables.get(f"times.{node}", np.nan)
+    return {"compute": seconds[:, 0], "wait": seconds[:, 1]} if seconds.any() else None
 
 
 def links_of(log: RunLog, size: int, every_link: Ints) -> Ints:

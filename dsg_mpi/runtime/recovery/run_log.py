@@ -33,6 +33,7 @@ class SegmentRecord:
 
     - links.N: the two ends, the messages and bytes sent, and the messages delivered the other way;
     - work.N: how many nodes, and their gradients, rows, and calls and bytes for the observer;
+    - times.N: on ranks, node N's seconds of computing and of waiting;
     - steps.N: iterations, and node N's step in each.
     """
 

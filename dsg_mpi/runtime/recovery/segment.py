@@ -19,6 +19,7 @@ from dsg_mpi.runtime.monitors.history import TRACED_NODES
 from dsg_mpi.runtime.monitors.measures import Measures
 from dsg_mpi.runtime.monitors.observer import Observer
 from dsg_mpi.runtime.monitors.standard import standard_monitors
+from dsg_mpi.runtime.monitors.timing import Timing
 from dsg_mpi.runtime.recovery.discovery import Part
 from dsg_mpi.runtime.recovery.process_group import ProcessGroup
 from dsg_mpi.runtime.recovery.propagation import Propagation
@@ -134,6 +135,7 @@ class Segment:
             f"links.{first}": np.column_stack([members[links.own], members[links.far], *sent]),
             f"work.{first}": np.array([len(self.nodes), *now.work.sum(axis=0), *solver.observer_traffic]),
         }
+        tables |= {f"times.{first}": each.seconds() for each in solver.monitors if isinstance(each, Timing)}
         return SegmentRecord(
             members=members,
             history=history,

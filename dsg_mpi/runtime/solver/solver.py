@@ -48,6 +48,9 @@ class Monitor:
     def start(self, solver: "Solver") -> None:
         """The run is at its starting point. A resumed run does not call this again."""
 
+    def proceed(self, solver: "Solver") -> None:
+        """The run's clock starts again, after the solver's caller has had control or the run has been held."""
+
     def next_due(self, iteration: int) -> int:
         """Return the first later iteration after which `visit` must be called."""
         return NEVER
@@ -153,7 +156,7 @@ class Solver:
         """
         group, is_running = self.instance.group, self.status is None
         calls, size = self.observer_traffic[0] - group.operations, self.observer_traffic[1] - group.bytes
-        self.clock_zero = perf_counter() - self.seconds
+        self.start_clock()
         self.instance.network.mark(iterating=True)
         self._iterate(until)
         if last:
@@ -164,6 +167,12 @@ class Solver:
         if is_running:
             self.seconds = perf_counter() - self.clock_zero
         self.observer_traffic = calls + group.operations, size + group.bytes
+
+    def start_clock(self) -> None:
+        """Let the run's clock go on from `seconds`, so that the time since those were counted is left out."""
+        self.clock_zero = perf_counter() - self.seconds
+        for monitor in self.monitors:
+            monitor.proceed(self)
 
     def _iterate(self, until: int) -> None:
         node, state, record, voting, monitors = self.node, self.state, self._record, self.voting, self.monitors
