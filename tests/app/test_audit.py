@@ -207,6 +207,43 @@ def test_without_the_header_it_says_so(tmp_path):
     assert_refused(done, "needs the mpi.h", "CPATH")
 
 
+def plant_markers(folder):
+    """Write a table for each of four sites. Return the texts and numbers that must stay at home, and the rows."""
+    rng, markers, tables = np.random.default_rng(0), [], []
+    for site in range(4):
+        features = rng.normal(size=(30, 3))
+        features[7, 1] = 0.7182818284 + site / 64  # It is no column's least or largest value.
+        table = np.column_stack([features, features @ [1, -2, 0.5] + rng.normal(size=30)])
+        names, codes = [f"MARKER-{site}-{row}" for row in range(30)], 987654321.0 + 100 * site + np.arange(30)
+        rows = [
+            f"{name},{code:.0f},{','.join(map(repr, row))}"
+            for name, code, row in zip(names, codes, table.tolist(), strict=True)
+        ]
+        (folder / f"site-{site}.csv").write_text("\n".join(["patient,code,a,b,c,y", *rows]))
+        markers += [name.encode(encoding) for name in names for encoding in ("utf-8", "utf-32-le")]
+        for number in (*codes, *table.ravel()):
+            markers += [number.tobytes(), number.byteswap().tobytes(), repr(float(number)).removesuffix(".0").encode()]
+        tables.append(table)
+    return markers, np.concatenate(tables)
+
+
+def test_a_private_run_keeps_to_the_path_and_sends_no_planted_marker(tmp_path, launcher):
+    markers, rows = plant_markers(tmp_path)
+    flags = ["-n", 4, "--graph", "path", "--problem", "ridge", "--data", tmp_path / "site-{rank}.csv", "--private"]
+    flags += ["--drop", "code", "--method", "auto", "--tol", 1e-9, "--l2", 0, "--measure", "objective"]
+    _, audit = audited(tmp_path, *flags, *launcher, "--checkpoint-every", 64, payloads=True)
+    assert audit.passed and audit.private
+    after_mark = [flow for flow in audit.flows if flow.phase != "start-up"]
+    assert {flow.phase for flow in after_mark} == {"set-up", "iterations", "reporting"}
+    assert {(flow.kind, abs(flow.sender - flow.receiver)) for flow in after_mark} == {("send", 1)}
+
+    wire, result = sent_bytes(tmp_path), dsg_mpi.load(tmp_path / "out")["auto"]
+    assert len(wire) == sum(flow.bytes for flow in audit.flows) and result.iterates[3].tobytes() in wire
+    assert [marker for marker in markers if marker in wire] == []
+    fit = np.linalg.lstsq(np.column_stack([rows[:, :3], np.ones(len(rows))]), rows[:, 3])[0]
+    assert [result.coefficients[name] for name in "abc"] == pytest.approx(fit[:3], abs=1e-6)
+
+
 def test_a_private_run_fails_for_what_another_may_do_in_set_up(tmp_path):
     (tmp_path / "cost.py").write_text(
         "import dsg_mpi\nfrom mpi4py import MPI\n"
