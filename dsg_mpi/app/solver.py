@@ -23,6 +23,7 @@ from dsg_mpi.core.options.run import ENDLESS
 from dsg_mpi.core.options.types import File
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.methods.schedules import Scheduled
+from dsg_mpi.problems.base import Problem
 from dsg_mpi.problems.optimum import Optimum
 from dsg_mpi.results.model import Result
 from dsg_mpi.runtime.job.model import Client, Job
@@ -49,6 +50,7 @@ UNSUITED = {
     "join": "Use dsg_mpi.solve or dsg_mpi.run",
     "survive": "Use dsg_mpi.solve or dsg_mpi.run",
 }
+ITERATIONS_UNINTERRUPTED = 8
 KEYWORDS = [name for name in SolveOptions.__annotations__ if name not in UNSUITED]
 
 
@@ -100,7 +102,7 @@ class Solver:
         fixed = {"costs": cost, "graph": graph, "engine": "local"}
         if comm is not None:
             fixed |= {"costs": lambda rank, size: cost, "engine": "mpi", "placement": "rank"}
-        self._has_changed = self._is_closed = False
+        self._has_changed = self._is_closed = self._was_cut_short = False
         with ExitStack() as stack:
             self._ranks: MpiGroup | None = None if comm is None else stack.enter_context(join(comm))
             if self._ranks:
@@ -122,6 +124,8 @@ class Solver:
     def step(self, iterations: int = 1) -> None:
         """Make so many iterations, or fewer if the nodes decide that they have converged or diverged.
 
+        Without `comm`, Ctrl-C during several iterations waits for the end of one, so that stepping can go on later.
+
         Parameters
         ----------
         iterations : int, default 1
@@ -130,24 +134,50 @@ class Solver:
         Raises
         ------
         RunError
-            On every rank, if the iterates had already diverged.
+            On every rank, if the iterates had already diverged. Also if an exception has cut an iteration short.
         """
         solver = self._solver
-        if self._is_closed or solver.status == "diverged" or type(iterations) is not int or iterations < 0:
+        if self._is_closed or self._was_cut_short or solver.status or type(iterations) is not int or iterations < 0:
             self._require_can_step(iterations)
+        until, is_interrupted = solver.iteration + int(iterations), False
         try:
-            solver.advance(solver.iteration + int(iterations))
+            if self._ranks or iterations <= 1:  # Setting a signal's handler takes about as long as an iteration.
+                solver.advance(until)
+            else:
+                is_interrupted = self._advance_until_interrupted(until)
         except BaseException as error:
-            if self._ranks:
-                abort_unless_shared(self._ranks, error)
+            self._give_up(error)
             raise
+        if is_interrupted:
+            raise KeyboardInterrupt
+
+    def _advance_until_interrupted(self, until: int) -> bool:
+        """Advance, and return whether Ctrl-C ended that between two iterations."""
+        solver, request = self._solver, StopRequest(is_command=False, saves=False)
+        with request.listening():
+            while solver.iteration < until and not (solver.status or request.signal):
+                solver.advance(min(until, solver.iteration + ITERATIONS_UNINTERRUPTED))
+        return bool(request.signal)
+
+    def _give_up(self, error: BaseException) -> None:
+        """An exception has left the state half changed. Going on from it could lead to a wrong point."""
+        self._was_cut_short = True
+        if self._ranks:
+            abort_unless_shared(self._ranks, error)
 
     def _require_can_step(self, iterations: object) -> None:
-        self._require_open()
+        self._require_whole()
         if not isinstance(iterations, numbers.Integral) or int(iterations) < 0:
             raise InputError(f"`step` takes a whole number of iterations from 0 up, not {iterations!r}.")
         if self._solver.status == "diverged":
-            raise RunError("the iterates have diverged. `result().advice` says what to change.")
+            error = RunError("the iterates have diverged. `result().advice` says what to change.")
+            error.shared = True
+            raise error
+
+    def _require_whole(self) -> None:
+        self._require_open()
+        if self._was_cut_short:
+            raise RunError("an exception cut an iteration short. To go on, make a new Solver with `start=solver.x`.")
 
     def _require_open(self) -> None:
         if self._is_closed:
@@ -157,21 +187,35 @@ class Solver:
     def update(self, cost: Any) -> None:
         """Go on with other costs. The method keeps its state, and shared resources keep their prices.
 
-        A cost that is refused leaves the solver as it was. A constant step stays as it was chosen for the first costs.
+        If a cost is refused, this process keeps its present ones, and can go on. A constant step stays as it was
+        chosen for the first costs.
 
         Parameters
         ----------
         cost : Cost or Participant, or a sequence of them
             As for the constructor. With `comm`, every rank must call this, even if its own cost is the same as before.
         """
-        self._require_open()
+        self._require_whole()
         problem = self._solver.instance.problem
         problem.require_changeable("`update`")
         given = [cost] if self._ranks else cost
         if not isinstance(given, Sequence) or len(given) != len(problem.costs):
             raise InputError(f"without `comm`, `update` takes a list of {len(problem.costs)} costs, one per node.")
-        self._solver.change_costs(problem.with_costs(given, self._solver.instance.start))
+        try:
+            changed = problem.with_costs(given, self._solver.instance.start)
+        except Exception:
+            if self._ranks:  # Other ranks may have taken their new costs, and all must restart their votes alike.
+                self._change_to(problem)
+            raise
+        self._change_to(changed)
+
+    def _change_to(self, problem: Problem) -> None:
         self._has_changed = True
+        try:
+            self._solver.change_costs(problem)
+        except BaseException as error:
+            self._give_up(error)
+            raise
 
     @np.errstate(all="ignore")
     def result(self) -> Result:
@@ -183,13 +227,13 @@ class Solver:
             Its status is "max_iterations" unless the nodes have stopped by themselves.
         """
         self._require_open()
-        solver = self._solver
+        solver, notices = self._solver, Notices() if self._solver.instance.group.rank else WarningListener()
         if self._has_changed:
             from dsg_mpi.runtime.monitors.changes import present_optimum
 
-            solver.optimum, self._has_changed = present_optimum(solver), False
+            solver.optimum, self._has_changed = present_optimum(solver, notices), False
         solver.advance(solver.iteration)  # Before the first step, this records the starting point.
-        return copy.deepcopy(self._session.report_on(solver, Notices()))
+        return copy.deepcopy(self._session.report_on(solver, notices))
 
     @property
     def x(self) -> Floats:
@@ -227,7 +271,7 @@ class Solver:
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        if error is None or not self._ranks:
+        if error is None or not self._ranks or getattr(error, "shared", False):
             self.close()
         # Otherwise the other ranks may not be here, and closing would wait for them.
         self._is_closed = True

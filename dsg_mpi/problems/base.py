@@ -56,6 +56,7 @@ class Problem(ABC):
     source: CostSource | None  # None unless the user gave the costs as objects
 
     most_growth: ClassVar[float] = 1e12  # A run has diverged at this many times its largest early iterate.
+    is_non_convex: ClassVar[bool] = False
     other_ends: ClassVar[str] = "--iterations or --target-error"  # what ends a run if the nodes' own test is off
 
     @property
@@ -132,6 +133,10 @@ class Problem(ABC):
                 raise InputError(
                     f"the new cost of node {node} has a penalty or a constraint, but the run began with none. "
                     "Begin with one, such as L1(0)."
+                )
+            if cost.non_convex and not self.is_non_convex:
+                raise InputError(
+                    f"the new cost of node {node} is non-convex, but the run began as convex. Pass --non-convex."
                 )
             if isinstance(cost, UserCost):
                 cost.check(row.copy(), compare=False)

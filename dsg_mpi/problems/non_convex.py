@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 
 class NonConvexProblem(SmoothProblem):
+    is_non_convex = True
     other_ends = "--iterations"
 
     def resolve(self, options: RunOptions, conditions: Sequence[Condition]) -> RunOptions:

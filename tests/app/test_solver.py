@@ -1,6 +1,7 @@
 """The public Solver: stepping by hand, new costs, and a result at any time."""
 
 import json
+import signal
 
 import networkx as nx
 import numpy as np
@@ -192,3 +193,60 @@ def test_on_ranks_it_gives_the_bits_of_a_run_and_follows_updates_as_one_process_
     assert len(cases) > 20
     for name, (same_bits, apart, observer_calls) in cases.items():
         assert same_bits and apart < 1e-7 and observer_calls == 0, (name, apart)
+
+
+@pytest.mark.slow
+def test_ranks_survive_a_refusal_on_one_a_caught_divergence_and_a_solver_left_open():
+    done = execute([*mpiexec(3), PYTHON, ROOT / "tests/programs/stepping_faults.py"])
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.split() == ["converged", "diverged", "collected", "converged", "converged"]
+
+
+class Interrupting:
+    """A cost during whose tenth gradient in `step` something happens."""
+
+    dimension, lipschitz, left = 3, COSTS[0].lipschitz, -1
+
+    def __init__(self, event):
+        self.value, self.event = COSTS[0].value, event
+
+    def gradient(self, x):
+        self.left -= 1
+        if self.left == 0:
+            self.event()
+        return COSTS[0].gradient(x)
+
+
+def test_ctrl_c_ends_a_long_step_between_iterations():
+    costs = [Interrupting(lambda: signal.raise_signal(signal.SIGINT)), *COSTS[1:]]
+    with Solver(costs, "ring", method="tracking") as solver:
+        costs[0].left = 10
+        with pytest.raises(KeyboardInterrupt):
+            solver.step(10**6)
+        assert 10 <= solver.iteration < 30
+        solver.step(30 - solver.iteration)
+        assert solver.x.tobytes() == simulate(costs, "ring", method="tracking", iterations=30, tol=0).iterates.tobytes()
+
+
+def test_a_solver_does_not_go_on_from_half_an_iteration():
+    costs = [Interrupting(lambda: 1 / 0), *COSTS[1:]]
+    with Solver(costs, "ring", method="tracking") as solver:
+        costs[0].left = 10
+        with pytest.raises(ZeroDivisionError):
+            solver.step(30)
+        for call in (solver.step, lambda: solver.update(COSTS)):
+            with pytest.raises(RunError, match="cut an iteration short"):
+                call()
+        with Solver(COSTS, "ring", start=solver.x) as again:
+            np.testing.assert_array_equal(again.x, solver.x)
+
+
+def test_a_demand_that_cannot_be_met_is_named_and_the_solver_recovers():
+    with Solver(market(6), "path", tol=1e-6) as solver:
+        solver.update(market(99))
+        solver.step(100)
+        with pytest.warns(UserWarning, match="infeasible"):
+            assert solver.result().relative_error is None
+        solver.update(market(9))
+        solver.step(10_000)
+        assert abs(solver.result().prices[0]) == pytest.approx(5, rel=1e-4)

@@ -1,10 +1,12 @@
 """--change-every, against a dense form of the same schedule and the closed form of the moving optimum."""
 
+import runpy
 import sys
 
 import cloudpickle
 import numpy as np
 import pytest
+from launching import ROOT
 
 import dsg_mpi
 from dsg_mpi import InputError
@@ -120,3 +122,10 @@ def test_without_an_observer_no_stale_error_is_reported():
 def test_what_cannot_work_is_refused(options, cause):
     with pytest.raises(InputError, match=cause):
         dsg_mpi.run(**OPTIONS | {"costs": Drifting, "nodes": 3, "change_every": 5} | options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("every", [5, 20])
+def test_auto_tracks_within_half_again_the_error_of_best_tuned_nids(every):
+    drift = runpy.run_path(str(ROOT / "scripts/drift.py"))["Drift"](seed=200, samples=60)
+    assert drift.error("auto", every) <= 1.5 * drift.best_nids(every)[0]

@@ -41,6 +41,8 @@ def join(comm: "MPI.Intracomm | None" = None, report: Report = print_error) -> I
     group = MpiGroup(comm)
     try:
         yield group
+    except GeneratorExit:
+        raise  # A Solver that was never closed is being collected, which is no failure.
     except BaseException as error:
         abort_unless_shared(group, error, report)
         raise

@@ -1,6 +1,5 @@
 """Under --change-every: replace the costs on schedule, and record how well the nodes track the moving optimum."""
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -67,7 +66,7 @@ class ChangingCosts(Monitor):
         self._problems = {t: each for t, each in self._problems.items() if t >= sample - 1}
         if is_new:
             # Seeking an optimum takes collective calls, which --no-observer promises not to make.
-            solver.optimum = present_optimum(solver) if solver.instance.options.observer else Optimum()
+            solver.optimum = present_optimum(solver, Notices()) if solver.instance.options.observer else Optimum()
 
     def _problem(self, solver: Solver, sample: int) -> Problem:
         if sample not in self._problems:
@@ -99,10 +98,12 @@ class ChangingCosts(Monitor):
         self._installed, self._table = saved["installed"], saved["table"].tolist()
 
 
-def present_optimum(solver: Solver) -> Optimum:
+def present_optimum(solver: Solver, notices: Notices) -> Optimum:
     """Return the optimum of the solver's present costs. A run goes on even if they have none."""
     instance = solver.instance
     options = replace(instance.options, full_reference=instance.options.reference)
-    with suppress(InputError):
-        return instance.problem.find_optimum(instance.start, options, None, Notices())
-    return Optimum()
+    try:
+        return instance.problem.find_optimum(instance.start, options, None, notices)
+    except InputError as error:
+        notices.warn(f"the present costs have no optimum, since {error}")
+        return Optimum()
