@@ -131,7 +131,8 @@ def load(folder: File) -> "Results | SweepResults":
     Returns
     -------
     Results or SweepResults
-        The same as the call that wrote the folder returned.
+        The same as the call that wrote the folder returned. If a run is still going or was killed, the method that
+        had not ended has the status "running" or "unfinished", and the history that had been stored.
 
     Examples
     --------
@@ -141,14 +142,14 @@ def load(folder: File) -> "Results | SweepResults":
     ...     dsg_mpi.load(folder)["nids"].status
     'converged'
     """
-    from dsg_mpi.results.model import read_results
+    from dsg_mpi.results.model import read_results_so_far
     from dsg_mpi.results.sweeps.files import holds_sweep
 
     if holds_sweep(Path(folder)):
         from dsg_mpi.results.sweep_results import read_sweep
 
         return read_sweep(Path(folder))
-    return read_results(Path(folder))
+    return read_results_so_far(Path(folder))
 
 
 @lists_options(SolveOptions.__annotations__)

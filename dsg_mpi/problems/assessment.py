@@ -11,7 +11,9 @@ from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.node import Condition
 from dsg_mpi.methods.base import Method
 
-Status: TypeAlias = Literal["converged", "max_iterations", "diverged", "interrupted", "stalled", "stopped", "split"]
+Status: TypeAlias = Literal[
+    "converged", "max_iterations", "diverged", "interrupted", "stalled", "stopped", "split", "running", "unfinished"
+]
 
 # A point this small beside the largest iterate so far counts as 0, where a relative error has no meaning.
 ZERO = 1e-11

@@ -28,11 +28,13 @@ def describe_changes(changes: Sequence[NodeChange]) -> Iterator[str]:
 
 def describe_membership(run: RunRecord) -> Iterator[str]:
     """Yield the sentences that go below a table of results if nodes left or joined."""
-    if not (run.changes and run.parts):
+    if not run.changes:
         return
     events = list(describe_changes(run.changes))
     more = f"; and {len(events) - MOST_NAMED:,} more changes" if len(events) > MOST_NAMED else ""
     yield f"{'; '.join(events[:MOST_NAMED])}{more}."
+    if not run.parts:  # The run has not ended.
+        return
     if len(run.parts) == 1:
         count, has_errors = len(run.parts[0]["nodes"]), run.relative_error is not None
         nodes = "the one survivor" if count == 1 else f"the {count:,} survivors"

@@ -18,7 +18,9 @@ FORMAT_MARKER = '"format": '
 RUN_FILES: Files = {
     "summary.json": FORMAT_MARKER,
     "experiment.toml": "\ncheck_gradient = ",
-    **dict.fromkeys(["history.csv", "solution.npz", "details.npz", "coefficients.csv", "convergence.png"]),
+    **dict.fromkeys(
+        ["history.csv", "solution.npz", "details.npz", "coefficients.csv", "convergence.png", "interim.npz"]
+    ),
     **dict.fromkeys(
         ["allocation.csv", "model.json", "model.npz", "audit.json", "checkpoints", "report.html", "figures"]
     ),

@@ -89,6 +89,17 @@ class FolderLock:
         os.close(self._file)
 
 
+def is_in_use(folder: Path) -> bool:
+    """Return whether a run holds the folder. It only reads the heartbeat, and so never gets in that run's way."""
+    with suppress(OSError):
+        first, deadline = (folder / NAME).read_bytes(), time.monotonic() + PATIENCE * BEAT
+        while time.monotonic() < deadline:
+            time.sleep(0.05)
+            if (folder / NAME).read_bytes() != first:
+                return True
+    return False
+
+
 def _lock(descriptor: int) -> bool:
     """Lock the file and return True, or return False if its file system has no locks. Raise if it is locked already."""
     try:

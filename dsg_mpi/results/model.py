@@ -11,7 +11,7 @@ import numpy as np
 
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError, warn_user
-from dsg_mpi.results.records import HISTORY_COLUMNS, RunRecord, RunsByMethod, XScale
+from dsg_mpi.results.records import HISTORY_COLUMNS, ExperimentRecord, RunRecord, RunsByMethod, XScale, has_ended
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,6 +35,8 @@ class Result(RunRecord):
         The method's name, with any settings that it was given, as in "nids@step=0.5/L".
     status : str
         How the run ended, such as "converged", "max_iterations", "stalled", "stopped", "diverged" or "interrupted".
+        From `load`, it may also be "running", or "unfinished" after a kill. Such a result has the history and its
+        latest figures, but its `solution` is NaN, and of its traffic only the bytes are known.
     iterations, rounds : int
         The iterations and the communication rounds that were made.
     gradients : float
@@ -158,6 +160,7 @@ class Result(RunRecord):
         >>> dsg_mpi.simulate([plant, plant], "path").prices.round(3).tolist()
         [-2.0]
         """
+        self._require_ended()
         if self.allocation is None:
             raise InputError("this problem has no shared resources, and so no prices. Use `solution`.")
         return self.solution
@@ -258,7 +261,12 @@ class Result(RunRecord):
             maker = experiment.get("model")
         return predict(self._schema(), self, rows, reading, maker, seed=experiment.get("seed") or 0)
 
+    def _require_ended(self) -> None:
+        if not has_ended(self):
+            raise InputError(f"{self.method} has not ended, so it has no solution yet. Wait for it, or resume it.")
+
     def _require_one_answer(self) -> None:
+        self._require_ended()
         if self.parts and len(self.parts) > 1:
             raise InputError(
                 f"{self.method} ended on a split network, so it has no one model. Each of its `parts` has a `solution`."
@@ -501,7 +509,17 @@ def read_results(folder: Path, *, warn: bool = True) -> Results:
     """Return the results stored in a run's folder. `warn` says whether to warn of a history that is cut short."""
     from dsg_mpi.results.store import read_record
 
-    record = read_record(folder, warn=warn)
+    return _as_public(read_record(folder, warn=warn))
+
+
+def read_results_so_far(folder: Path) -> Results:
+    """Return the same, with what has been stored of a method that is still running or was killed."""
+    from dsg_mpi.results.store import read_so_far
+
+    return _as_public(read_so_far(folder))
+
+
+def _as_public(record: ExperimentRecord) -> Results:
     runs = [Result(**{each.name: getattr(run, each.name) for each in fields(run)}) for run in record.runs]
     return Results(
         record.about, runs, record.labels, record.edges, record.positions, record.optimum, record.model, record.audit

@@ -135,6 +135,11 @@ class RunRecord:
     _context = Context({}, None, None)
 
 
+def has_ended(run: RunRecord) -> bool:
+    """Return False for a run that was read from its folder while it was going, or after it was killed."""
+    return run.status not in ("running", "unfinished")
+
+
 Run = TypeVar("Run", bound=RunRecord, covariant=True)
 
 

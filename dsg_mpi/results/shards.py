@@ -30,7 +30,9 @@ def write_shard(path: Path, header: dict[str, Any], parts: Parts) -> None:
 
     named = ((f"{part}/{name}", value) for part, values in parts.items() for name, value in values.items())
     arrays = {name: np.asarray(value) for name, value in named if value is not None}
-    arrays["header"] = np.frombuffer(json.dumps({"format": FORMAT, **header}).encode(), dtype=np.uint8)
+    arrays["header"] = np.frombuffer(
+        json.dumps({"format": FORMAT, **header}, default=lambda value: value.tolist()).encode(), dtype=np.uint8
+    )
     write_arrays(path, arrays | {"checksum": _checksum(arrays)})
 
 

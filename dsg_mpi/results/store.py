@@ -24,6 +24,8 @@ from dsg_mpi.results.atomic import replacing, write_arrays, write_text
 from dsg_mpi.results.audit import read_audit, write_audit
 from dsg_mpi.results.changes import REAL_DEATHS
 from dsg_mpi.results.folder import OutputFolder
+from dsg_mpi.results.interim import INTERIM_FILE, read_interim
+from dsg_mpi.results.lock import is_in_use
 from dsg_mpi.results.records import (
     HISTORY_COLUMNS,
     LATER_COLUMNS,
@@ -32,6 +34,7 @@ from dsg_mpi.results.records import (
     RunRecord,
     RunsByMethod,
     Traffic,
+    has_ended,
 )
 
 FORMAT = 1
@@ -156,6 +159,8 @@ def write_plot(folder: Path, results: ExperimentRecord) -> None:
 
 def save_results(path: Path, results: ExperimentRecord, *, overwrite: bool) -> None:
     """Claim the folder, and write what a run with `out=` would have written, except checkpoints."""
+    if unfinished := [run.method for run in results.runs if not has_ended(run)]:
+        raise InputError(f"{unfinished[0]} has not ended, so there is no result to save. Use `report` for its curves.")
     folder = OutputFolder(path, overwrite=overwrite)
     try:
         if (path / "checkpoints").exists():
@@ -168,9 +173,35 @@ def save_results(path: Path, results: ExperimentRecord, *, overwrite: bool) -> N
         folder.release()
 
 
+def read_so_far(folder: Path) -> ExperimentRecord:
+    """Return the stored results, and with them what is known of a method that is running or was killed."""
+    has_summary = (folder / "summary.json").is_file
+    if has_summary() and not (folder / INTERIM_FILE).exists():
+        return read_record(folder)
+    # A method's result is written before its interim file is removed, so in this order a method is never missed.
+    is_running = is_in_use(folder)
+    interim = read_interim(folder, is_running=is_running)
+    if not has_summary():
+        if interim:
+            return interim
+        if is_running:
+            raise InputError(f"the run in {folder} is still being set up, and has stored nothing. Try again shortly.")
+        if (folder / "experiment.toml").is_file() and (folder / "checkpoints").is_dir():
+            raise InputError(f"{folder} holds checkpoints, but no summary.json. `dsg-mpi resume` on it writes one.")
+    record = read_record(folder)
+    if interim:
+        (run,), runs = interim.runs, {each.method: each for each in record.runs}
+        if run.method not in runs or run.iterations > runs[run.method].iterations:
+            about = record.about | {"experiment": interim.about["experiment"]}  # A resumed run may have a new goal.
+            return dataclasses.replace(record, about=about, runs=list((runs | {run.method: run}).values()))
+    return record
+
+
 def read_record(folder: Path, *, warn: bool = True) -> ExperimentRecord:
     """Return the results stored in a run's folder. With `warn`, warn of a history that is cut short."""
     if not (folder / "summary.json").is_file():
+        if (folder / INTERIM_FILE).exists():
+            raise InputError(f"no method has ended in {folder}. Wait for its run, or if that was killed, resume it.")
         raise InputError(f"{folder} holds no summary.json. Give the folder that a run's --out named.")
     try:
         about = json.loads((folder / "summary.json").read_text(encoding="utf-8"))

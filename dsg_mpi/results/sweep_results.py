@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.types import File
 from dsg_mpi.results.records import XScale
+from dsg_mpi.results.sweeps.goal import COSTS, ERRORS
 from dsg_mpi.results.sweeps.record import SweepRecord, require_curves, sweep_notes, sweep_table, sweep_text
 from dsg_mpi.results.tables import html_table
 
@@ -30,7 +31,7 @@ class SweepResults(SweepRecord):
     numbered : dict of int to Row
         The same runs, by their places in the grid.
     goal : Goal
-        What the best setting minimizes: the rounds, the error or the objective.
+        What the best setting is chosen by. Its `heading` names that figure.
     about : dict
         All of sweep.json but its "best" and "runs".
 
@@ -41,6 +42,34 @@ class SweepResults(SweepRecord):
     >>> len(found.runs), found.best[0].step
     (2, '1/L')
     """
+
+    def best_by(self, figure: str) -> "SweepResults":
+        """Return the same runs, with the best settings chosen by another figure. Nothing is run again.
+
+        Parameters
+        ----------
+        figure : str
+            A cost, an error or a measure, as for `best_by` in `sweep`.
+
+        Returns
+        -------
+        SweepResults
+            Their table, plots and report follow the new choice.
+
+        Examples
+        --------
+        >>> import dsg_mpi
+        >>> found = dsg_mpi.sweep(nodes=4, methods="nids", steps=["0.5/L", "1/L"], jobs=1, progress="off")
+        >>> found.best_by("bytes").goal.heading
+        'bytes'
+        """
+        chosen = SweepResults(self.about | {"best_by": figure}, self.numbered)
+        goal = chosen.goal
+        if succeeded := list(filter(goal.succeeded, self.runs)):
+            names = [*COSTS, *ERRORS, *succeeded[0].measures]
+            goal.require_among([name for name in names if all(goal.figure(row, name) is not None for row in succeeded)])
+        chosen.about["measure"] = goal.column
+        return chosen
 
     def frame(self, *, curves: bool = False) -> "pd.DataFrame":
         """Return the runs as a pandas frame.
@@ -93,7 +122,7 @@ class SweepResults(SweepRecord):
             varied: "graph", "step" or a key of `vary`.
         y : str, optional
             Against a cost: the error, which is the default, or a measure. Against something that was varied: a
-            cost, "error" or a measure, and by default what the best setting minimizes.
+            cost, "error" or a measure, and by default what the best setting is chosen by.
         x_scale : {"auto", "linear", "log"}, default "auto"
             The scale of the curves' x axis. "auto" is linear, unless one curve would be too short to read.
         where : dict, optional

@@ -33,19 +33,23 @@ def write_sweep(folder: Path, results: SweepRecord) -> None:
     if results.about.get("format") != 1:
         with replacing(folder / JOURNAL, "w") as file:
             file.writelines(_journal_line(number, row) for number, row in results.numbered.items())
-    header = _header(results.about, results.runs[:1])
+    header = _header(results.about, results.runs)
     write_text(folder / "sweep.csv", "".join([csv_line(header), *(_csv_line(header, row) for row in results.runs)]))
     table, cases, texts = sweep_table(results)
     write_tables(folder / "best", table, sweep_notes(results), text_columns=texts, group_columns=cases)
 
 
-def add_run(folder: Path, about: dict[str, Any], number: int, row: Row, *, first: bool) -> None:
-    """Append one finished run to runs.jsonl and sweep.csv."""
+def add_run(folder: Path, about: dict[str, Any], number: int, row: Row, first_rows: list[Row]) -> None:
+    """Append one finished run to runs.jsonl and sweep.csv. If there are no `first_rows`, add this one to them.
+
+    Those rows decide the CSV's header, since the measures are known only once a run has finished. A measure that they
+    all lack gets its column when the whole file is written again.
+    """
     append_line(folder / JOURNAL, _journal_line(number, row))
-    header = _header(about, [row])
-    if first:  # The header names the measures, which are known only once a run has finished.
-        write_text(folder / "sweep.csv", csv_line(header))
-    append_line(folder / "sweep.csv", _csv_line(header, row))
+    if not first_rows:
+        first_rows.append(row)
+        write_text(folder / "sweep.csv", csv_line(_header(about, first_rows)))
+    append_line(folder / "sweep.csv", _csv_line(_header(about, first_rows), row))
 
 
 def _header(about: dict[str, Any], rows: list[Row]) -> list[str]:
@@ -53,7 +57,8 @@ def _header(about: dict[str, Any], rows: list[Row]) -> list[str]:
     if not rows:
         return columns_of(Row)
     settings = {key: "" for each in about["grid"].get("candidates", ()) for key in each["settings"]}
-    return list(replace(rows[0], settings=dict(settings)).flat())
+    measures = {name: value for row in rows for name, value in row.measures.items()}
+    return list(replace(rows[0], settings=dict(settings), measures=measures).flat())
 
 
 def _csv_line(header: list[str], row: Row) -> str:

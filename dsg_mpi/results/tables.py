@@ -10,7 +10,7 @@ from pathlib import PurePath
 
 from dsg_mpi.core.options.references import PYTHON, is_object
 from dsg_mpi.results.changes import describe_membership
-from dsg_mpi.results.records import ExperimentRecord, RunRecord, score_name
+from dsg_mpi.results.records import ExperimentRecord, RunRecord, has_ended, score_name
 from dsg_mpi.results.stragglers import describe_stragglers
 
 Table = list[list[str]]
@@ -65,7 +65,7 @@ def run_table(results: ExperimentRecord) -> Table:
     columns["last steps"] = [
         " to ".join(dict.fromkeys(format_number(step, ".2g") for step in run.step_range)) for run in runs
     ]
-    columns["sent"] = [byte_size(run.traffic.bytes) for run in runs]
+    columns["sent"] = [byte_size(run.traffic.bytes) if run.history or has_ended(run) else "-" for run in runs]
     columns["seconds"] = [f"{run.loop_seconds:.2f}" for run in runs]
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 

@@ -11,6 +11,7 @@ from dsg_mpi.problems.optimum import Optimum
 from dsg_mpi.results.model import Result
 from dsg_mpi.runtime.checkpoints.store import Checkpoints
 from dsg_mpi.runtime.listener import Listener
+from dsg_mpi.runtime.monitors.interim import InterimResults, InterimStore, interim_of
 from dsg_mpi.runtime.monitors.standard import standard_monitors
 from dsg_mpi.runtime.setup.instance import Instance
 from dsg_mpi.runtime.setup.plan import Plan
@@ -47,13 +48,22 @@ class Runner:
 
     # Overflow is how divergence looks, and it is reported as that.
     @np.errstate(all="ignore")
-    def run(self, instance: Instance, plan: Plan, optimum: Optimum, request: StopRequest) -> Outcome:
-        """Run one method to its end. Every process must call it."""
+    def run(
+        self, instance: Instance, plan: Plan, optimum: Optimum, request: StopRequest, store: InterimStore | None = None
+    ) -> Outcome:
+        """Run one method to its end, and now and then `store` how far it is. Every process must call it."""
+
+        def store_interim(solver: Solver, fields: dict[str, Any]) -> None:
+            if store:
+                store(lambda: interim_of(solver, fields))
+
         listener, checkpoints = self._listener, self._checkpoints.get(plan.label)
         report = None if instance.group.rank else listener.progress
-        monitors = standard_monitors(instance, optimum, report, *self._monitors, *filter(None, [checkpoints]))
+        others = filter(None, [checkpoints, InterimResults(store_interim) if store else None])
+        monitors = standard_monitors(instance, optimum, report, *self._monitors, *others)
         solver = Solver(instance, plan, optimum, request, monitors, Origin())
         listener.begin(plan.label, instance.options)
+        store_interim(solver, {})
         instance.group.synchronize()
         solver.advance(instance.options.iterations, last=True)
         if checkpoints:

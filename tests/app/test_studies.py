@@ -15,8 +15,9 @@ from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.graphs.families import generate
 from dsg_mpi.problems.costs.quadratic import paper_cost
-from dsg_mpi.results.sweeps.best import Goal, best_of, best_table
+from dsg_mpi.results.sweeps.best import best_of, best_table
 from dsg_mpi.results.sweeps.files import columns_of
+from dsg_mpi.results.sweeps.goal import Goal
 from dsg_mpi.results.sweeps.grid import DEFAULT_STEPS, parse_seeds, parse_steps, parse_values
 from dsg_mpi.results.sweeps.rows import Row
 

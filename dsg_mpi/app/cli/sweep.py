@@ -26,11 +26,16 @@ from dsg_mpi.results.sweeps.record import sweep_text
 from dsg_mpi.runtime.job.model import MISSED_ACCURACY, Interrupted, Output
 
 OWN_FLAGS = ("method", "step", "graph", "seed", "engine", "iterations", "target_error")
+BEST_BY = (
+    "what chooses the best setting: rounds (the default), iterations, gradients, epochs, bytes or time to the target; "
+    "or a last value, such as error, worst-error, worst-test-accuracy, tracking-error, or a measure's NAME or max:NAME"
+)
 
 
 def main(words: list[str]) -> int:
     given = _parser().parse_args(words)
     axes = {"steps": given.steps, "graphs": given.graphs, "seeds": given.seeds, "vary": _varied(given.vary)}
+    axes["best_by"] = given.best_by
     if given.seed_list is not None:
         axes["seeds"] = grid.parse_seeds(given.seed_list, lone_number_counts=False)
     return _sweep(given, given.experiment, experiment_overrides(given) | axes, Output(given.out, given.overwrite))
@@ -121,6 +126,7 @@ def _parser() -> Parser:
         help="values, or LOW..HIGH, of an option, each making a case of its own; or of a method's setting "
         "(KEY or METHOD.KEY), which is tuned like the step. May be repeated",
     )
+    group.add_argument("--best-by", default=None, metavar="FIGURE", help=BEST_BY)
     seeds = group.add_mutually_exclusive_group()
     seeds.add_argument("--seeds", default=None, metavar="COUNT|LIST", help="10 means 0 to 9; or 3,5,8; or 10-19")
     seeds.add_argument("--seed", dest="seed_list", default=None, metavar="LIST", help="the same, but 10 means seed 10")

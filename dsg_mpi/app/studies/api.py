@@ -26,6 +26,7 @@ def sweep(
     seeds: int | str | Iterable[int] | None = None,
     graphs: str | Sequence[Any] | Mapping[str, Any] | None = None,
     vary: Mapping[str, Iterable[Any]] | None = None,
+    best_by: str | None = None,
     jobs: int | None = None,
     out: File | None = None,
     overwrite: bool = False,
@@ -54,6 +55,11 @@ def sweep(
     vary : dict, optional
         The values to try for each key. Each value of an option makes a case of its own. A method's setting, given
         as KEY or METHOD.KEY, is tuned like the step.
+    best_by : str, optional
+        What chooses the best setting: a cost of reaching the accuracy ("rounds", "iterations", "gradients", "epochs",
+        "bytes" or "time"), or a last value, such as "error", "worst_error", "worst_test_accuracy", "tracking_error"
+        or a measure's name. The least wins, except for an accuracy or after "max:". With a last value, runs have a
+        fixed length unless `tol` or `target_error` is given.
     jobs : int, optional
         The number of processes for the local engine. The default is one per core.
     out : str or path, optional
@@ -90,7 +96,7 @@ def sweep(
         raise InputError("`resume` keeps the finished runs, and `overwrite` removes them. Pass only one.")
     if methods is not None and "method" in options:
         raise InputError("`methods` is another name for `method`. Pass only one.")
-    axes = {"method": methods, "steps": steps, "seeds": seeds, "graphs": graphs, "vary": vary}
+    axes = {"method": methods, "steps": steps, "seeds": seeds, "graphs": graphs, "vary": vary, "best_by": best_by}
     keywords = {**options, **{key: value for key, value in axes.items() if value is not None}}
     output = None if out is None else Output(Path(out), overwrite, resume)
     display, request = (

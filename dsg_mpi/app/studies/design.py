@@ -18,7 +18,7 @@ from dsg_mpi.inputs.files.toml import read_toml
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.methods.configuring import RUN_OPTIONS
 from dsg_mpi.results.sweeps import grid
-from dsg_mpi.results.sweeps.best import Goal
+from dsg_mpi.results.sweeps.goal import COSTS, Goal, parse_best_by
 from dsg_mpi.results.sweeps.grid import Step, Value
 from dsg_mpi.results.tables import short_name
 from dsg_mpi.runtime.setup.plan import Choice, find_method
@@ -38,10 +38,14 @@ SHORTHANDS = {"steps": "step", "graphs": "graph", "seeds": "seed"}
 
 def design(file: Path | None, keywords: Mapping[str, Any], request: StopRequest) -> Sweep:
     """Return the sweep to run. `keywords` are those of `run`, with `vary` and its shorthands, and override the file."""
-    options = {key: value for key, value in keywords.items() if key not in ("vary", *SHORTHANDS)}
+    options = {key: value for key, value in keywords.items() if key not in ("vary", "best_by", *SHORTHANDS)}
     if asked := [name for name in NO_CHECKPOINTS if options.get(name)]:
         raise InputError(f"a sweep keeps finished runs, and no checkpoints. Leave out `{asked[0]}`.")
     in_file = read_toml(file) if file else {}
+    best_by = in_file.pop("best_by", None)
+    best_by = best_by if keywords.get("best_by") is None else keywords["best_by"]
+    # Runs that all reach the same accuracy end much alike, so their last values are compared after a fixed length.
+    by_last_value = best_by is not None and parse_best_by(best_by)[0] not in COSTS
     given = _axes(keywords, options)
     if (in_file | options | given).get("audit") or "audit" in _file_axes(in_file.get("vary", {})):
         raise InputError("--audit is for one run, and a sweep makes many. Audit the best setting with `dsg-mpi run`.")
@@ -59,13 +63,15 @@ def design(file: Path | None, keywords: Mapping[str, Any], request: StopRequest)
     varied = {key: grid.parse_values(key, axes.pop(key)) for key in graph_first if key in OPTIONS}
     grid.require_few(math.prod(map(len, varied.values())))
     cases = [
-        _case(file, in_file, options, dict(zip(varied, names, strict=True)), varied, filed)
+        _case(file, in_file, options, dict(zip(varied, names, strict=True)), varied, filed, by_last_value=by_last_value)
         for names in itertools.product(*varied.values())
     ]
     run = cases[0].experiment.run
+    if len({bool(case.experiment.run.change_every) for case in cases}) > 1:
+        raise InputError("the costs change in some of the cases and not in others. Sweep those apart.")
     if len({Goal.of(case.experiment.run).column for case in cases}) > 1:
         raise InputError("some of the cases stop at a tolerance and others do not. Sweep those apart.")
-    if not (run.asks_accuracy or run.reference or (run.observer and (run.batch_size or run.non_convex))):
+    if not (best_by or run.asks_accuracy or run.reference or (run.observer and (run.batch_size or run.non_convex))):
         raise InputError("with --tol 0 steps are compared by their last error, which --no-reference hides. Drop one.")
 
     usual_steps = TRAINING_STEPS if run.non_convex and run.batch_size and not run.lipschitz else grid.DEFAULT_STEPS
@@ -74,7 +80,7 @@ def design(file: Path | None, keywords: Mapping[str, Any], request: StopRequest)
     if "step" in filed | _keyed(keywords.get("vary") or {}) and not any(each.takes_step for each in candidates):
         raise InputError("none of the methods takes a step from the grid. Leave `step` out of --vary.")
     seeds = (run.seed,) if seeds is None else grid.parse_seeds(_as_text(seeds), lone_number_counts=False)
-    sweep = Sweep(cases, seeds, steps, candidates)
+    sweep = Sweep(cases, seeds, steps, candidates, best_by)
     grid.require_few(sweep.size)
     return sweep
 
@@ -123,6 +129,8 @@ def _case(
     names: dict[str, Value],
     varied: Mapping[str, Mapping[Value, Any]],
     filed: Mapping[str, Any],
+    *,
+    by_last_value: bool,
 ) -> Case:
     """Return the case with the named value of each varied option, and with a sweep's defaults filled in.
 
@@ -141,6 +149,8 @@ def _case(
         methods = "gt-saga" if run.asks_accuracy else SAMPLED_METHODS
         defaults = DEFAULTS | {"method": methods, "batch_size": run.batch_size}
         defaults |= {"epochs": run.epochs, "iterations": run.iterations} if run.epochs else {}
+    if run.change_every:
+        defaults = defaults | {"iterations": run.iterations}
     experiment = read_experiment(file, values | {key: v for key, v in defaults.items() if key not in given}, held)
     if run.non_convex is None and is_code(experiment.problem.problem) and declares_non_convex(experiment, objects):
         experiment = experiment.changed(non_convex=True)
@@ -148,8 +158,11 @@ def _case(
         # Non-convex runs stop at different points, so the one that stops first need not be the best.
         experiment = experiment.changed(tol=0)
     measured = experiment.run.reference and experiment.run.observer
-    if measured and not (given.keys() & {"tol", "target_error"} or run.batch_size):
-        experiment = experiment.changed(target_error=DEFAULT_TARGET)
+    if not (given.keys() & {"tol", "target_error"} or run.batch_size or run.change_every):
+        if by_last_value:
+            experiment = experiment.changed(tol=0)
+        elif measured:
+            experiment = experiment.changed(target_error=DEFAULT_TARGET)
     if not experiment.run.asks_accuracy and experiment.run.reference:
         experiment = experiment.changed(full_reference=True)  # Settings are then compared by their last error.
     graphs = [short_name(name) for name in experiment.network.graphs]

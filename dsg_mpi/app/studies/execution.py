@@ -26,7 +26,7 @@ from dsg_mpi.launch.threads import at_most
 from dsg_mpi.results import sweep_store
 from dsg_mpi.results.folder import OutputFolder
 from dsg_mpi.results.sweep_results import SweepResults
-from dsg_mpi.results.sweeps.best import Goal, seed_warnings
+from dsg_mpi.results.sweeps.best import seed_warnings
 from dsg_mpi.results.sweeps.rows import Row, pairs
 from dsg_mpi.runtime.job.model import Interrupted, Output
 
@@ -66,17 +66,20 @@ def run_sweep(
         if earlier and not (file or keywords.keys() - launching.keys()):
             sweep = _stored_sweep(earlier.about)
         else:
-            sweep = design(file, keywords, request)
+            stored_choice = {"best_by": earlier.about.get("best_by")} if earlier else {}
+            sweep = design(file, stored_choice | dict(keywords), request)
             if earlier:
                 sweep = _with_stored_encoding(sweep, earlier.about["experiments"])
         if sweep.options.engine == "mpi":
             find_launcher(launching.get("launcher"))
         notes, inputs = inspect_sweep(sweep, request)
-        about = {"version": __version__, "status": "unfinished", "measure": Goal.of(sweep.options).column}
+        about = {"version": __version__, "status": "unfinished", "measure": sweep.goal.column}
         # Going through JSON makes this comparable with what an earlier sweep has stored.
         about = json.loads(json.dumps(about | sweep.to_json() | {"notes": notes, "inputs": inputs}))
         if earlier:
             require_unchanged(earlier.about, about)
+            if sweep.best_by != earlier.about.get("best_by"):  # Raise if the earlier runs lack that figure.
+                SweepResults(earlier.about, earlier.numbered).best_by(sweep.best_by or sweep.goal.heading)
         rows = dict(earlier.numbered) if earlier else {}
         lacking = [number for number in range(sweep.size) if number not in rows]
         for note in notes:
@@ -93,13 +96,15 @@ def run_sweep(
             if not earlier:
                 sweep_store.clear(folder)
             sweep_store.write_sweep(folder.path, SweepResults(about, rows))
+        # One row stands for all with the same measures, in the order in which the CSV's header has them.
+        first_rows = list({tuple(rows[n].measures): rows[n] for n in sorted(rows)}.values())
         stopped = 0
         display.start(sweep.size, "runs", len(rows))
         try:
             with closing(source):
                 for number, row in source:
                     if folder:
-                        sweep_store.add_run(folder.path, about, number, row, first=not rows)
+                        sweep_store.add_run(folder.path, about, number, row, first_rows)
                     rows[number] = row
                     display.advance(
                         f"{', '.join([row.case, f'seed {row.seed}', row.method, *pairs(row.tuning)])}: {row.status}"

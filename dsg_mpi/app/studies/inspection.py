@@ -17,7 +17,17 @@ RUN_TIME_OPTIONS = dict.fromkeys(
     ["iterations", "tol", "target_error", "fuse", "optimum", "measure_every", "nodes", "slow_node"]
 )
 RUN_TIME_OPTIONS |= dict.fromkeys(
-    [*Impairments.names(), "impairments", "placement", "batch_size", "epochs", "crash", "join"]
+    [
+        *Impairments.names(),
+        "impairments",
+        "placement",
+        "batch_size",
+        "epochs",
+        "crash",
+        "join",
+        "change_every",
+        "prediction",
+    ]
 )
 RUN_TIME_OPTIONS |= {"stall_time": "stall", "difference_coding": "compress", "graph_period": "graph_sequence"}
 
@@ -29,6 +39,8 @@ def inspect_sweep(sweep: Sweep, request: StopRequest) -> tuple[list[str], dict[s
     for case in sweep.cases:
         for seed in sweep.seeds:
             instance = sweep.prepare(case, seed, request)
+            if sweep.best_by or sweep.options.change_every:
+                sweep.goal.require_among(instance.figures())
             # Counts of rows and the like differ a little with the seed, and one set of them is enough.
             notes += [note for note in instance.notes if seed == sweep.seeds[0] or note.startswith("Warning")]
             for each in sweep.candidates:

@@ -15,9 +15,11 @@ from dsg_mpi.inputs.network import make_topology
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.problems.loading.costs import load_costs
 from dsg_mpi.results.model import Result
+from dsg_mpi.results.sweeps.goal import COSTS
 from dsg_mpi.runtime.job.model import Client, Interrupted, Job
 from dsg_mpi.runtime.job.session import open_session
 from dsg_mpi.runtime.listener import Listener
+from dsg_mpi.runtime.monitors.measures import measure_names
 from dsg_mpi.runtime.setup.plan import Plan, find_method
 
 
@@ -47,6 +49,18 @@ class PreparedInstance:
     @property
     def lipschitz(self) -> float:
         return self._session.instance.constant("lipschitz")
+
+    def figures(self) -> list[str]:
+        """Return the names of the costs, errors and measures that a run on this instance will have."""
+        instance, optimum = self._session.instance, self._session.optimum
+        options, test = instance.options, instance.problem.test
+        names = [name for name in COSTS if name != "epochs" or options.batch_size] + ["consensus_error"]
+        if options.reference and (options.observer or not options.change_every):
+            names += ["error"] if optimum.error_rule else ["error", "worst_error"]
+            names += ["tracking_error", "regret"] if options.change_every else []
+        names += measure_names(instance, optimum) if options.observer else []
+        names += [f"{whose}test_{test.score}" for whose in ("", "worst_", "mean_")] if test else []
+        return list(dict.fromkeys(names))
 
     def identity(self) -> dict[str, Any]:
         """Return a fingerprint of the inputs: the network, the costs, the held-out rows and the files' contents."""

@@ -11,6 +11,7 @@ from dsg_mpi.core.options.references import Objects
 from dsg_mpi.core.options.run import RunOptions, step_over_lipschitz
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.results.model import Result
+from dsg_mpi.results.sweeps.goal import Goal
 from dsg_mpi.results.sweeps.grid import Step, Value
 from dsg_mpi.results.sweeps.rows import OWN_STEP, Row, case_name, outcome
 from dsg_mpi.runtime.job.model import Interrupted
@@ -57,6 +58,11 @@ class Sweep:
     seeds: tuple[int, ...]
     steps: tuple[Step, ...]
     candidates: list[Candidate]
+    best_by: str | None = None
+
+    @property
+    def goal(self) -> Goal:
+        return Goal.of(self.options, best_by=self.best_by)
 
     @property
     def options(self) -> RunOptions:
@@ -103,13 +109,15 @@ class Sweep:
         grid = {"graphs": graphs, "steps": list(self.steps), "seeds": list(self.seeds)}
         grid["cases"] = [{"graph": case.graph, "options": case.options} for case in self.cases]
         grid["candidates"] = list(map(vars, self.candidates))
-        return {"grid": grid, "experiments": {case.name: case.experiment.to_mapping() for case in self.cases}}
+        stored = {"grid": grid, "experiments": {case.name: case.experiment.to_mapping() for case in self.cases}}
+        return stored | ({"best_by": self.best_by} if self.best_by else {})
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         grid, experiments = stored["grid"], map(Experiment.from_mapping, stored["experiments"].values())
         cases = [Case(**case, experiment=each) for case, each in zip(grid["cases"], experiments, strict=True)]
-        return cls(cases, tuple(grid["seeds"]), tuple(grid["steps"]), [Candidate(**c) for c in grid["candidates"]])
+        candidates = [Candidate(**each) for each in grid["candidates"]]
+        return cls(cases, tuple(grid["seeds"]), tuple(grid["steps"]), candidates, stored.get("best_by"))
 
 
 class Runner:

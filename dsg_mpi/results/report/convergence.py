@@ -144,7 +144,7 @@ def legend_label(results: ExperimentRecord, run: RunRecord, source: str = "") ->
     elif "alpha" in run.parameters and "alpha" not in settings:
         alpha, lipschitz = run.parameters["alpha"], run.constants.get("lipschitz")
         settings.setdefault("step", f"{alpha * lipschitz:.3g}/L" if lipschitz else f"{alpha:.3g}")
-    remarks = [run.status] if run.status in ("diverged", "interrupted", "stopped") else []
+    remarks = [run.status] if run.status in ("diverged", "interrupted", "stopped", "running", "unfinished") else []
     return method_label(run.method, settings, remarks, source)
 
 
@@ -168,6 +168,8 @@ def curve_notes(sources: Sources) -> str:
     """Return the paragraph that says how to read the curves."""
     runs = [run for results in sources.values() for run in results.runs]
     if not any(run.history for run in runs):
+        if all(results.about["experiment"].get("observer", True) for results in sources.values()):
+            return "No history has been stored so far. A run first stores it after a few seconds."
         return "No history was recorded, so there are no curves. Run without --no-observer to get them."
     kinds = {name: _meaning(results) for name, results in sources.items()}
     kinds_differ = len(set(kinds.values())) > 1

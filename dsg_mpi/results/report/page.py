@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from html import escape
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from dsg_mpi.results.allocation import allocation_header, allocation_rows
 from dsg_mpi.results.atomic import file_name
 from dsg_mpi.results.audit import PHASES
 from dsg_mpi.results.audit_tables import pair_table, phase_table
-from dsg_mpi.results.records import ExperimentRecord
+from dsg_mpi.results.records import ExperimentRecord, has_ended
 from dsg_mpi.results.report.convergence import Sources, curve_notes, history_drawings, is_centralized
 from dsg_mpi.results.report.document import (
     Drawing,
@@ -53,18 +54,24 @@ def write_report(folder: Path, results: ExperimentRecord, x_scale: str) -> None:
 
 def report_page(results: ExperimentRecord, pictures: Sequence[Picture]) -> str:
     """Return the HTML of report.html. The function for each section yields its pieces of HTML."""
+    ended = _ended(results)
     sections = {
         "Results": _results(results),
         "Convergence": _convergence(results, pictures),
-        "Model": fit_section(results, pictures),
-        "Allocation": allocation_section(results),
+        "Model": fit_section(ended, pictures) if ended else [],
+        "Allocation": allocation_section(ended) if ended else [],
         "Nodes": nodes_section(results, pictures),
         "Steps": _steps(results, pictures),
-        "Traffic": _traffic(results, pictures),
+        "Traffic": _traffic(ended, pictures) if ended else [figure_grid(pictures, "network")],
         "Audit": _audit(results, pictures),
         "Set-up": _set_up(results),
     }
     return html_page(run_title(results), sections, str(results.about["version"]))
+
+
+def _ended(results: ExperimentRecord) -> ExperimentRecord:
+    """Return the results of those methods that have ended, since only they have a solution and counts per link."""
+    return replace(results, runs=list(filter(has_ended, results.runs)))
 
 
 def run_title(results: ExperimentRecord) -> str:
@@ -74,6 +81,7 @@ def run_title(results: ExperimentRecord) -> str:
     graphs = "of its branches" if "generator_buses" in results.about else graphs
     network = graphs if graphs == "your graph" else f"graph {graphs}"
     title = f"{problem_name(experiment)}, {network}, {counted(n, 'node')}"
+    title += "".join(f" ({run.status})" for run in results.runs if not has_ended(run))
     return title[0].upper() + title[1:]
 
 
@@ -105,7 +113,7 @@ def _convergence(results: ExperimentRecord, pictures: Sequence[Picture]) -> Iter
 
 def _steps(results: ExperimentRecord, pictures: Sequence[Picture]) -> Iterator[str]:
     traced = [run for run in results.runs if run.node_steps is not None]
-    if not traced:
+    if not any(run.history for run in results.runs):
         yield paragraph("No steps were recorded. The table of results gives the last ones.")
     if fixed := [f"{run.method} ({format_number(run.step_range[1], '.3g')})" for run in traced if not steps_vary(run)]:
         yield paragraph(f"One step at every node, throughout: {', '.join(fixed)}.")
@@ -189,7 +197,7 @@ def allocation_section(results: ExperimentRecord) -> Iterator[str]:
 def figures(results: ExperimentRecord, x_scale: str = "auto") -> Iterator[Drawing]:
     """Yield each figure that these results allow. They are drawn one at a time, to keep memory low."""
     yield from history_drawings({"": results}, x_scale)
-    yield from coefficient_drawings(results)
+    yield from coefficient_drawings(_ended(results))
     yield from node_drawings(results)
     if any(run.history for run in results.runs):
         caption = "The mean step. In a long run, neighbouring iterations are averaged."
@@ -204,7 +212,7 @@ def figures(results: ExperimentRecord, x_scale: str = "auto") -> Iterator[Drawin
 
     points = node_positions(results)
     caption = "The network." if len(results.about["experiment"].get("graph_sequence", ())) < 2 else "All graphs in one."
-    yield "network", "network", caption, network_figure(results, points)
+    yield "network", "network", caption, network_figure(_ended(results), points)
     for run in results.runs:
         if (links := used_links(run)) is not None and not is_even(links):
             caption = f"{run.method}: traffic by link. Each half of a two-way link shows what its nearer node sent."
@@ -249,4 +257,4 @@ def _compared_results(sources: Sources) -> Iterator[str]:
         yield paragraph(f"{run_title(results)}.")
         yield html_table(run_table(results))
         yield from map(paragraph, [*run_advice(results), *(n for n in results.notes if n.startswith("Warning"))])
-        yield from fit_section(results, [])
+        yield from fit_section(ended, []) if (ended := _ended(results)) else ()

@@ -26,6 +26,7 @@ from dsg_mpi.results.report.curves import DRAWABLE, Curve, draw_curves, label_lo
 from dsg_mpi.results.report.document import require_x_scale
 from dsg_mpi.results.report.style import draw_grid, line_style, method_styles, on_users_axes, say_empty
 from dsg_mpi.results.sweeps.best import Best, best_of, grouped
+from dsg_mpi.results.sweeps.goal import ERRORS
 from dsg_mpi.results.sweeps.grid import Value
 from dsg_mpi.results.sweeps.record import SweepRecord, require_curves
 from dsg_mpi.results.sweeps.rows import Row, pairs
@@ -50,7 +51,7 @@ def plot_sweep(results: SweepRecord, axes: Axes | None, x: str, y: str | None, x
         raise InputError(f"no case has {', '.join(pairs(where))}. The cases are: {cases}.")
     # A method's setting may have a cost's name, such as `rounds`. The setting is meant if y is a cost or "error".
     if x in keys and (x not in COST_WORDS or y in (*COST_WORDS, "error")):
-        known = [*COST_WORDS, "error", *results.runs[0].measures]
+        known = [*COST_WORDS, *ERRORS, *dict.fromkeys(name for row in results.runs for name in row.measures)]
         require_known_keys([cost := (y or results.goal.heading).replace("-", "_")], known, f"plot's y against {x}")
         return on_users_axes(axes, lambda axes: draw_costs(axes, results, x, cost, x_scale, where))
     require_known_keys([x], [*COST_WORDS, *keys], "plot's x")
@@ -62,9 +63,10 @@ def plot_sweep(results: SweepRecord, axes: Axes | None, x: str, y: str | None, x
 
 def main_error(results: SweepRecord) -> str:
     """Return the column that curves show by default."""
-    if results.goal.column == "objective":
-        return "objective"
-    return "relative_error" if any(row.relative_error is not None for row in results.runs) else "consensus_error"
+    if any(row.relative_error is not None for row in results.runs):
+        return "relative_error"
+    has_objective = any("objective" in row.curves for row in results.runs)
+    return "objective" if has_objective and results.goal.end == "limit" else "consensus_error"
 
 
 def case_values(row: Row) -> dict[str, Value]:
@@ -155,8 +157,10 @@ def _quartiles(results: SweepRecord, best: Best, cost: str) -> list[float]:
     if not best.score:
         return [math.nan] * 3
     name = {"iteration": "iterations"}.get(column := COST_WORDS.get(cost, ""), column)
-    values = [results.goal.cost(run, name) if name else run.measures.get(cost, run.relative_error) for run in best.runs]
+    values = [results.goal.cost(run, name or cost) for run in best.runs]
     if None in values:
+        if not column and cost != "error":
+            raise InputError(f"some of these runs have no {cost.replace('_', ' ')}. Draw something else.")
         require_cost(column or "iteration", (run.curves for run in best.runs))
         require_curves(results)  # Format 1 has no gradients to the target.
         raise InputError("these runs have no error, since they had no reference optimum. Draw a cost instead.")
@@ -220,14 +224,16 @@ def _draw_key_axis(axes: Axes, key: str, values: Sequence[Value], x_scale: str) 
 
 def _draw_cost_axis(axes: Axes, results: SweepRecord, cost: str, heights: Sequence[float]) -> None:
     if cost not in (*COST_WORDS, "error"):
-        axes.set_ylabel(f"{axis_label(cost, '')} at the end")
+        axes.set_ylabel(axis_label(cost, "") + ("" if cost in ("tracking_error", "regret") else " at the end"))
         axes.set_yscale(
             "log" if heights and min(heights) > 0 and is_logarithmic(cost, [np.array(heights)]) else "linear"
         )
+        if axes.get_yscale() == "log":
+            label_log_axis(axes.yaxis)
         draw_grid(axes)
         return
     word, _, unit = COSTS[COST_WORDS[cost]] if cost in COST_WORDS else ("error", "", "")
-    is_end = word == "error" and results.goal.heading != "error"
+    is_end = word == "error" and results.goal.end != "limit"
     axes.set_ylabel("error at the end" if is_end else f"{word} {results.goal.until}")
     draw_grid(axes)
     if not heights:

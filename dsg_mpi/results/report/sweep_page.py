@@ -4,7 +4,6 @@ import functools
 from collections.abc import Iterator, Sequence
 from html import escape
 from pathlib import Path
-from statistics import median
 
 from dsg_mpi.results.atomic import file_name
 from dsg_mpi.results.report.columns import axis_label, chosen_figures
@@ -21,7 +20,8 @@ from dsg_mpi.results.report.document import (
 )
 from dsg_mpi.results.report.style import legend_figure
 from dsg_mpi.results.report.sweep_figures import Where, case_values, draw_bands, draw_costs, main_error, varied_keys
-from dsg_mpi.results.sweeps.best import Best, grouped
+from dsg_mpi.results.sweeps.best import Best, grouped, median_measure
+from dsg_mpi.results.sweeps.goal import ACCURACIES
 from dsg_mpi.results.sweeps.record import NO_CURVES, TITLE, SweepRecord, sweep_notes, sweep_table
 from dsg_mpi.results.sweeps.rows import pairs
 from dsg_mpi.results.tables import Table, format_number, html_table
@@ -64,10 +64,10 @@ def sweep_drawings(results: SweepRecord, x_scale: str = "auto") -> Iterator[Draw
         # There is one figure for each combination of the other keys' values.
         others = [{name: value for name, value in where.items() if name != key} for where in cases.values()]
         for where in {repr(other): other for other in others}.values():
-            caption = f"{cost.capitalize()} {results.goal.until}, against {key}"
+            caption = f"{results.goal.description.capitalize()}, against {key}"
             caption += f", with {', '.join(pairs(differing(where)))}." if differing(where) else "."
             draw = functools.partial(draw_costs, results=results, key=key, cost=cost, x_scale="auto", where=where)
-            yield "", named(f"{cost}-by-{key}", where), caption, legend_figure(draw)
+            yield "", named(f"{cost.replace('_', '-')}-by-{key}", where), caption, legend_figure(draw)
 
 
 def sweep_page(results: SweepRecord, pictures: Sequence[Picture]) -> str:
@@ -102,9 +102,7 @@ def _last_measures(results: SweepRecord) -> Iterator[str]:
     """Yield a table of the measures at the end of the runs with the best settings."""
 
     def middle(best: Best, name: str) -> str:
-        values = [value for run in best.runs if (value := run.measures.get(name)) is not None]
-        whole = best.score and len(values) == len(best.runs)
-        return format_number(median(values) if whole else None, ".1%" if name == "test_accuracy" else ".6g")
+        return format_number(median_measure(best, name), ".1%" if name in ACCURACIES else ".6g")
 
     if names := list(dict.fromkeys(name for best in results.best for name in best.runs[0].measures)):
         table: Table = [["case", "method", *(axis_label(name, "") for name in names)]]

@@ -8,7 +8,7 @@ from statistics import median
 from typing import Any, Literal, TypeAlias, TypeVar
 
 from dsg_mpi.core.options.references import split_settings
-from dsg_mpi.core.options.run import ENDLESS, RunOptions
+from dsg_mpi.results.sweeps.goal import ACCURACIES, Goal
 from dsg_mpi.results.sweeps.grid import Value
 from dsg_mpi.results.sweeps.rows import OWN_STEP, Row, case_name
 from dsg_mpi.results.sweeps.spread import Spread
@@ -16,50 +16,6 @@ from dsg_mpi.results.tables import Table, byte_size, format_number
 
 Key = TypeVar("Key")
 Edge: TypeAlias = Literal["smallest", "largest"]
-
-
-@dataclass(frozen=True)
-class Goal:
-    """What the best setting minimizes."""
-
-    column: str  # the field of a Row, or the measure, that is compared
-    heading: str  # "rounds", "error" or "objective"
-    until: str  # a phrase for where a run's cost stops being counted, such as "to error 1e-06"
-
-    @classmethod
-    def of(cls, *options: RunOptions) -> "Goal":
-        """Return the goal of one case, or of several that differ at most in their target, tolerance or length."""
-
-        def size(name: str, pattern: str, if_varied: str) -> str:
-            """Return the option's value in `pattern` if all cases share it, or else `if_varied`."""
-            values = {getattr(each, name) for each in options}
-            return pattern.format(*values) if len(values) == 1 else if_varied
-
-        if options[0].target_error:
-            return cls("rounds_to_target", "rounds", "to " + size("target_error", "error {:g}", "the target"))
-        if options[0].tol:
-            return cls("rounds", "rounds", "until the nodes stop" + size("tol", " at tolerance {:g}", ""))
-        until = "after " + size("iterations", "{:,} iterations", "the last iteration")
-        if any(each.epochs for each in options):
-            unlimited = all(each.epochs and each.iterations == ENDLESS for each in options)
-            until = "after " + (size("epochs", "epoch {:g}", "the last epoch") if unlimited else "the last iteration")
-        return cls("relative_error", "error", until) if options[0].reference else cls("objective", "objective", until)
-
-    def succeeded(self, row: Row) -> bool:
-        """Return whether the run converged, or if the goal is a last value, whether it ran to its limit."""
-        return row.status.removeprefix("split:") == ("converged" if self.heading == "rounds" else "max_iterations")
-
-    def score(self, row: Row) -> float | None:
-        """Return the value that is compared, or None for a run that failed."""
-        if not self.succeeded(row):
-            return None
-        return row.measures["objective"] if self.column == "objective" else getattr(row, self.column)
-
-    def cost(self, row: Row, name: str) -> float | None:
-        """Return the iterations, rounds, gradients, bytes or seconds that the goal took, or None for a failed run."""
-        if not self.succeeded(row):
-            return None
-        return getattr(row, f"{name}_to_target" if self.column == "rounds_to_target" else name)
 
 
 @dataclass(frozen=True)
@@ -110,7 +66,8 @@ def best_of(rows: Sequence[Row], goal: Goal) -> Best:
 
     def rank(group: list[Row]) -> tuple[float, ...]:
         """Order settings by their failures, then their median score. The last two keys only break ties."""
-        score = Spread.of(map(goal.score, group))
+        sign = -1 if goal.is_largest else 1
+        score = Spread.of(None if value is None else sign * value for value in map(goal.score, group))
         errors = Spread.of(None if row.status == "diverged" else row.relative_error for row in group)
         return score.failed, score.median, errors.median if score.failed else score.high, _size(group, "step") or 0
 
@@ -153,19 +110,45 @@ def grouped(rows: Iterable[Row], key: Callable[[Row], Key]) -> dict[Key, list[Ro
 
 def best_table(found: Sequence[Best], goal: Goal, varied: Sequence[str] = ()) -> Table:
     """Return a row for each method in each case. `varied` names the options that get a column."""
-    pattern = {"error": ".2e", "objective": ".4g", "rounds": ",.0f"}[goal.heading]
+    pattern = number_pattern(goal.heading)
+    # A figure that is the goal itself is not shown twice.
+    costs = {"iterations": "iterations", "gradients": "gradients", "bytes": "sent"}
+    costs.pop(goal.heading, None)
+    scores = [name for name in _test_scores(found) if name != goal.heading]
     tuned = any(best.runs[0].settings for best in found)
-    table = [["graph", *varied, "method", "best setting" if tuned else "best step", goal.heading, "range"]]
-    table[0] += ["iterations", "gradients", "sent", "seeds"]
+    table = [["graph", *varied, "method", "best setting" if tuned else "best step", goal.label, "range"]]
+    table[0] += [*(name.replace("_", " ") for name in scores), *costs.values(), "seeds"]
     for best in found:
         row = [best.graph, *(str(best.options[key]) for key in varied), best.method, _setting(best, named=tuned)]
         if best.score:
             row += [best.score.median_text(pattern), "-" if best.identical_seeds else best.score.range_text(pattern)]
-            row += [format_number(best.iterations), format_number(best.gradients), byte_size(best.bytes or 0)]
+            row += [format_number(median_measure(best, name), number_pattern(name)) for name in scores]
+            row += [
+                byte_size(best.bytes or 0) if name == "bytes" else format_number(getattr(best, name)) for name in costs
+            ]
         else:
-            row += ["failed", "-", "-", "-", "-"]
+            row += ["failed", *["-"] * (1 + len(scores) + len(costs))]
         table.append([*row, "all alike" if best.identical_seeds else f"{best.most_seeds} of {best.seeds}"])
     return table
+
+
+def number_pattern(name: str) -> str:
+    """Return the format of a cost, an error or a measure in a table."""
+    if name in ("rounds", "iterations", "gradients", "bytes"):
+        return ",.0f"
+    return ".1%" if name in ACCURACIES else ".2e" if name.endswith("error") else ".4g"
+
+
+def _test_scores(found: Sequence[Best]) -> list[str]:
+    """Return the measures that hold the test scores of the mean model and of the nodes, where the runs have them."""
+    names = [f"{whose}test_{score}" for score in ("accuracy", "rmse") for whose in ("", "worst_", "mean_")]
+    return [name for name in names if any(name in best.runs[0].measures for best in found)]
+
+
+def median_measure(best: Best, name: str) -> float | None:
+    """Return a measure's median over the seeds at the best setting, or None if some run lacks it."""
+    values = [value for run in best.runs if (value := run.measures.get(name)) is not None]
+    return median(values) if best.score and len(values) == len(best.runs) else None
 
 
 def _setting(best: Best, *, named: bool) -> str:
@@ -180,8 +163,13 @@ def _setting(best: Best, *, named: bool) -> str:
 def table_notes(found: Sequence[Best], goal: Goal) -> list[str]:
     notes = [
         f"Figures are medians over the seeds, and the range is from the least to the most. The best setting has the "
-        f"least median {goal.heading} {goal.until}, among those that succeeded on every seed."
+        f"{'highest' if goal.is_largest else 'least'} median {goal.description}, among those that succeeded on every "
+        "seed."
     ]
+    if any(name.startswith("worst_") for name in _test_scores(found)):
+        notes.append("A test score is that of the mean model. The worst and the mean are over the nodes' own models.")
+    if "test_" in goal.heading:
+        notes.append("The test rows chose the setting, so they flatter it. Confirm its score on other rows.")
     if any(best.edges for best in found):
         notes.append("A value that is the smallest or largest tried may not be the best there is: widen the grid.")
     if not all(best.score for best in found):

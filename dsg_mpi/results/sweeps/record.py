@@ -7,7 +7,8 @@ from typing import Any
 
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.run import RunOptions
-from dsg_mpi.results.sweeps.best import Best, Goal, best_of, best_table, complete_seeds, seed_warnings, table_notes
+from dsg_mpi.results.sweeps.best import Best, best_of, best_table, complete_seeds, seed_warnings, table_notes
+from dsg_mpi.results.sweeps.goal import Goal
 from dsg_mpi.results.sweeps.rows import Row
 from dsg_mpi.results.tables import Table, plain_table
 
@@ -25,9 +26,9 @@ class SweepRecord:
         self.about = about  # all of sweep.json but its `best` and `runs`
         self.numbered = dict(sorted(numbered.items()))  # The keys are the runs' places in the grid.
         self.runs = list(self.numbered.values())
-        keys = ("tol", "target_error", "iterations", "batch_size", "epochs", "reference")
+        keys = ("tol", "target_error", "iterations", "batch_size", "epochs", "reference", "change_every")
         goals: list[Any] = [{key: each[key] for key in keys if key in each} for each in self._experiments]
-        self.goal = Goal.of(*(RunOptions(**goal) for goal in goals))
+        self.goal = Goal.of(*(RunOptions(**goal) for goal in goals), best_by=about.get("best_by"))
 
     @property
     def _experiments(self) -> list[dict[str, Any]]:
@@ -104,7 +105,8 @@ def sweep_notes(results: SweepRecord) -> list[str]:
     if any(best.identical_seeds for best in results.best):
         notes.append("Where the seeds are all alike, they gave identical bits, and count as one instance.")
     if results.about["status"] != "finished":
-        notes.append(f"Stopped after {len(results.runs):,} runs. A seed counts once all its settings ran.")
+        state = "Stopped" if results.about["status"] == "interrupted" else "Still going, or killed or failed,"
+        notes.append(f"{state} after {len(results.runs):,} runs. A seed counts once all its settings ran.")
     if results.about.get("format") == 1:
         notes.append(NO_CURVES)
     return notes

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats
-from dsg_mpi.results.records import BATCH_COLUMNS, HISTORY_COLUMNS, RunRecord
+from dsg_mpi.results.records import BATCH_COLUMNS, HISTORY_COLUMNS, RunRecord, score_name
 from dsg_mpi.results.sweeps.files import columns_of
 from dsg_mpi.results.sweeps.grid import Value
 
@@ -49,6 +49,7 @@ class Row:
     digest: str | None = None  # a hash of the last iterates and all errors, to tell whether two runs were the same
     epochs: float | None = None  # with batches
     epochs_to_target: float | None = None
+    worst_error: float | None = None
     options: dict[str, Value] = field(default_factory=dict)  # the varied options
     settings: dict[str, Value] = field(default_factory=dict)  # the method's varied settings
     measures: dict[str, float | None] = field(default_factory=dict)  # at the end
@@ -98,7 +99,7 @@ def outcome(result: RunRecord) -> dict[str, Any]:
 
     bits = (result.iterates, result.iterations, history.get("relative_error", ()), history.get("consensus_error", ()))
     last = {name: float(values[-1]) for name, values in history.items() if name not in COUNTS}
-    copied = ("iterations", "rounds", "gradients", "epochs", "relative_error", "consensus_error")
+    copied = ("iterations", "rounds", "gradients", "epochs", "relative_error", "consensus_error", "worst_error")
     return {name: getattr(result, name) for name in copied} | {
         "status": status,
         "bytes": result.traffic.bytes,
@@ -110,9 +111,21 @@ def outcome(result: RunRecord) -> dict[str, Any]:
         "gradients_to_target": at_crossing("gradients"),
         "epochs_to_target": at_crossing("epochs") if "epochs" in history else None,
         "digest": hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in bits)).hexdigest()[:16],
-        "measures": {name: value if np.isfinite(value) else None for name, value in last.items()},
+        "measures": {name: value if np.isfinite(value) else None for name, value in last.items()}
+        | _end_figures(result),
         "curves": thinned(history, crossing),
     }
+
+
+def _end_figures(result: RunRecord) -> dict[str, float | None]:
+    """Return the measures that the result has, and that are not the last values of its history."""
+    figures = {}
+    if (test := result.test) and (score := score_name(test)):
+        figures[f"test_{score}"] = test[score]
+        figures |= {f"{key}_test_{score}": test[key] for key in ("worst", "mean") if key in test}
+    if result.tracking:
+        figures |= {"tracking_error": result.tracking["error"], "regret": result.tracking["regret"]}
+    return figures
 
 
 def thinned(history: Mapping[str, Floats], crossing: int | None) -> dict[str, Floats]:

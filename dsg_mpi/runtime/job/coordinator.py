@@ -7,19 +7,23 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dsg_mpi.core.errors import InputError
+from dsg_mpi.core.arrays import Ints
+from dsg_mpi.core.errors import InputError, RunError
 from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.core.version import __version__
 from dsg_mpi.graphs.build import Topology
 from dsg_mpi.inputs.data.shard import Schema
 from dsg_mpi.problems.optimum import Optimum
 from dsg_mpi.results.folder import OutputFolder
+from dsg_mpi.results.interim import INTERIM_FILE, Interim, write_interim
 from dsg_mpi.results.model import Result, Results, read_results
 from dsg_mpi.results.store import write_experiment, write_plot, write_results
 from dsg_mpi.runtime.job.model import Client, Output
 from dsg_mpi.runtime.listener import Listener
 from dsg_mpi.runtime.setup.instance import Instance
 from dsg_mpi.runtime.setup.layout import Layout
+from dsg_mpi.runtime.setup.plan import Plan
+from dsg_mpi.runtime.solver.collect import parameters_of
 
 
 class CoordinatorState(NamedTuple):
@@ -98,8 +102,7 @@ class Coordinator:
     def keep(self, result: Result, instance: Instance, optimum: Optimum) -> None:
         """Add a method's result, and write all results so far."""
         self._runs[result.method] = result
-        graph = self._layout.topology.graph
-        edges = np.column_stack([graph.senders, graph.receivers])[(graph.senders < graph.receivers) | graph.directed]
+        graph, edges = self._layout.topology.graph, self._edges()
         about = self._about(instance, optimum, len(edges))
         x = optimum.reference.x if optimum.reference else None
         if result.parts and len(result.parts[0]["nodes"]) < graph.size:
@@ -109,6 +112,21 @@ class Coordinator:
         self.results = Results(about, list(self._runs.values()), graph.labels, edges, graph.positions, x, self._schema)
         if self._folder:
             write_results(self._folder.path, self.results)
+            (self._folder.path / INTERIM_FILE).unlink(missing_ok=True)
+
+    def keep_interim(self, interim: Interim, plan: Plan, instance: Instance, optimum: Optimum) -> None:
+        """Write how far the running method is. A run goes on even if that fails."""
+        assert self._folder
+        graph, edges = self._layout.topology.graph, self._edges()
+        fixed = {"method": plan.label, "exact": plan.exact, "constants": plan.constants}
+        interim = interim._replace(figures=interim.figures | fixed | {"parameters": parameters_of(plan.method)})
+        results = Results(self._about(instance, optimum, len(edges)), [], graph.labels, edges, graph.positions)
+        with suppress(RunError):
+            write_interim(self._folder.path, interim, results)
+
+    def _edges(self) -> Ints:
+        graph = self._layout.topology.graph
+        return np.column_stack([graph.senders, graph.receivers])[(graph.senders < graph.receivers) | graph.directed]
 
     def _about(self, instance: Instance, optimum: Optimum, links: int) -> dict[str, Any]:
         topology = self._layout.topology

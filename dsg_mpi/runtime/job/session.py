@@ -17,6 +17,7 @@ from dsg_mpi.core.usercode import load_object, source_file
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.launch.threads import at_most
 from dsg_mpi.methods.schedules import Scheduled
+from dsg_mpi.results.interim import Interim
 from dsg_mpi.results.model import Result, Results
 from dsg_mpi.runtime.checkpoints.fingerprint import fingerprint, object_prints
 from dsg_mpi.runtime.checkpoints.store import EPOCH_FILE, folder_of
@@ -121,7 +122,13 @@ class Session:
 
     def run(self, plan: Plan, request: StopRequest) -> Result:
         """Run one method, and have the coordinator store its result."""
-        result, optimum = outcome = self._runner.run(self.instance, plan, self.optimum, request)
+
+        def store_interim(figures: Callable[[], Interim]) -> None:
+            if coordinator := self._coordinator.here:
+                coordinator.keep_interim(figures(), plan, self.instance, self.optimum)
+
+        store = store_interim if self._job.output else None
+        result, optimum = outcome = self._runner.run(self.instance, plan, self.optimum, request, store)
         self._outcomes.append(outcome)
         self._without_timeout(lambda coordinator: coordinator.keep(result, self.instance, optimum))
         return result

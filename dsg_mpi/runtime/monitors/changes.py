@@ -25,6 +25,7 @@ class ChangingCosts(Monitor):
     """
 
     key = "changes"
+    has_interim_fields = True
 
     def __init__(self, every: int) -> None:
         self._every = every

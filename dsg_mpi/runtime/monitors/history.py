@@ -16,7 +16,7 @@ class History:
 
     def __init__(self, *, with_rows: bool) -> None:
         self._names = (*HISTORY_COLUMNS, "rows") if with_rows else HISTORY_COLUMNS
-        self._blocks = [np.empty((0, len(self._names)))]
+        self._blocks: list[Floats] = [np.empty((0, len(self._names)))]
 
     def add(self, **columns: Any) -> None:
         self._blocks[-1] = _thinned(self._blocks[-1])

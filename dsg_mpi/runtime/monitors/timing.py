@@ -12,6 +12,7 @@ class Timing(Monitor):
     """The loops that wait for messages count their own time, and all other time counts as computing."""
 
     key = "timing"
+    has_interim_fields = True
 
     def __init__(self) -> None:
         self._wait = 0.0  # in this run

@@ -9,6 +9,7 @@ import numpy as np
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.problems.assessment import Status
 from dsg_mpi.problems.optimum import Reference
+from dsg_mpi.results.interim import Interim
 from dsg_mpi.results.model import Result
 from dsg_mpi.results.records import NodeChange, PartResult, Traffic
 from dsg_mpi.runtime.recovery.merge_history import history_of, links_of, node_steps_of, round_at, timing_of
@@ -36,6 +37,14 @@ def changes_in(log: RunLog, processes: ProcessGroup) -> list[NodeChange]:
         NodeChange(node=processes.labels[node], event=what, iteration=k, rounds=times[k][0], seconds=times[k][1])
         for k, node, what in sorted(events, key=lambda event: (event[0], event[2], event[1]))
     ]
+
+
+def merge_interim(log: RunLog, whole: Instance, processes: ProcessGroup) -> Interim:
+    """Return what the log shows of a run that is still going."""
+    rounds, _, seconds = log.clocks(whole.view.size)[1].max(axis=0).tolist()
+    figures = {"iterations": log.reached(), "rounds": int(rounds), "loop_seconds": seconds}
+    history = whole.problem.gradients.with_epochs(history_of(log, processes.schedule))
+    return Interim(figures | {"changes": changes_in(log, processes)}, history)
 
 
 def merge_segments(

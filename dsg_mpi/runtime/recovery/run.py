@@ -18,12 +18,14 @@ from dsg_mpi.core.errors import RunError
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.problems.optimum import Optimum
 from dsg_mpi.results.changes import describe_changes
+from dsg_mpi.results.interim import Interim
 from dsg_mpi.results.model import Result
 from dsg_mpi.results.records import NodeChange, Traffic
 from dsg_mpi.runtime.listener import Listener
+from dsg_mpi.runtime.monitors.interim import InterimResults, InterimStore
 from dsg_mpi.runtime.recovery.checkpoints import EpochCheckpoints
 from dsg_mpi.runtime.recovery.discovery import Part
-from dsg_mpi.runtime.recovery.merge import FinalSegment, changes_in, merge_segments
+from dsg_mpi.runtime.recovery.merge import FinalSegment, changes_in, merge_interim, merge_segments
 from dsg_mpi.runtime.recovery.process_group import SEGMENT, ProcessGroup
 from dsg_mpi.runtime.recovery.run_log import RunLog, SegmentKey, start_of
 from dsg_mpi.runtime.recovery.segment import Segment, SegmentStart
@@ -44,7 +46,9 @@ class RecoveringRun:
         processes: ProcessGroup,
         request: StopRequest,
         checkpoints: EpochCheckpoints | None,
+        store: InterimStore | None,
     ) -> None:
+        self._store = store
         self._whole, self._plan, self._optimum = whole, plan, optimum
         self._processes, self._request, self._checkpoints = processes, request, checkpoints
         self._segments: list[Segment] = []
@@ -182,6 +186,20 @@ class RecoveringRun:
             processes.listener.note(note)
         if self._checkpoints and not resuming:
             self._checkpoints.save(log, self._segments)
+        self._store_interim()
+
+    def _store_interim(self) -> None:
+        """Store how far the run is, unless the network is split: no process then knows that of the other parts."""
+        running = self._log.running(self._processes.schedule).sum()
+        if not self._store or any(len(segment.part.members) < running for segment in self._segments):
+            return
+
+        def figures() -> Interim:
+            log = self._log.merged(RunLog(0, {segment.key: segment.record() for segment in self._segments}))
+            return merge_interim(log, self._whole, self._processes)
+
+        if self._segments or self._log.records:
+            self._store(figures)
 
     def _announce(self, changes: Sequence[NodeChange]) -> None:
         new = [change for change in changes if (change["node"], change["iteration"]) not in self._announced]
@@ -198,7 +216,8 @@ class RecoveringRun:
         is_whole = len(part.members) == self._whole.view.size
         segment = Segment(start, instance, self._whole, self._optimum if is_whole else None, processes)
         checkpoints = self._checkpoints.of_segment(segment, note) if self._checkpoints else None
-        segment.start(self._plan, self._request, checkpoints)
+        interim = InterimResults(lambda solver, fields: self._store_interim()) if self._store else None
+        segment.start(self._plan, self._request, checkpoints, interim)
         self._segments.append(segment)
         self._unstarted = None
 

@@ -13,6 +13,7 @@ from dsg_mpi.core.options.membership import Membership
 from dsg_mpi.launch.signals import StopRequest
 from dsg_mpi.problems.optimum import Optimum
 from dsg_mpi.runtime.listener import Listener
+from dsg_mpi.runtime.monitors.interim import InterimStore
 from dsg_mpi.runtime.recovery.checkpoints import EpochCheckpoints
 from dsg_mpi.runtime.recovery.process_group import ProcessGroup, ReplicatedInputs, Roster
 from dsg_mpi.runtime.recovery.run import RecoveringRun
@@ -71,8 +72,10 @@ class RecoveringRunner(Runner):
         return any(epochs.verified for epochs in self._epochs.values())
 
     @np.errstate(all="ignore")
-    def run(self, instance: Instance, plan: Plan, optimum: Optimum, request: StopRequest) -> Outcome:
-        run = RecoveringRun(instance, plan, optimum, self.processes, request, self._epochs.get(plan.label))
+    def run(
+        self, instance: Instance, plan: Plan, optimum: Optimum, request: StopRequest, store: InterimStore | None = None
+    ) -> Outcome:
+        run = RecoveringRun(instance, plan, optimum, self.processes, request, self._epochs.get(plan.label), store)
         return Outcome(run.run(), optimum)
 
 

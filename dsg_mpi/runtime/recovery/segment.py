@@ -83,13 +83,13 @@ class Segment:
         self.optimum = found or Optimum()
         self.instance = instance if found else _needing_no_optimum(instance)
 
-    def start(self, plan: Plan, request: StopRequest, checkpoints: Checkpoints | None) -> None:
+    def start(self, plan: Plan, request: StopRequest, checkpoints: Checkpoints | None, interim: Monitor | None) -> None:
         instance, processes, begun = self.instance, self._processes, self.key.begun
         # These costs may lack a constant, as linear ones lack L. The plan for the whole network then serves.
         with suppress(InputError):
             plan = instance.group.each(lambda: make_plan(plan.choice, instance))
         self.checkpoints = checkpoints
-        others = filter(None, [checkpoints, LossMonitor(processes) if processes.can_lose_members else None])
+        others = filter(None, [checkpoints, interim, LossMonitor(processes) if processes.can_lose_members else None])
         monitors = standard_monitors(instance, self.optimum, lambda now: processes.listener.progress(now), *others)
         # Nodes that stopped before the last scheduled change would never notice it.
         earliest_stop = processes.schedule.last_before(instance.options.iterations) + 1 - begun

@@ -46,7 +46,7 @@ def collect(solver: Solver, notices: Notices) -> Result:
         iterations=solver.iteration,
         gradients=end.gradients,
         exact=plan.exact,
-        parameters=_parameters(plan.method),
+        parameters=parameters_of(plan.method),
         constants=plan.constants,
         signal=solver.voting.signal if end.status == "interrupted" else None,
         traffic=_traffic(solver, totals),
@@ -106,7 +106,7 @@ def _extremes(solver: Solver) -> dict[str, Any]:
     return {"loop_seconds": seconds, "rounds": int(rounds), "step_range": step_range}
 
 
-def _parameters(method: Method[Any]) -> dict[str, float]:
+def parameters_of(method: Method[Any]) -> dict[str, float]:
     return {key: value for key, value in (settings_of(method) | vars(method)).items() if isinstance(value, int | float)}
 
 

@@ -37,6 +37,7 @@ class Monitor:
     """
 
     key: ClassVar[str | None] = None  # the name of its part in a checkpoint, if it stores anything
+    has_interim_fields: ClassVar[bool] = False  # whether its `result_fields` are also stored while the run goes on
 
     def attach(self, solver: "Solver") -> None:
         """The solver has been built, and has not yet iterated."""
@@ -63,6 +64,9 @@ class Monitor:
 
     def pause(self, solver: "Solver") -> None:
         """The solver is about to return to its caller."""
+
+    def flush(self) -> None:
+        """Work off all that has been recorded but not yet evaluated, so that `add_columns` is up to date."""
 
     def finish(self, solver: "Solver") -> None:
         """The present iteration is the last one to be recorded."""

@@ -23,6 +23,7 @@ SHORTEST_WINDOW = 8  # iterations
 LONGEST_WAIT = 64  # the windows without enough rounds after which the flag is sent in messages of its own
 DETAILS = 4096  # A flag is vote · DETAILS + detail, where the detail is a signal's number or a binary exponent.
 EXPONENT_BIAS = 2048
+HOLD = DETAILS - 1  # With a vote to go on or to checkpoint, this detail asks the nodes to hold for a moment.
 
 
 class Vote(IntEnum):
@@ -57,6 +58,8 @@ class Voting:
         self.test = StoppingTest(tol, x, has_prox=node.has_prox)
         self._checkpoint_seconds, self._checkpointed = checkpoint_seconds, time.monotonic()
         self._most_growth, self._bound = most_growth, math.inf  # Past that norm, an iterate has diverged.
+        self.hold_at = math.inf  # From this time on, vote to hold. It is set again after each hold.
+        self.is_held = False  # whether the nodes have agreed to hold at this iteration
         self.signal = 0  # the one that the nodes agreed to stop for
         self._opened_at, self._opened_round, self._tested_round = 0, node.rounds, node.rounds
         self._all_passed = 0  # an iteration that every node is known to have reached
@@ -99,10 +102,12 @@ class Voting:
         winner = VOTES[level]
         if winner is Vote.INTERRUPTED:
             self.signal = detail
-        elif winner is Vote.CHECKPOINT:
-            self._checkpointed = time.monotonic()
+        elif detail == HOLD:
+            self.is_held, self.hold_at = True, math.inf
         elif detail:
             self._bound = self._most_growth * 2.0 ** (detail - EXPONENT_BIAS)
+        if winner is Vote.CHECKPOINT:
+            self._checkpointed = time.monotonic()
         node.open_vote(self._own_flag(x, iteration))
         self._all_passed, self._opened_at, self._opened_round = self._opened_at, iteration, node.rounds
         return winner
@@ -120,9 +125,11 @@ class Voting:
             return CONTINUE_FLAG + (math.frexp(size)[1] + EXPONENT_BIAS if size else 0)
         if self._request.signal:
             return float(Vote.INTERRUPTED * DETAILS + self._request.signal)
-        if self._checkpoint_seconds and time.monotonic() - self._checkpointed >= self._checkpoint_seconds:
-            return float(Vote.CHECKPOINT * DETAILS)
-        return CONTINUE_FLAG
+        now = time.monotonic()
+        detail = HOLD if now >= self.hold_at else 0
+        if self._checkpoint_seconds and now - self._checkpointed >= self._checkpoint_seconds:
+            return float(Vote.CHECKPOINT * DETAILS + detail)
+        return CONTINUE_FLAG + detail
 
     def _has_converged(self, x: Floats, iteration: int) -> bool:
         node = self._node
