@@ -224,7 +224,8 @@ def _draw_key_axis(axes: Axes, key: str, values: Sequence[Value], x_scale: str) 
 
 def _draw_cost_axis(axes: Axes, results: SweepRecord, cost: str, heights: Sequence[float]) -> None:
     if cost not in (*COST_WORDS, "error"):
-        axes.set_ylabel(axis_label(cost, "") + ("" if cost in ("tracking_error", "regret") else " at the end"))
+        is_curve = any(cost in row.curves for row in results.runs)
+        axes.set_ylabel(axis_label(cost, "") + (" at the end" if is_curve else ""))
         axes.set_yscale(
             "log" if heights and min(heights) > 0 and is_logarithmic(cost, [np.array(heights)]) else "linear"
         )
