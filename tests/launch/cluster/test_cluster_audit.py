@@ -1,12 +1,13 @@
-"""--audit on several hosts."""
+"""--audit on several hosts, and under a site's MPI."""
 
 import json
 import shlex
+from pathlib import Path
 
 import networkx as nx
 import pytest
-from auditing import PROGRAMS, check, skip_without_compiler
-from cluster_tools import QUIET, across
+from auditing import PATH, PATH_LINKS, PROGRAMS, audited, check, skip_without_compiler
+from cluster_tools import QUIET, across, lacking
 from launching import DSG, assert_refused, execute
 
 import dsg_mpi
@@ -32,6 +33,14 @@ def test_ranks_are_traced_to_their_nodes_after_placement(hosts, tmp_path):
     done = execute([*command, "--method", f"{PROGRAMS}/cheats.py:Whispers"])
     assert done.returncode == 3 and "node 0 sent 1.6 kB to node 5," in done.stdout, done.stdout + done.stderr
     assert {path.name for path in shared.iterdir()} == {"path.edges", "out"}
+
+
+def test_it_works_under_debians_open_mpi(open_mpi, tmp_path):
+    if not list(Path("/usr/lib").glob("*/openmpi/include/mpi.h")):
+        lacking("libopenmpi-dev")
+    summary, audit = audited(tmp_path, *PATH, "--launcher", open_mpi, "--method", "tracking")
+    assert summary["mpi"].startswith("Open MPI")
+    check(summary, audit, PATH_LINKS)
 
 
 def test_hosts_that_share_no_folder_are_refused(hosts):
