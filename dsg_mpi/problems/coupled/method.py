@@ -16,7 +16,7 @@ from dsg_mpi.methods.base import Method, State
 from dsg_mpi.problems.coupled.cost import PriceCost, first_penalty
 
 RELAXATION = 2.0
-SHORTEST_WINDOW, WINDOW_SHARE = 8, 8  # a window lasts 1/8 of the run so far
+SHORTEST_WINDOW, WINDOW_SHARE = 8, 8  # a window lasts 1/8 of the run so far, or since the last change
 GAIN, LARGEST_CHANGE = 0.5, 2.3  # the gain on the penalty's logarithm, and its largest change per window
 POOLING = 0.1  # the weight of all resources' mean moves, which steadies a resource that hardly moves
 ROUNDING = 1e-13
@@ -53,6 +53,7 @@ class PriceState(State):
     iteration: int = 0
     window_start: int = 0
     window_end: int = SHORTEST_WINDOW
+    changed_at: int = 0  # the iteration at which the participants last changed
 
 
 class PriceAdmm(Method[PriceState]):
@@ -212,7 +213,8 @@ class PriceAdmm(Method[PriceState]):
         state.quantity = np.fmax(state.quantity, np.reshape([cost.quantity for cost in costs], state.x.shape))
         weighted = np.reshape([cost.weighted_cost for cost in costs], state.x.shape)
         state.weighted_cost = np.fmax(state.weighted_cost, weighted)
-        state.window_start, state.window_end = state.iteration, state.iteration + SHORTEST_WINDOW
+        state.window_start = state.changed_at = state.iteration
+        state.window_end = state.iteration + SHORTEST_WINDOW
         state.flow_moves = state.price_moves = np.zeros_like(state.x)
         state.unrest = np.full_like(state.unrest, np.inf)
 
@@ -230,7 +232,7 @@ def _count_iteration(state: PriceState) -> None:
     state.iteration += 1
     if state.iteration == state.window_end:
         state.window_start = state.iteration
-        state.window_end += max(SHORTEST_WINDOW, state.iteration // WINDOW_SHARE)
+        state.window_end += max(SHORTEST_WINDOW, (state.iteration - state.changed_at) // WINDOW_SHARE)
         state.flow_moves = state.price_moves = np.zeros_like(state.x)
 
 

@@ -219,7 +219,7 @@ class Solver:
         self.node.use(self.oracle)
         if adjust:
             self._adjust_state()
-            self.voting.restart()
+            self.voting.restart(self.iteration)
             self.status = None if self.status == "converged" else self.status
         if self._is_fused and self.oracle.may_keep_x and not self._copies_x:
             self._choose_step()

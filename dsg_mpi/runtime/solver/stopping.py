@@ -28,6 +28,7 @@ class StoppingTest:
         self.peak = _norms(self.anchor)
         self.first_step, self.velocity = np.zeros_like(self.peak), np.zeros_like(self.anchor)
         self.passed = False
+        self._changed_at = 0  # the iteration at which the costs last changed
         if has_prox:
             # A prox can hold x still, at 0 or on a bound, while its subgradient keeps growing. So watch that too.
             self.subgradients = np.zeros_like(self.anchor)
@@ -42,7 +43,11 @@ class StoppingTest:
         return bool(((change <= np.maximum(self._tol * size, rounding)) | at_zero).all())
 
     def is_due(self, iteration: int) -> bool:
-        return iteration - self.anchored_at >= self.anchored_at // WINDOW_SHARE
+        return iteration - self.anchored_at >= (self.anchored_at - self._changed_at) // WINDOW_SHARE
+
+    def restart(self, iteration: int) -> None:
+        """The costs have changed. Windows are short again, or each change would take longer than the one before."""
+        self.passed, self._changed_at = False, iteration
 
     def note_first_step(self, x: Floats) -> None:
         """Record a window's first move. An oscillation can end a window where it began, but still shows in this."""
@@ -61,7 +66,7 @@ class StoppingTest:
             | (moved <= min(self._tol, ROUNDING) * size)
             | (np.maximum(size, moved) <= ZERO * self.peak)
         )
-        passed, self.passed = self.passed, settled and bool(near.all())
+        passed, self.passed = self.passed, settled and self.anchored_at >= self._changed_at and bool(near.all())
         self.anchor[:], self.anchored_at, self.velocity = x, iteration, velocity
         return passed and self.passed
 

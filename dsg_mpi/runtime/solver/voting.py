@@ -142,9 +142,10 @@ class Voting:
             settled &= self.test.is_balanced(x, node.subgradients, node.prox_step)
         return self.test.is_quiet(x, iteration, settled=settled) and self._is_settled()
 
-    def restart(self) -> None:
+    def restart(self, iteration: int) -> None:
         """Withdraw any vote to stop, because the costs have changed. The iterates may now also grow to any size."""
-        self.test.passed, self._bound = False, math.inf
+        self.test.restart(iteration)
+        self._bound = math.inf
         if self._node.flag // DETAILS == Vote.CONVERGED:
             self._node.flag = CONTINUE_FLAG
 
