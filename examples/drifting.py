@@ -1,6 +1,6 @@
 """Sensors average a signal that drifts, as a cost that changes.
 
-Run it with: dsg-mpi run -n 6 --graph ring --problem examples/drifting.py:Sensor --change-every 20 --method auto
+Run it with: dsg-mpi run -n 6 --graph ring --problem examples/drifting.py:Sensor --change-every 20
 """
 
 import numpy as np

@@ -1,6 +1,6 @@
 """Poisson regression, as a cost of your own.
 
-Run it with: dsg-mpi run -n 4 --problem examples/own_cost.py:Poisson --method auto
+Run it with: dsg-mpi run -n 4 --problem examples/own_cost.py:Poisson
 """
 
 import numpy as np

@@ -37,9 +37,10 @@ class SmoothProblem(Problem):
 
     def default_method(self, options: RunOptions, conditions: Sequence[Condition]) -> str:
         if self.gradients.exact:
-            # Without L, dsg needs a step or bounds on it from the user.
-            is_configured = options.step or options.lipschitz or options.safeguards != "paper"
-            return "dsg" if is_configured or not self.source or self.lipschitz() else "auto"
+            # Without L, dsg needs a step or bounds on it from the user. It also follows a moving optimum poorly.
+            if options.step or options.lipschitz or options.safeguards != "paper" or not self.source:
+                return "dsg"
+            return "auto" if options.change_every or not self.lipschitz() else "dsg"
         if UNRELIABLE.intersection(conditions):
             return "robust-tracking@schedule=cosine"
         # NIDS is stable on any W, and loses least where the nodes' rows differ.

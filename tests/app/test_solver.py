@@ -108,6 +108,21 @@ def test_a_solver_that_has_converged_goes_on_after_an_update():
         np.testing.assert_allclose(solver.x, np.tile(optimum(OTHERS), (4, 1)), rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "costs", [lambda t: OTHERS if t % 2 else COSTS, lambda t: market(6 + t % 2)], ids=["x", "price"]
+)
+def test_solving_each_update_to_a_tolerance_does_not_take_ever_longer(costs):
+    counts = []
+    with Solver(costs(0), "ring", method="auto", tol=1e-4) as solver:
+        for t in range(1, 21):
+            before = solver.iteration
+            solver.update(costs(t))
+            solver.step(2000)
+            counts.append(solver.iteration - before)
+        assert solver.result().status == "converged"
+    assert max(counts[-4:]) <= 2 * max(counts[:4])
+
+
 def test_prices_carry_over_to_the_next_demand():
     price = 2 + 6.03 / 3  # Three plants with marginal costs 1 + k + p share the demand at one price.
     with Solver(market(6), "path", tol=1e-6) as solver, Solver(market(6.03), "path") as cold:

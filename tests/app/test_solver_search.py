@@ -17,11 +17,11 @@ def costs_of(p):
 
 def dense(method, W, alpha, x, gradient):
     """The papers' recursions, in which each iteration takes the gradient of the costs that hold at that time."""
-    lazy, old, old_g, u = (np.eye(len(W)) + W) / 2, None, 0, 0
+    lazy, old, old_g, u = (np.eye(len(W)) + W) / 2, None, 0, np.zeros_like(x)
     while True:
         g = gradient(x)
         if method == "tracking":
-            u = W @ (u + 0 * g) + g - old_g
+            u = W @ u + g - old_g
             new = W @ x - alpha * u
         elif method == "extra":
             new = W @ x - alpha * (g - old_g) + (0 if old is None else x - lazy @ old)

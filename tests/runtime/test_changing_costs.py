@@ -100,8 +100,18 @@ def test_shared_resources_follow_a_changing_demand():
     assert run.tracking["error"] < 1e-3
 
 
+def test_a_sample_with_no_solution_is_named():
+    class Overloaded(Plant):
+        def at(self, t):
+            return dsg_mpi.Participant(linear=[1.0], lower=0, upper=2, shared_equal=([1], 9 if t == 3 else 1))
+
+    (run,) = dsg_mpi.run(costs=Overloaded, nodes=3, change_every=5, iterations=30, **OPTIONS).runs
+    assert "first for t = 3" in run.advice and run.tracking["regret"] is None
+
+
 def test_without_an_observer_no_stale_error_is_reported():
     (run,) = dsg_mpi.run(costs=Drifting, nodes=3, change_every=5, iterations=20, observer=False, **OPTIONS).runs
+    assert run.method == "auto"
     assert run.relative_error is None and run.tracking is None
     assert run.objective == pytest.approx(total(run.solution, 3))
 

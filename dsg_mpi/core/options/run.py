@@ -78,8 +78,8 @@ class RunOptions(Options):
         _methods,
         "NAME[@KEY=VALUE],...",
         f"the algorithm: {', '.join(METHODS)}, or FILE.py:CLASS; several run in turn, as in auto,nids@step=0.5/L "
-        "(default: dsg; auto with L1 terms, constraints, shared resources, a non-convex problem "
-        "or a cost with no L; with --batch-size, one that suits it)",
+        "(default: dsg; auto with L1 terms, constraints, shared resources, a non-convex problem, "
+        "a cost with no L or one that changes; with --batch-size, one that suits it)",
     )
     step: float | str | None = option(
         None,

@@ -34,6 +34,7 @@ class ChangingCosts(Monitor):
         self._table: list[list[float]] = []  # a row of COLUMNS for each sample that is over
 
     def attach(self, solver: Solver) -> None:
+        self._solver = solver
         self._prediction, self._problems[0] = solver.plan.prediction, solver.instance.problem
         if self._installed:
             self._install(solver, self._installed, adjust=False)
@@ -90,7 +91,14 @@ class ChangingCosts(Monitor):
             return {}
         _, errors, regrets, *_ = np.array(self._table).T
         error, regret = finite_or_none(errors[len(errors) // 2 :].mean()), finite_or_none(regrets.sum())
-        return {"tracking": {"samples": len(errors), "error": error, "regret": regret}}
+        fields: dict[str, Any] = {"tracking": {"samples": len(errors), "error": error, "regret": regret}}
+        options, unsolved = self._solver.instance.options, np.flatnonzero(np.isnan(errors))
+        if len(unsolved) and options.reference and not options.private and self._solver.status != "diverged":
+            fields["advice"] = (
+                f"No error is known for {len(unsolved):,} of the samples, first for t = {unsolved[0]}. Check that the "
+                "costs there have a minimum, and that their constraints can all hold."
+            )
+        return fields
 
     def snapshot(self) -> dict[str, Any]:
         return {"installed": self._installed, "table": np.reshape(self._table, (-1, len(COLUMNS)))}

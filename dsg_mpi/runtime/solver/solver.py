@@ -120,6 +120,7 @@ class Solver:
         self.vote = Vote.CONTINUE  # what the nodes decided at the end of the last stretch
         self.observer_traffic = 0, 0  # this process's calls and bytes for the monitors
         self._has_started = self._is_fused = False
+        self._next_due = 0  # Before this iteration, neither a vote nor a monitor is due.
 
         method, options = plan.method, instance.options
         reuse_freed_arrays(instance.start.size)
@@ -162,7 +163,13 @@ class Solver:
         calls, size = self.observer_traffic[0] - group.operations, self.observer_traffic[1] - group.bytes
         self.start_clock()
         self.instance.network.mark(iterating=True)
-        self._iterate(until)
+        if is_running and self.iteration + 1 == until < self._next_due:
+            # A caller's own loop mostly takes this short way.
+            self._step(self.node, self.state)
+            self._record(self.state)
+            self.iteration = until
+        else:
+            self._iterate(until)
         if last:
             self.node.close()  # Asynchronous neighbours may need this before they can join a collective call.
         for monitor in self.monitors:
@@ -205,6 +212,7 @@ class Solver:
             self.status = STATUS_AFTER.get(self.vote)
             for monitor in monitors:
                 monitor.visit(self)
+        self._next_due = min([voting.next_due(k), *[monitor.next_due(k) for monitor in monitors]])
 
     def change_costs(self, problem: Problem, *, stepping_on: Problem | None = None, adjust: bool = True) -> None:
         """Go on with other costs, and keep the method's state. Every process must do so at the same iteration.
