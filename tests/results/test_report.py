@@ -119,7 +119,7 @@ def test_browser_shows_every_figure_at_phone_and_desktop_widths(folder, tmp_path
     profile = f"--user-data-dir={tmp_path / 'profile'}"
     done = execute([browser, *flags.split(), profile, "--dump-dom", (tmp_path / "probe.html").as_uri()])
     for seen in json.loads(html.unescape(re.search(r"<body>(.*)</body>", done.stdout, re.DOTALL)[1])):
-        assert (seen["overflow"], seen["scripts"], len(seen["images"])) == (0, 0, 7)
+        assert (seen["overflow"], seen["scripts"], len(seen["images"])) == (0, 0, 8)
         assert min(seen["images"]) >= 300
         assert set(LABELS) <= set(seen["cells"])
 
