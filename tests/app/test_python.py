@@ -282,7 +282,8 @@ def test_a_program_for_the_first_release_gives_what_it_gave():
     assert found["refused"]
     for ours, theirs in zip(found["runs"], expected["runs"], strict=True):
         np.testing.assert_allclose(ours.pop("iterates"), theirs.pop("iterates"), rtol=1e-9, atol=1e-12)
-        for name in ("method", "status", "history", "exact"):
+        assert ours.pop("history") == [*theirs.pop("history"), "worst_error"]  # A history may gain columns.
+        for name in ("method", "status", "exact"):
             assert ours.pop(name) == theirs.pop(name)
         assert ours == {name: pytest.approx(value, rel=1e-9, abs=1e-12) for name, value in theirs.items()}
 
