@@ -4,7 +4,7 @@ import re
 
 import grimp
 import networkx as nx
-from launching import ROOT
+from launching import PYTHON, ROOT, execute
 
 
 def test_the_modules_have_no_import_cycle():
@@ -18,3 +18,9 @@ def test_the_modules_have_no_import_cycle():
 def test_tests_share_code_through_plain_modules_only():
     importing = re.compile(r"^\s*(from|import) (\w+\.)*test_", re.MULTILINE)
     assert [path.name for path in (ROOT / "tests").rglob("*.py") if importing.search(path.read_text())] == []
+
+
+def test_a_command_loads_no_numpy_before_it_has_limited_the_threads():
+    modules = "dsg_mpi.app.cli.main, dsg_mpi.app.cli.run, dsg_mpi.app.cli.arguments, dsg_mpi.launch.mpiexec"
+    done = execute([PYTHON, "-c", f"import sys, {modules}; print('numpy' in sys.modules)"])
+    assert done.stdout.strip() == "False", done.stderr

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from dsg_mpi.app.jobs.guard import Report, print_error
-from dsg_mpi.comm.groups.base import Group
 from dsg_mpi.core.errors import InputError, RunError
 from dsg_mpi.core.options.experiment import Experiment
 from dsg_mpi.core.options.fields import flag
@@ -18,6 +17,7 @@ from dsg_mpi.launch.ulfm_start import require_ob1
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+    from dsg_mpi.comm.groups.base import Group
     from dsg_mpi.comm.groups.mpi import MpiGroup
 
 ONE_PROCESS = "--engine local runs all nodes in one process. Start it without mpiexec."
