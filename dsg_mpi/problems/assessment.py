@@ -1,8 +1,8 @@
 """What a problem is told about the end of a run, and what it answers."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -43,8 +43,7 @@ class EndPoint(NamedTuple):
         return np.atleast_2d(self.state.x)
 
 
-@dataclass(frozen=True)
-class Assessment:
+class Assessment(NamedTuple):
     """A problem's part of a result. `Result` describes the fields."""
 
     status: Status
@@ -57,7 +56,7 @@ class Assessment:
     violation: float | None = None
     worst_error: float | None = None
     test: dict[str, Any] | None = None
-    extras: dict[str, Any] = field(default_factory=dict)  # further fields of `Result` that only this kind fills in
+    extras: Mapping[str, Any] = MappingProxyType({})  # further fields of `Result` that only this kind fills in
 
 
 def finite_or_none(value: float) -> float | None:

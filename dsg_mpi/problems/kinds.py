@@ -11,7 +11,7 @@ from dsg_mpi.core.options.run import RunOptions
 from dsg_mpi.core.view import View
 from dsg_mpi.problems.base import Problem
 from dsg_mpi.problems.costs.base import LocalCost, regularizers_of
-from dsg_mpi.problems.gradients import Gradients, SampledGradients
+from dsg_mpi.problems.gradients import Gradients
 from dsg_mpi.problems.held_out import HeldOut
 from dsg_mpi.problems.loading.costs import load_costs
 from dsg_mpi.problems.loading.given import GivenCosts
@@ -34,6 +34,8 @@ def load_problem(group: Group, experiment: Experiment, objects: Objects, view: V
             kind = private(kind)
     gradients = Gradients()
     if options.batch_size:
+        from dsg_mpi.problems.sampled_gradients import SampledGradients
+
         gradients = SampledGradients.of(group, view, given.costs, options.batch_size, options)
     return kind(group, view, given.costs, gradients, test, given.files, given.schema, given.source)
 

@@ -3,7 +3,6 @@
 import functools
 import gc
 import os
-import shlex
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -158,6 +157,8 @@ def _work(group: "Group", command: Command, request: StopRequest) -> int:
 
 def _print_results(json_output: int | None, results: "Results", folder: Path | None) -> None:
     """Print the table of results. `json_output` is the file descriptor that --json writes the summary to."""
+    import shlex
+
     from dsg_mpi.results.tables import plain_table, run_advice, run_table
 
     assert folder

@@ -57,7 +57,17 @@ class Group:
 
     def on_root(self, work: Callable[[], T]) -> T | None:
         """Run `work` on rank 0, and return its result there and None elsewhere."""
-        return self.each(work if self.rank == 0 else lambda: None)
+        own: list[T] = []
+        self.broadcast(lambda: own.append(work()))
+        return own[0] if own else None
+
+    def alike(self, work: Callable[[], T]) -> T:
+        """Run `work` that has the same outcome on every process, so that sharing its error takes no message."""
+        try:
+            return work()
+        except InputError as error:
+            error.shared = True
+            raise
 
     def broadcast(self, work: Callable[[], T]) -> T:
         """Run `work` on rank 0, and return its result everywhere."""

@@ -11,7 +11,6 @@ from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.notices import Notices
 from dsg_mpi.core.options.run import RunOptions
-from dsg_mpi.problems.gradients import SampledGradients
 from dsg_mpi.problems.models.nodes import (
     common_start,
     set_statistics,
@@ -20,6 +19,7 @@ from dsg_mpi.problems.models.nodes import (
     with_own_statistics,
 )
 from dsg_mpi.problems.non_convex import NonConvexCompositeProblem, NonConvexProblem
+from dsg_mpi.problems.sampled_gradients import SampledGradients
 
 SHARP_CURVATURE = 8.0  # the curvature that default steps assume for a neural network's mean loss
 FEWEST_SAMPLES = 4  # A run samples its measures at least about this many times.

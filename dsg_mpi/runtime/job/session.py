@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from operator import attrgetter
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -75,7 +76,7 @@ class Session:
         self.experiment, self.instance = setup.experiment, setup.instance
         choices = find_methods(self.instance, job.objects)
         self._runner = _choose_runner(job, setup, choices, listener)
-        group.each(lambda: self._runner.require_suited(self.instance, [choice.method for choice in choices]))
+        group.alike(lambda: self._runner.require_suited(self.instance, [choice.method for choice in choices]))
         self.plans = make_plans(self.instance, choices, listener)
         given = given_optimum(setup, job.objects)
         self.optimum = self.instance.problem.find_optimum(self.instance.start, self.instance.options, given, listener)
@@ -192,13 +193,12 @@ def _claim_folder(job: Job, stack: ExitStack) -> "OutputFolder | None":
 
 
 def _choose_runner(job: Job, setup: Setup, choices: Sequence[Choice], listener: Listener) -> Runner:
-    def resumes_after_changes() -> bool:
-        # Nodes that died in the stored run stay dead, even if it is resumed with --no-survive.
-        if not (job.output and job.output.resume and job.output.folder):
-            return False
-        return any((folder_of(job.output.folder, choice.label) / EPOCH_FILE).exists() for choice in choices)
-
-    if setup.experiment.membership.flag or setup.instance.group.broadcast(resumes_after_changes):
+    # Nodes that died in a stored run stay dead, even if it is resumed with --no-survive.
+    resumed = job.output.folder if job.output and job.output.resume else None
+    files = [folder_of(resumed, choice.label) / EPOCH_FILE for choice in choices] if resumed else []
+    if setup.experiment.membership.flag or (
+        files and setup.instance.group.broadcast(lambda: any(map(Path.exists, files)))
+    ):
         from dsg_mpi.runtime.recovery.runner import RecoveringRunner
 
         if job.callback:

@@ -39,7 +39,7 @@ def set_up(group: Group, given: Experiment, objects: Objects, host_names: Sequen
     layout, share = _share_network(group, given, objects, host_names, notices)
     network = ENGINES[given.run.engine](group, share.view, share.impairments, given.network.graph_period)
     problem = load_problem(group, given, objects, share.view, notices)
-    run = group.each(lambda: problem.resolve(given.run, network.conditions))
+    run = group.alike(lambda: problem.resolve(given.run, network.conditions))
     experiment = replace(given, run=run).on_nodes(share.view.size)
 
     _require_room(network, problem, methods=len(run.method))

@@ -36,8 +36,8 @@ def collect(solver: Solver, notices: Notices) -> Result:
     mean, totals = _totals(solver)
     end = _end_point(solver, mean, totals)
     assessment = instance.problem.assess(end, solver.optimum, instance.options, notices)
-    fields: dict[str, Any] = dict(vars(assessment), iterations_to_target=None, rounds_to_target=None)
-    fields |= fields.pop("extras") | _extremes(solver)
+    fields: dict[str, Any] = dict(assessment._asdict(), iterations_to_target=None, rounds_to_target=None)
+    fields |= dict(fields.pop("extras")) | _extremes(solver)
     solver.finish_records()
     for monitor in solver.monitors:
         fields |= monitor.result_fields()
