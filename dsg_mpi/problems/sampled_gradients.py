@@ -70,7 +70,7 @@ class SampledGradients(Gradients):
                     cost.check_batches(row, compare=options.check_gradient)
 
         group.each(check)
-        note = f"Batches: {self.rows_per_iteration:,.0f} of the {self.rows:,} rows an iteration"
+        note = f"Batches: {self.rows_per_iteration:,.0f} of the {self.rows:,} rows per iteration"
         if options.epochs:
             note += f", so --epochs {options.epochs:g} ends at iteration {self.length:,}"
             if options.iterations < self.length:

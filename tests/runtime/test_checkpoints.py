@@ -29,6 +29,7 @@ from launching import (
 from oracles import assert_close
 from resuming import assert_same_run, resume
 
+import dsg_mpi
 from dsg_mpi.results.model import read_results
 
 pytestmark = pytest.mark.slow
@@ -251,3 +252,13 @@ def test_incomplete_checkpoints_do_not_push_out_the_complete_one(tmp_path):
         (tmp_path / f"checkpoints/dsg/{iteration:09}/node-00001.npz").unlink()
     resume(tmp_path, "--iterations", 90, "--checkpoint-every", 1000)
     assert len(list(tmp_path.glob("checkpoints/dsg/000000020/*"))) == 3
+
+
+def test_giving_the_same_node_table_again_is_no_change(tmp_path):
+    options = {"nodes": 3, "method": "nids", "tol": 0, "engine": "local", "progress": "off", "plot": False}
+    options["node"] = [dsg_mpi.NodeFault(name=1, sleep=0.3)]
+    dsg_mpi.run(**options, iterations=10, out=tmp_path)
+    (resumed,) = dsg_mpi.run(**options, iterations=20, out=tmp_path, resume=True).runs
+    assert resumed.iterates.tobytes() == dsg_mpi.run(**options, iterations=20).runs[0].iterates.tobytes()
+    with pytest.raises(dsg_mpi.InputError, match="has changed"):
+        dsg_mpi.run(**options | {"node": [dsg_mpi.NodeFault(name=1, sleep=0.2)]}, out=tmp_path, resume=True)

@@ -39,7 +39,7 @@ def _dispatch(words: list[str]) -> int:
         print(f"dsg-mpi {__version__}")
         return 0
     if not words or words[0] in ("-h", "--help"):
-        print("usage: dsg-mpi COMMAND [options]\n\nDecentralized optimization, one MPI rank a node.\n")
+        print("usage: dsg-mpi COMMAND [options]\n\nDecentralized optimization, one MPI rank per node.\n")
         print("\n".join(f"  {name:<11}{purpose}" for name, purpose in COMMANDS.items()))
         print("\n`dsg-mpi COMMAND --help` lists a command's options.")
         return 0 if words else InputError.exit_status

@@ -154,7 +154,10 @@ def overridden(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[
         merged.pop("full_reference", None)
     if isinstance(values.get("node"), list) and "node" in overrides:
         # --slow-node says one thing about one node, and must not undo the rest of the [[node]] tables.
-        merged["node"] = [*values["node"], *overrides["node"]]
+        tables, added = Impairments(node=values["node"]).node, Impairments(node=overrides["node"]).node
+        # A resumed run is often given its options again, and that must not count as a change.
+        is_repeated = tables[len(tables) - len(added) :] == added
+        merged["node"] = values["node"] if is_repeated else [*values["node"], *overrides["node"]]
     return merged
 
 
