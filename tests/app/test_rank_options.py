@@ -24,6 +24,7 @@ def outcomes():
         ("one matrix", [[0, 1], [2, 3], [4, 5]]),
     ],
 )
+@pytest.mark.slow
 def test_one_round_mixes_the_starts_that_were_given(outcomes, call, start):
     np.testing.assert_allclose(outcomes[call]["x"], W @ start, atol=1e-9)
     assert outcomes[call]["warnings"] == []

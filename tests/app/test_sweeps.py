@@ -343,6 +343,7 @@ def test_figures_show_the_best_settings_and_the_costs(swept):
             swept.plot(Figure().subplots(), **bad)
 
 
+@pytest.mark.slow
 def test_latex_tables_fit_an_article(swept, tmp_path):
     if not shutil.which("pdflatex"):
         assert os.environ.get("DSG_MPI_REQUIRE_CLUSTER_TESTS") != "1", "pdflatex is missing"

@@ -195,6 +195,7 @@ def test_the_asynchronous_mode_converges_and_ends_cleanly(tmp_path, flags):
     assert result["relative_error"] < 1e-6
 
 
+@pytest.mark.slow
 def test_an_asynchronous_node_runs_ahead_of_a_slow_neighbour_without_flooding_it(tmp_path):
     flags = [
         "-n",

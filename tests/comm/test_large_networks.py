@@ -101,6 +101,7 @@ def test_sums_over_links_equal_their_definitions(cut_up, graph):
     assert not node.pull(agreed, c[:, :1]).any()
 
 
+@pytest.mark.slow
 def test_auto_stays_at_the_optimum_for_any_number_of_threads(cut_up, monkeypatch):
     cut_up()
     costs, found = [paper_cost(node) for node in range(10)], []

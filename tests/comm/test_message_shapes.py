@@ -45,6 +45,7 @@ def in_pieces():
 
 
 @pytest.mark.parametrize("impairments", [{}, {"partition": [{"start": 100, "rounds": 1}]}], ids=["clean", "impaired"])
+@pytest.mark.slow
 def test_mix_and_exchange(impairments):
     update = in_pieces()
 
@@ -66,6 +67,7 @@ def test_on_a_large_network(monkeypatch):
 
 
 @pytest.mark.parametrize("engine", ["local", "mpi"])
+@pytest.mark.slow
 def test_through_a_server(engine):
     update = in_pieces()
     result = run(lambda node, x: update(node, x + node.index, node.average), engine, server=True, start=START[0])

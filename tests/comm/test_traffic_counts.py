@@ -17,6 +17,7 @@ OPTIONS = {"nodes": 4, "graph": "star", "tol": 0, "iterations": 600, "progress":
         {"method": "push-pull", "engine": "local", "graph": "directed-ring"},
     ],
 )
+@pytest.mark.slow
 def test_side_messages_and_control_messages_count_as_delivered(options):
     for result in dsg_mpi.run(**OPTIONS | options).runs:
         sent, delivered = result.traffic.links[:, [2, 4]].T

@@ -38,6 +38,7 @@ def recorded(draw, engine="local", dimension=ITERATIONS, **options):
     return dsg_mpi.run(method=recorder(draw), dimension=dimension, engine=engine, **options).runs[0].iterates
 
 
+@pytest.mark.slow
 def test_own_draws_are_new_after_a_crash_and_the_same_on_both_engines():
     def draw(node):
         return node.random.uniform()

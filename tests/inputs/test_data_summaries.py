@@ -189,6 +189,7 @@ def test_any_order_of_merging_gives_one_schema(tmp_path):
         (3, 1, False, 0),
     ],
 )
+@pytest.mark.slow
 def test_categories_are_told_from_counts(tmp_path, files, different, shared, features):
     def table(node):
         words = [

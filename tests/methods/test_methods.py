@@ -80,6 +80,7 @@ def test_the_sum_of_u_stays_zero(states):
     assert np.abs(u.sum(axis=1)).max() < 1e-12 * np.abs(u).max()
 
 
+@pytest.mark.slow
 def test_the_error_recursion_of_section_3_2_holds(states):
     x, u, sigma = states
     e, u_tilde = x - P.optimum, u + P.grad(P.optimum)

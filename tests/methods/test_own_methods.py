@@ -140,6 +140,7 @@ def test_the_median_is_over_a_node_and_the_neighbours_that_it_heard(engine):
     assert result.node_steps[:, 1].tolist() == [1 / (1 + np.median(others)) for others in heard]
 
 
+@pytest.mark.slow
 def test_proxskip_equals_its_dense_form():
     degree, W = dict(KITE.degree), np.zeros((5, 5))
     for i, j in KITE.edges:

@@ -77,6 +77,7 @@ def test_the_buses_become_ranks_and_meet_the_load(tmp_path):
     assert [float(row["output_mw"]) for row in rows] == pytest.approx(OUTPUTS, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_load_above_capacity_ends_every_rank_with_one_message(tmp_path):
     flags = ["--problem", "dispatch", "--data", written(tmp_path, "1.2e2", "251"), "--no-reference"]
     assert_refused(dsg("run", *flags, "--out", tmp_path / "out"), "331 MW is above the capacity", "330 MW")

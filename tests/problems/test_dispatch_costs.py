@@ -29,6 +29,7 @@ def dispatch(path):
 TWO = [(1, 0, 40, "1 0 0 3 0 0 20 200 40 800"), (2, 0, 40, "1 0 0 3 0 0 20 400 40 1200")]
 
 
+@pytest.mark.slow
 def test_piecewise_costs_on_ranks_give_one_output_per_generator(tmp_path):
     dear = (1, 2, 40, "2 0 0 2 50 0 0 0 0 0")
     (result,) = run(tmp_path / "out", "--problem", "dispatch", "--data", case(tmp_path, 52, [*TWO, dear]))["runs"]

@@ -97,6 +97,7 @@ def test_a_badly_scaled_cost_with_no_hessian_gets_a_reference():
     assert distance(find_reference(Group(), shares, np.zeros(30), budget=1000).x, scikit(X, y)) < 1e-8
 
 
+@pytest.mark.slow
 def test_all_ranks_follow_a_search_that_stops_and_goes_on():
     program = (
         "import numpy as np, dsg_mpi\n"

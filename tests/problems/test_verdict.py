@@ -90,6 +90,7 @@ def test_the_test_takes_few_gradients_in_high_dimension():
     assert costs[0].calls - result.gradients < 200
 
 
+@pytest.mark.slow
 def test_both_engines_give_one_verdict_and_the_test_sends_no_message_of_the_method():
     costs = [regularized(cost, L1(0.01)) for cost in ridge_costs(*uneven_table(1e9))[:3]]
     options = {"costs": costs, "graph": "path", "reference": False, "progress": "off"}

@@ -62,6 +62,7 @@ def test_each_figure_is_a_png_and_a_pdf_with_truetype_fonts(folder):
         assert b"/FontFile2" in pdf and b"/Type3" not in pdf
 
 
+@pytest.mark.slow
 def test_page_escapes_users_text_and_refers_to_nothing_outside(folder):
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert "<script" not in page and "<i>" not in page
@@ -98,6 +99,7 @@ def test_each_nodes_step_is_drawn(folder):
     assert steps.mean(axis=0) == pytest.approx(history(folder, "dsg")["step_mean"])
 
 
+@pytest.mark.slow
 def test_browser_shows_every_figure_at_phone_and_desktop_widths(folder, tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("chromium is not on PATH")

@@ -91,6 +91,7 @@ def test_a_run_saves_again_and_makes_a_report(name, folder, tmp_path):
     "name",
     [pytest.param(name, marks=[pytest.mark.slow] if name == "model" else []) for name in RUNS if name != "coupled"],
 )
+@pytest.mark.slow
 def test_a_run_resumes_to_the_iterates_that_the_release_reached(name, folder):
     results = resume(name, folder, iterations=SECOND_END)
     for method, expected in reached_by_the_release(name).items():

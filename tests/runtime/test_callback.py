@@ -12,6 +12,7 @@ from dsg_mpi import InputError
 OPTIONS = {"nodes": 3, "graph": "path", "dimension": 2, "progress": "off", "plot": False}
 
 
+@pytest.mark.slow
 def test_both_engines_show_the_same_views_in_this_process():
     views = {"local": [], "mpi": []}
     for engine, seen in views.items():
@@ -30,6 +31,7 @@ def test_both_engines_show_the_same_views_in_this_process():
 
 
 @pytest.mark.parametrize("engine", ["local", "mpi"])
+@pytest.mark.slow
 def test_true_stops_one_method_and_the_run_resumes_without_the_callback(engine, tmp_path):
     def stop(view):
         view.iterates[:] = 0  # This must not reach the nodes.
@@ -50,11 +52,13 @@ def test_only_true_stops():
 
 
 @pytest.mark.parametrize("engine", ["local", "mpi"])
+@pytest.mark.slow
 def test_an_exception_in_it_reaches_the_caller(engine):
     with pytest.raises(ZeroDivisionError):
         dsg_mpi.run(**OPTIONS, engine=engine, callback=lambda view: 1 / (view.iteration - 4))
 
 
+@pytest.mark.slow
 def test_the_flag_names_a_function_and_a_stop_is_no_failure(tmp_path):
     (tmp_path / "watch.py").write_text("def enough(view):\n    return view.iteration >= 6\n")
     flags = ["-n", 3, "--callback", f"{tmp_path}/watch.py:enough", "--callback-every", 4]

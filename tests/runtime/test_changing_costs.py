@@ -57,6 +57,7 @@ def dense_dgd(samples, every, prediction):
 @pytest.mark.parametrize(
     ("every", "prediction", "engine"), [(1, 0, "local"), (5, 0, "local"), (9, 4, "local"), (3, 1, "mpi")]
 )
+@pytest.mark.slow
 def test_iterates_errors_and_regret_equal_the_dense_form(every, prediction, engine):
     options = OPTIONS | {"engine": engine, "method": f"dgd@step=0.2@prediction={prediction}"}
     results = dsg_mpi.run(costs=Drifting, nodes=3, change_every=every, iterations=12 * every, **options)

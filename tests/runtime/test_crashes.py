@@ -58,6 +58,7 @@ def tracking(p, nodes, x, alpha):
 
 
 @pytest.mark.parametrize("engine", ["local", "mpi"])
+@pytest.mark.slow
 def test_a_node_goes_on_until_it_learns_of_the_failure_and_then_starts_afresh(engine, tmp_path):
     flags = ["--method", "tracking", "--step", 0.002, "--crash", "4:10", "--iterations", 25, "--tol", 0]
     (result,) = run(tmp_path / "out", *P.flags(tmp_path), *flags, "--engine", engine)["runs"]
@@ -295,6 +296,7 @@ def test_a_sweep_runs_with_crashes(tmp_path):
         ({"survive": True, "engine": "mpi"}, "pip install --prefix"),
     ],
 )
+@pytest.mark.slow
 def test_what_cannot_be_served_is_refused(options, phrase):
     with pytest.raises(InputError, match=phrase):
         dsg_mpi.run(**{"nodes": 4, "graph": "ring", "engine": "local", "progress": "off"} | options)

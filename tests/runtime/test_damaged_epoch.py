@@ -16,6 +16,7 @@ OPTIONS = {"nodes": 3, "graph": "ring", "method": "nids", "crash": "1:10", "tol"
         ("mpi", "era*.npz", "starts from the beginning"),
     ],
 )
+@pytest.mark.slow
 def test_it_ends_where_the_unbroken_run_does(tmp_path, engine, damaged, note):
     dsg_mpi.run(out=tmp_path, iterations=20, engine=engine, **OPTIONS)
     for path in tmp_path.glob(f"checkpoints/nids/{damaged}"):

@@ -66,6 +66,7 @@ def test_a_long_history_keeps_its_samples(monkeypatch):
     assert (sampled[-1], np.diff(sampled).max(), len(sampled) < 3001 / 16) == (3001, 64, True)
 
 
+@pytest.mark.slow
 def test_a_users_function_and_optimum_from_files(tmp_path):
     (tmp_path / "mine.py").write_text("def largest(x):\n    return abs(x).max()\n")
     np.savetxt(tmp_path / "best.txt", OPTIMUM)
@@ -109,6 +110,7 @@ def fitted(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_test_rows_and_predict_agree_with_scikit_learn(fitted):
     X = pd.get_dummies(HOUSES.drop(columns="sold")).to_numpy(float)
     X = np.column_stack([StandardScaler().fit(X[:60]).transform(X), np.ones(90)])
@@ -146,6 +148,7 @@ def test_predict_says_what_it_does_with_surprises(fitted, tmp_path):
     assert_refused(dsg("predict", fitted / "out", tmp_path / "new.csv", "--method", "nids"), "auto, dgd")
 
 
+@pytest.mark.slow
 def test_results_without_a_model_say_so_and_a_resume_adds_it(fitted, tmp_path):
     out = shutil.copytree(fitted / "out", tmp_path / "out")
     (out / "model.json").unlink()
@@ -154,6 +157,7 @@ def test_results_without_a_model_say_so_and_a_resume_adds_it(fitted, tmp_path):
     assert json.loads((out / "model.json").read_text())["format"] == 1
 
 
+@pytest.mark.slow
 def test_held_out_rows_of_each_nodes_file_give_one_rmse(tmp_path):
     for node in range(3):
         HOUSES[node::3].to_csv(tmp_path / f"part{node}.csv", index=False)

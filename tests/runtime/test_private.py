@@ -42,6 +42,7 @@ def test_the_tree_spans_the_graph_by_its_links_and_routes_to_every_node(seed):
         assert branch.route == [paths[below][:2][-1] for below in sorted(paths)]
 
 
+@pytest.mark.slow
 def test_the_fit_is_scikit_learns_and_says_that_nothing_confirms_it(sites):
     rows, options = sites
     plain = {"standardize": False, "free_intercept": True, "l2": 0.1}
@@ -61,6 +62,7 @@ def test_the_fit_is_scikit_learns_and_says_that_nothing_confirms_it(sites):
     ],
     ids=["regularized", "batches"],
 )
+@pytest.mark.slow
 def test_results_are_those_of_an_ordinary_run_node_by_node(sites, more):
     options = sites[1] | more | {"iterations": 40, "tol": 0}
     (ours,), (usual,) = dsg_mpi.run(**options, private=True).runs, dsg_mpi.run(**options, engine="local").runs
@@ -72,6 +74,7 @@ def test_results_are_those_of_an_ordinary_run_node_by_node(sites, more):
     assert "gradient_norm" not in ours.history
 
 
+@pytest.mark.slow
 def test_a_private_run_resumes_and_takes_a_given_optimum(sites, tmp_path):
     options = sites[1] | {"method": "auto", "private": True, "plot": False}
     optimum = dsg_mpi.run(**sites[1], engine="local", iterations=1).optimum
@@ -82,12 +85,14 @@ def test_a_private_run_resumes_and_takes_a_given_optimum(sites, tmp_path):
     np.testing.assert_allclose(run.solution, optimum, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_asynchronous_nodes_report_along_the_tree():
     options = {"graph": PATH, "method": "robust-tracking", "iterations": 300, "tol": 0, "progress": "off"}
     (run,) = dsg_mpi.run(**options, asynchronous=True, private=True, timeout=30).runs
     assert run.iterations == 300 and len(run.history["iteration"]) == 301
 
 
+@pytest.mark.slow
 def test_a_stall_on_raw_features_is_not_called_converged(tmp_path):
     rng = np.random.default_rng(1)
     for rank in range(2):
@@ -99,6 +104,7 @@ def test_a_stall_on_raw_features_is_not_called_converged(tmp_path):
     assert run.status == "stalled" and "--standardize" in run.advice
 
 
+@pytest.mark.slow
 def test_solve_keeps_each_ranks_own_cost():
     code = (
         "import dsg_mpi, json; c = dsg_mpi.world()\n"
@@ -124,6 +130,7 @@ def test_solve_keeps_each_ranks_own_cost():
         ({"costs": lambda rank, size: dsg_mpi.Participant(linear=[1], shared_equal=([1], 0))}, "shared resources"),
     ],
 )
+@pytest.mark.slow
 def test_what_cannot_keep_to_the_links_is_refused(options, cause):
     with pytest.raises(InputError, match=cause):
         dsg_mpi.run(nodes=3, private=True, progress="off", **options)
