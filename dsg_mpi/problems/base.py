@@ -212,14 +212,13 @@ class Problem(ABC):
     def assess(self, end: EndPoint, optimum: Optimum, options: RunOptions, notices: Notices) -> Assessment:
         """Judge where a run ended, and return this problem's part of its result."""
 
-    def mean_distance(self, end: EndPoint, point: Floats) -> float:
-        """Return the mean distance of all nodes' iterates from a point."""
-        own = float(np.linalg.norm(end.x - point, axis=1).sum())
-        return self.group.allreduce(lambda: own, operator.add) / self.view.size
-
-    def largest_distance(self, end: EndPoint, point: Floats) -> float:
-        """Return the largest distance of any node's iterate from a point."""
-        return float(self.group.allreduce(np.linalg.norm(end.x - point, axis=1).max, np.maximum))
+    def distances(self, end: EndPoint, point: Floats) -> tuple[float, float]:
+        """Return the mean and the largest distance of all nodes' iterates from a point."""
+        own = np.linalg.norm(end.x - point, axis=1)
+        total, largest = self.group.allreduce(
+            lambda: (float(own.sum()), own.max()), lambda a, b: (a[0] + b[0], np.maximum(a[1], b[1]))
+        )
+        return total / self.view.size, float(largest)
 
 
 def _gradients_near(costs: Sequence[LocalCost], start: Floats, offset: Floats) -> Floats:

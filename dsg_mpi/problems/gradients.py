@@ -12,6 +12,7 @@ from dsg_mpi.methods.base import Method
 from dsg_mpi.problems.costs.base import LocalCost
 from dsg_mpi.problems.oracle import CostOracle
 
+BATCH_COLUMNS = ("rows", "epochs")  # Only a run with batches has these columns.
 ITERATIONS_PER_MEASURE = 16  # the fewest between samples, with exact gradients
 
 

@@ -18,7 +18,7 @@ from dsg_mpi.methods.base import Method
 from dsg_mpi.problems.batches import BatchOracle, batches_per_pass
 from dsg_mpi.problems.costs.base import LocalCost, regularizers_of
 from dsg_mpi.problems.costs.user import UserCost
-from dsg_mpi.problems.gradients import Gradients
+from dsg_mpi.problems.gradients import BATCH_COLUMNS, Gradients
 from dsg_mpi.problems.oracle import CostOracle
 
 SAMPLES_PER_EPOCH = 2  # the fewest, with batches
@@ -35,7 +35,7 @@ class SampledGradients(Gradients):
     length: int  # the iterations that --epochs comes to, even if --iterations ends the run sooner
 
     exact = False
-    columns = ("rows", "epochs")
+    columns = BATCH_COLUMNS
 
     @classmethod
     def of(cls, group: Group, view: View, costs: Sequence[LocalCost], batch_size: int, options: RunOptions) -> Self:

@@ -151,9 +151,8 @@ class SmoothProblem(Problem):
 
         reference = optimum.reference
         scale = reference.scale if reference else 1.0
-        error = self.mean_distance(end, reference.x) if reference else math.nan
-        worst = self.largest_distance(end, reference.x) if reference else math.nan
-        disagreement = self.mean_distance(end, solution)
+        error, worst = self.distances(end, reference.x) if reference else (math.nan, math.nan)
+        disagreement, _ = self.distances(end, solution)
         status, advice = self._judge()(self, end, optimum, options, solution).verdict(error, disagreement)
         return Assessment(
             status=status,

@@ -33,7 +33,6 @@ HISTORY_COLUMNS = (
     "worst_error",
 )
 LATER_COLUMNS = ("worst_error",)  # The first release's histories lack these.
-BATCH_COLUMNS = ("rows", "epochs")  # Only a run with batches has these columns.
 LINK_COLUMNS = ("from", "to", "messages", "bytes", "delivered")
 
 

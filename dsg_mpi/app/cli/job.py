@@ -137,12 +137,10 @@ def _work(group: "Group", command: Command, request: StopRequest) -> int:
 
     def make_listener() -> "Listener":
         from dsg_mpi.app.console import Console
+        from dsg_mpi.app.jobs.rank_options import warned
 
-        listener = Console(command.progress)
-        if command.job.experiment.run.engine == "local":
-            for warning in unused_launching(command.launching):
-                listener.warn(warning)
-        return listener
+        is_local = command.job.experiment.run.engine == "local"
+        return warned(Console(command.progress), unused_launching(command.launching) if is_local else [])
 
     gc.freeze()
     gc.enable()

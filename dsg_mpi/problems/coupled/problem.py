@@ -169,7 +169,7 @@ class CoupledProblem(Problem):
             advice=advice if options.asks_accuracy or status == "diverged" else None,
             solution=end.mean,
             relative_error=error if is_sound and optimum.reference else None,
-            consensus_error=finite_or_none(self.mean_distance(end, end.mean) / scale),
+            consensus_error=finite_or_none(self.distances(end, end.mean)[0] / scale),
             objective=float(totals[0] + optimum.constant) if is_sound else None,
             gradient_norm=float(np.linalg.norm(broken)) if is_sound else None,
             violation=max(float(broken.max()), private) if is_sound else None,

@@ -8,8 +8,9 @@ import numpy as np
 from dsg_mpi.core.arrays import Floats
 from dsg_mpi.core.errors import InputError
 from dsg_mpi.core.options.fields import require_known_keys
+from dsg_mpi.problems.gradients import BATCH_COLUMNS
 from dsg_mpi.results.atomic import file_name
-from dsg_mpi.results.records import BATCH_COLUMNS, HISTORY_COLUMNS
+from dsg_mpi.results.records import HISTORY_COLUMNS
 
 
 class CostAxis(NamedTuple):

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from dsg_mpi.core.arrays import Floats
-from dsg_mpi.results.records import BATCH_COLUMNS, HISTORY_COLUMNS, RunRecord, score_name
+from dsg_mpi.problems.gradients import BATCH_COLUMNS
+from dsg_mpi.results.records import HISTORY_COLUMNS, RunRecord, score_name
 from dsg_mpi.results.sweeps.files import columns_of
 from dsg_mpi.results.sweeps.grid import Value
 

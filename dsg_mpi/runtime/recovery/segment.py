@@ -16,7 +16,6 @@ from dsg_mpi.problems.optimum import Optimum
 from dsg_mpi.results.model import Result
 from dsg_mpi.runtime.checkpoints.store import Checkpoints
 from dsg_mpi.runtime.monitors.history import TRACED_NODES
-from dsg_mpi.runtime.monitors.measures import Measures
 from dsg_mpi.runtime.monitors.observer import Observer
 from dsg_mpi.runtime.monitors.standard import standard_monitors
 from dsg_mpi.runtime.monitors.timing import Timing
@@ -60,8 +59,7 @@ class LossMonitor(Monitor):
 
     def pause(self, solver: Solver) -> None:
         for monitor in solver.monitors:
-            if isinstance(monitor, Measures):
-                monitor.flush()
+            monitor.flush()
 
 
 class Segment:
